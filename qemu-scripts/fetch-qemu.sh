@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Prints the path of a QEMU that has vfio-user-pci: the one on PATH if it does,
+# otherwise Debian's, unpacked into the cache on first use.
+set -euo pipefail
+# shellcheck source=qemu-scripts/debian.sh
+. "$(dirname "$0")/debian.sh"
+
+if own=$(command -v qemu-system-x86_64) && [[ $("$own" -device help 2>&1) == *'"vfio-user-pci"'* ]]; then
+    printf '%s\n' "$own"
+    exit
+fi
+
+build() {
+    say "fetching QEMU into $CACHE, once"
+    prepare_apt "Or install QEMU 10.1 or later (qemu-system-x86_64), or name one with --qemu."
+    unpack "$1" install --download-only -t "$SUITE-backports" \
+        qemu-system-x86 qemu-system-common qemu-system-data seabios
+    rm -rf "$1"/usr/share/{doc,man,locale}
+    # The tree's own loader and libraries, as the machine's may be older.
+    cat >"$1/qemu-system-x86_64" <<'END'
+#!/bin/sh
+tree=${0%/*}
+lib=$tree/usr/lib/x86_64-linux-gnu
+export QEMU_MODULE_DIR="$lib/qemu"
+exec "$lib/ld-linux-x86-64.so.2" --library-path "$lib" "$tree/usr/bin/qemu-system-x86_64" \
+    -L "$tree/usr/share/qemu" -L "$tree/usr/share/seabios" "$@"
+END
+    chmod +x "$1/qemu-system-x86_64"
+    [[ $("$1/qemu-system-x86_64" -device help) == *'"vfio-user-pci"'* ]] ||
+        die "Debian's QEMU has no vfio-user-pci: install QEMU 10.1 or later"
+}
+
+cached qemu-1 build | sed 's|$|/qemu-system-x86_64|'
