@@ -1,0 +1,81 @@
+//! Finds a pair of groups that one association calls fast to copy between and another does not.
+
+use super::{Association, Rule};
+use crate::wire::reachability::Characteristics::{self, FastCopy, NoFastCopy};
+use std::collections::HashMap;
+use std::fmt;
+
+#[derive(Debug)]
+pub struct Contradiction {
+    pub groups: (u32, u32),
+    pub fast: u32,
+    pub slow: u32,
+}
+
+impl fmt::Display for Contradiction {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { groups: (a, b), fast, slow } = self;
+        if a == b {
+            write!(f, "group {a} is alone")?;
+        } else {
+            write!(f, "groups {a} and {b} are together")?;
+        }
+        write!(f, " in association {fast}, which is fast-copy, and in association {slow}, which is no-fast-copy")
+    }
+}
+
+/// Sets of groups as bits, so that associations of thousands of groups cost no more than their words.
+struct Bits {
+    /// Only a group in associations of both kinds can be part of a contradiction.
+    suspects: Vec<u32>,
+    /// For each association, the non-zero words of its set of suspects.
+    words: HashMap<u32, Vec<(usize, u64)>>,
+}
+
+impl Bits {
+    fn new(rule: &Rule) -> Self {
+        let has = |group, kind| rule.holding(group).any(|it| it.characteristics == kind);
+        let mut suspects: Vec<u32> = rule.groups().filter(|&it| has(it, FastCopy) && has(it, NoFastCopy)).collect();
+        suspects.sort_unstable();
+        let words_of = |association: &Association| {
+            let mut words: Vec<(usize, u64)> = Vec::new();
+            for bit in association.groups.iter().filter_map(|it| suspects.binary_search(it).ok()) {
+                match words.last_mut() {
+                    Some((index, word)) if *index == bit / 64 => *word |= 1 << (bit % 64),
+                    _ => words.push((bit / 64, 1 << (bit % 64))),
+                }
+            }
+            words
+        };
+        let words = rule.associations().iter().map(|it| (it.id, words_of(it))).collect();
+        Self { suspects, words }
+    }
+}
+
+impl Rule {
+    pub fn contradiction(&self) -> Option<Contradiction> {
+        let Bits { suspects, words } = Bits::new(self);
+        let mut fast = vec![0u64; suspects.len().div_ceil(64)];
+        for (own, &group) in suspects.iter().enumerate() {
+            if let Some(found) = self.contradiction_in(group, group) {
+                return Some(found);
+            }
+            let partners = |kind: Characteristics| {
+                self.holding(group).filter(move |it| it.characteristics == kind).flat_map(|it| &words[&it.id])
+            };
+            fast.fill(0);
+            partners(FastCopy).for_each(|&(index, word)| fast[index] |= word);
+            fast[own / 64] &= !(1 << (own % 64));
+            if let Some(&(index, word)) = partners(NoFastCopy).find(|&&(index, word)| fast[index] & word != 0) {
+                let other = suspects[index * 64 + (fast[index] & word).trailing_zeros() as usize];
+                return self.contradiction_in(group, other);
+            }
+        }
+        None
+    }
+
+    fn contradiction_in(&self, a: u32, b: u32) -> Option<Contradiction> {
+        let find = |kind| self.joining(a, b).find(|it| it.characteristics == kind);
+        Some(Contradiction { groups: (a, b), fast: find(FastCopy)?.id, slow: find(NoFastCopy)?.id })
+    }
+}

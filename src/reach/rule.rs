@@ -1,0 +1,68 @@
+//! The rule: whether two namespaces on one controller may meet in a command.
+//!
+//! A namespace always reaches itself. Two namespaces in different groups reach each other if an
+//! association holds both groups; two in the same group, only if an association holds that group
+//! and no other. Reach is symmetric, and it is not transitive.
+
+use crate::wire::reachability::Characteristics;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Association {
+    pub id: u32,
+    /// Ascending, without repeats.
+    pub groups: Arc<[u32]>,
+    pub characteristics: Characteristics,
+}
+
+impl Association {
+    pub fn new(id: u32, mut groups: Vec<u32>, characteristics: Characteristics) -> Self {
+        groups.sort_unstable();
+        groups.dedup();
+        Self { id, groups: groups.into(), characteristics }
+    }
+}
+
+pub struct Rule {
+    associations: Vec<Association>,
+    /// For each group, the places in `associations` of those that hold it.
+    holding: HashMap<u32, Vec<u32>>,
+}
+
+impl Rule {
+    /// `associations` come in ascending order of ID.
+    pub fn new(associations: Vec<Association>) -> Self {
+        let mut holding = HashMap::<u32, Vec<u32>>::new();
+        for (place, association) in (0..).zip(&associations) {
+            for &group in association.groups.iter() {
+                holding.entry(group).or_default().push(place);
+            }
+        }
+        Self { associations, holding }
+    }
+
+    /// The association that lets a namespace in group `a` meet *another* in group `b`, if any.
+    /// One that says something of speed decides over one that does not.
+    pub fn between(&self, a: u32, b: u32) -> Option<&Association> {
+        self.joining(a, b).min_by_key(|it| it.characteristics == Characteristics::Reachable)
+    }
+
+    pub(super) fn joining(&self, a: u32, b: u32) -> impl Iterator<Item = &Association> {
+        self.holding(a)
+            .filter(move |it| if a == b { it.groups.len() == 1 } else { it.groups.binary_search(&b).is_ok() })
+    }
+
+    pub fn associations(&self) -> &[Association] {
+        &self.associations
+    }
+
+    pub(super) fn holding(&self, group: u32) -> impl Iterator<Item = &Association> {
+        let places = self.holding.get(&group).map_or(&[][..], Vec::as_slice);
+        places.iter().map(|&place| &self.associations[place as usize])
+    }
+
+    pub(super) fn groups(&self) -> impl Iterator<Item = u32> {
+        self.holding.keys().copied()
+    }
+}

@@ -1,0 +1,65 @@
+//! What one controller sees: the groups that have a namespace attached to it (the available
+//! ones), and the associations that hold at least one of those.
+
+use super::Rule;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+/// One descriptor of either log.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub id: u32,
+    pub characteristics: u8,
+    /// A group's attached NSIDs, or *all* of an association's groups. Leaving out the unavailable
+    /// ones would turn {A, B} into {A}, which says that A's members reach each other.
+    pub list: Arc<[u32]>,
+    /// An association's groups that are not available. The log does not show them apart, but
+    /// the specification calls it a change when one comes or goes.
+    unavailable: Vec<u32>,
+}
+
+/// Both lists are in ascending order of ID.
+#[derive(Clone, Default)]
+pub struct View {
+    pub groups: Arc<[Entry]>,
+    pub associations: Arc<[Entry]>,
+}
+
+/// Which of the two logs differ between two views.
+#[derive(Clone, Copy)]
+pub struct Changed {
+    pub groups: bool,
+    pub associations: bool,
+}
+
+impl View {
+    /// `attached` gives each attached NSID with its group, in ascending order of NSID.
+    pub fn new(rule: &Rule, attached: impl Iterator<Item = (u32, u32)>) -> Self {
+        let mut members = BTreeMap::<u32, Vec<u32>>::new();
+        for (nsid, group) in attached {
+            members.entry(group).or_default().push(nsid);
+        }
+        let available: Vec<u32> = members.keys().copied().collect();
+        let associations = rule.associations().iter().filter_map(|it| {
+            let unavailable: Vec<u32> =
+                it.groups.iter().copied().filter(|group| available.binary_search(group).is_err()).collect();
+            (unavailable.len() < it.groups.len()).then(|| Entry {
+                id: it.id,
+                characteristics: it.characteristics as u8,
+                list: it.groups.clone(),
+                unavailable,
+            })
+        });
+        let group = |(id, nsids): (u32, Vec<u32>)| Entry {
+            id,
+            characteristics: 0,
+            list: nsids.into(),
+            unavailable: Vec::new(),
+        };
+        Self { associations: associations.collect(), groups: members.into_iter().map(group).collect() }
+    }
+
+    pub fn changed_from(&self, old: &Self) -> Changed {
+        Changed { groups: self.groups != old.groups, associations: self.associations != old.associations }
+    }
+}

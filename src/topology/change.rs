@@ -1,0 +1,185 @@
+//! Single changes to a topology, as `ctl`, the control protocol and fault rules spell them.
+
+use super::value::{self, json_text, number};
+use super::*;
+use clap::{Parser, Subcommand};
+use serde::Deserialize;
+
+#[derive(Clone, Debug, PartialEq, Subcommand, Serialize, Deserialize)]
+#[serde(tag = "verb", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Change {
+    /// Move a namespace to a group, which may be a new one
+    Move {
+        #[arg(value_parser = number::<u32>)]
+        nsid: u32,
+        #[arg(value_parser = number::<u32>)]
+        group: u32,
+    },
+    /// Create an association, or replace the one with that ID
+    Associate {
+        #[arg(value_parser = number::<u32>)]
+        id: u32,
+        #[arg(value_parser = number::<u32>, required = true, value_name = "GROUP", value_delimiter = ',')]
+        groups: Vec<u32>,
+        /// reachable, fast-copy or no-fast-copy
+        #[arg(long, value_name = "KIND", value_parser = value::characteristics)]
+        characteristics: crate::wire::reachability::Characteristics,
+    },
+    /// Remove an association
+    Dissociate {
+        #[arg(value_parser = number::<u32>)]
+        id: u32,
+    },
+    /// Attach a namespace to a controller
+    Attach {
+        #[arg(value_parser = number::<u32>)]
+        nsid: u32,
+        controller: String,
+    },
+    /// Detach a namespace from a controller
+    Detach {
+        #[arg(value_parser = number::<u32>)]
+        nsid: u32,
+        controller: String,
+    },
+    /// Create a namespace in memory, attached to no controller
+    Create {
+        #[arg(value_parser = number::<u32>)]
+        nsid: u32,
+        /// The group that it joins
+        #[arg(long, value_parser = number::<u32>)]
+        group: u32,
+        /// Its size, such as 64MiB
+        #[arg(long)]
+        #[serde(default, deserialize_with = "json_text")]
+        size: Option<String>,
+        /// block (the default), memory or compute
+        #[arg(long)]
+        kind: Option<String>,
+        /// 512 (the default) or 4096
+        #[arg(long, value_parser = value::block_size)]
+        block_size: Option<u32>,
+    },
+    /// Delete a namespace; its image file, if it has one, stays
+    Delete {
+        #[arg(value_parser = number::<u32>)]
+        nsid: u32,
+    },
+}
+
+impl Change {
+    /// Reads a change written as the words of `ctl`, such as `move 30 2`.
+    pub fn parse(words: &str) -> Result<Self, String> {
+        #[derive(Parser)]
+        #[command(no_binary_name = true)]
+        struct Words {
+            #[command(subcommand)]
+            change: Change,
+        }
+        Words::try_parse_from(words.split_whitespace())
+            .map(|it| it.change)
+            .map_err(|error| format!("{} is not a change such as \"move 30 2\": {}", value::quote(words), error.kind()))
+    }
+}
+
+impl Topology {
+    /// Makes one change. The result has yet to be validated.
+    pub fn edit(&mut self, change: &Change) -> Result<(), String> {
+        match change {
+            Change::Move { nsid, group } => self.namespace_mut(*nsid)?.group = *group,
+            Change::Associate { id, groups, characteristics } => {
+                let known = self.groups();
+                if let Some(group) = groups.iter().find(|it| !known.contains(it)) {
+                    return Err(format!("there is no group {group}: no namespace or association names it"));
+                }
+                self.associations.insert(*id, Association::new(*id, groups.clone(), *characteristics));
+            }
+            Change::Dissociate { id } => {
+                drop(self.associations.remove(id).ok_or(format!("there is no association {id}"))?)
+            }
+            Change::Attach { nsid, controller } => {
+                if !self.attachments(*nsid, controller)?.insert(*nsid) {
+                    return Err(format!("namespace {nsid} is already attached to {controller}"));
+                }
+            }
+            Change::Detach { nsid, controller } => {
+                if !self.attachments(*nsid, controller)?.remove(nsid) {
+                    return Err(format!("namespace {nsid} is not attached to {controller}"));
+                }
+            }
+            Change::Create { nsid, group, size, kind, block_size } => {
+                let namespace = NamespaceSpec {
+                    group: *group,
+                    kind: kind.as_deref().map(value::kind).transpose()?.unwrap_or_default(),
+                    size: size.as_deref().map(value::size).transpose()?,
+                    file: None,
+                    block_size: *block_size,
+                    read_only: false,
+                    shared: self.controllers.len() > 1,
+                    raw: false,
+                };
+                if self.namespaces.insert(*nsid, namespace).is_some() {
+                    return Err(format!("namespace {nsid} exists already"));
+                }
+            }
+            Change::Delete { nsid } => {
+                self.namespace_mut(*nsid)?;
+                self.delete(*nsid);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn delete(&mut self, nsid: u32) {
+        self.namespaces.remove(&nsid);
+        for controller in &mut self.controllers {
+            controller.namespaces.remove(&nsid);
+        }
+    }
+
+    fn namespace_mut(&mut self, nsid: u32) -> Result<&mut NamespaceSpec, String> {
+        self.namespaces.get_mut(&nsid).ok_or(format!("there is no namespace {nsid}"))
+    }
+
+    fn attachments(&mut self, nsid: u32, controller: &str) -> Result<&mut BTreeSet<u32>, String> {
+        self.namespace_mut(nsid)?;
+        let index = self.controller(controller)?;
+        Ok(&mut self.controllers[index].namespaces)
+    }
+
+    /// Whether a running subsystem can go from `old` to this topology.
+    pub fn can_follow(&self, old: &Self) -> Result<(), String> {
+        let shape = |it: &Self| it.controllers.iter().map(|it| (it.name.clone(), it.kind)).collect::<Vec<_>>();
+        if shape(self) != shape(old) {
+            return Err("controllers cannot be added, removed, renamed or reordered while the subsystem runs".into());
+        }
+        let Settings { copy_formats_always, capacity, new_namespace_group, .. } = old.settings;
+        if old.settings != (Settings { copy_formats_always, capacity, new_namespace_group, ..self.settings.clone() }) {
+            return Err(
+                "of the subsystem's keys, only copy_formats, capacity and new_namespace_group can change while it runs"
+                    .into(),
+            );
+        }
+        for (nsid, new) in &self.namespaces {
+            let Some(before) = old.namespaces.get(nsid) else { continue };
+            let attached = |it: &Self| it.controllers.iter().any(|it| it.namespaces.contains(nsid));
+            if self.settings.fixed_group_ids && new.group != before.group && attached(old) {
+                return Err(format!(
+                    "namespace {nsid} cannot move while it is attached, because fixed_group_ids is true"
+                ));
+            }
+            let differences = [
+                ("kind", new.kind != before.kind),
+                ("size", new.size != before.size),
+                ("file", new.file != before.file),
+                ("block_size", new.block_size.unwrap_or(512) != before.block_size.unwrap_or(512)),
+                ("read_only", new.read_only != before.read_only),
+                ("shared", new.shared != before.shared),
+            ];
+            if let Some((key, _)) = differences.iter().find(|it| it.1) {
+                return Err(format!("the {key} of namespace {nsid} cannot change while it exists; delete it first"));
+            }
+        }
+        Ok(())
+    }
+}

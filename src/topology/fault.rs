@@ -1,0 +1,62 @@
+//! A fault rule as it is written: in `[[fault]]`, on the command line and in the control protocol.
+
+use super::value::{json_text, number};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, clap::Args, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct FaultSpec {
+    /// Only commands on this controller
+    #[arg(long, value_name = "NAME", help_heading = "Match")]
+    pub controller: Option<String>,
+    /// Admin commands rather than I/O commands; an opcode's name or --log implies it
+    #[arg(long, help_heading = "Match")]
+    pub admin: bool,
+    /// Only this command, by name (read, copy, identify...) or by number
+    #[arg(long, help_heading = "Match")]
+    #[serde(deserialize_with = "json_text")]
+    pub opcode: Option<String>,
+    /// Only commands with this NSID
+    #[arg(long, value_parser = number::<u32>, help_heading = "Match")]
+    pub nsid: Option<u32>,
+    /// Only commands that touch a block from A to B, both included
+    #[arg(long, value_name = "A..B", help_heading = "Match")]
+    #[serde(deserialize_with = "json_text")]
+    pub lba: Option<String>,
+    /// Only reads of this log page
+    #[arg(long, value_name = "LID", value_parser = number::<u8>, help_heading = "Match")]
+    pub log: Option<u8>,
+
+    /// Let N matching commands pass first
+    #[arg(long, value_name = "N", value_parser = number::<u64>, help_heading = "Fire")]
+    pub after: Option<u64>,
+    /// Fire at most N times
+    #[arg(long, value_name = "N", value_parser = number::<u64>, help_heading = "Fire")]
+    pub count: Option<u64>,
+    /// Fire on this share of the matching commands, from 0 to 1
+    #[arg(long, value_name = "P", help_heading = "Fire")]
+    pub probability: Option<f64>,
+    /// Seeds --probability; the same seed picks the same commands
+    #[arg(long, value_parser = number::<u64>, help_heading = "Fire")]
+    pub seed: Option<u64>,
+
+    /// Fail with this status, as nvme-cli prints it: 0x281, or 0x4281 with Do Not Retry
+    #[arg(long, value_parser = number::<u16>, help_heading = "Do one of")]
+    pub status: Option<u16>,
+    /// With --status, let a copy finish the source ranges before this one (counted from 0)
+    #[arg(long, value_name = "N", value_parser = number::<u8>, help_heading = "Do one of")]
+    pub at_range: Option<u8>,
+    /// Hold the command for this long, such as 800ms
+    #[arg(long, value_name = "TIME", help_heading = "Do one of")]
+    #[serde(deserialize_with = "json_text")]
+    pub delay: Option<String>,
+    /// Never complete the command; only Abort, queue deletion or a reset ends it
+    #[arg(long, help_heading = "Do one of")]
+    pub drop: bool,
+    /// Stop the controller, with CSTS.CFS set
+    #[arg(long, help_heading = "Do one of")]
+    pub fatal: bool,
+    /// Change the topology just before the command runs, such as "move 30 2"
+    #[arg(long, value_name = "WORDS", help_heading = "Do one of")]
+    pub change: Option<String>,
+}

@@ -1,0 +1,226 @@
+//! The topology file's tables and keys.
+
+use super::section::{Located, Section};
+use super::value::{self, flag, keyword, number, quote, size};
+use super::*;
+use std::collections::HashMap;
+use std::path::Path;
+use toml::de::DeTable;
+
+const TABLES: &[&str] = &["subsystem", "namespace", "association", "controller", "fault"];
+const SUBSYSTEM: &[&str] = &[
+    "nqn",
+    "serial",
+    "model",
+    "pci_id",
+    "copy_formats",
+    "fixed_group_ids",
+    "capacity",
+    "new_namespace_group",
+    "max_nsid",
+    "max_transfer",
+    "reachability",
+    "index_offsets",
+    "descriptor_counts",
+    "descriptor_order",
+    "change_counts",
+];
+const NAMESPACE: &[&str] = &["id", "group", "kind", "size", "file", "block_size", "read_only", "shared", "format"];
+const ASSOCIATION: &[&str] = &["id", "groups", "characteristics"];
+const CONTROLLER: &[&str] = &["name", "kind", "namespaces"];
+const FAULT: &[&str] = &[
+    "controller",
+    "admin",
+    "opcode",
+    "nsid",
+    "lba",
+    "log",
+    "after",
+    "count",
+    "probability",
+    "seed",
+    "status",
+    "at_range",
+    "delay",
+    "drop",
+    "fatal",
+    "change",
+];
+
+impl Topology {
+    /// Reads the file at `path`. Its images' paths are relative to its folder.
+    pub fn load(path: &Path) -> Result<Self, String> {
+        let folder = std::path::absolute(path).map_err(|error| format!("{}: {error}", path.display()))?;
+        Self::parse(&read_text(path)?, &path.display().to_string(), folder.parent())
+    }
+
+    /// Errors read `NAME:LINE: cause`. Without a `folder`, the text may name no file.
+    pub fn parse(text: &str, name: &str, folder: Option<&Path>) -> Result<Self, String> {
+        text::check_length(text.len()).map_err(|cause| format!("{name}: {cause}"))?;
+        let root = DeTable::parse(text)
+            .map_err(|error| Located(error.span().map_or(0, |it| it.start), error.message().into()));
+        root.and_then(|root| read(root.get_ref(), folder)).map_err(|Located(at, cause)| {
+            let line = 1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count();
+            format!("{name}:{line}: {cause}")
+        })
+    }
+}
+
+fn read(root: &DeTable, folder: Option<&Path>) -> Result<Topology, Located> {
+    let root = Section::new("the file", 0, root, TABLES)?;
+    let subsystem = root.tables("subsystem", SUBSYSTEM, 1)?.pop().unwrap_or(Section::empty("subsystem"));
+    let namespaces = root.tables("namespace", NAMESPACE, MAX_NAMESPACES as usize)?;
+    let associations = root.tables("association", ASSOCIATION, MAX_ASSOCIATIONS)?;
+    let controllers = root.tables("controller", CONTROLLER, MAX_CONTROLLERS)?;
+    let faults = root.tables("fault", FAULT, MAX_FAULTS)?;
+
+    let mut sections = HashMap::from([(Place::Subsystem, &subsystem)]);
+    let mut note = |place: Place, section| match sections.insert(place, section) {
+        Some(_) => Err(Located(section.at, format!("{place} is defined twice"))),
+        None => Ok(()),
+    };
+    let mut topology = Topology {
+        settings: settings(&subsystem)?,
+        namespaces: BTreeMap::new(),
+        associations: BTreeMap::new(),
+        controllers: Vec::new(),
+        faults: Vec::new(),
+    };
+    for section in &namespaces {
+        let id = section.require("id", number)?;
+        note(Place::Namespace(id), section)?;
+        topology.namespaces.insert(id, namespace(section, folder, controllers.len() > 1)?);
+    }
+    let groups = topology.groups();
+    for section in &associations {
+        let association = association(section, &groups)?;
+        note(Place::Association(association.id), section)?;
+        topology.associations.insert(association.id, association);
+    }
+    let all: BTreeSet<u32> = topology.namespaces.keys().copied().collect();
+    for (index, section) in controllers.iter().enumerate() {
+        note(Place::Controller(index), section)?;
+        topology.controllers.push(controller(section, index, &all)?);
+    }
+    if controllers.is_empty() {
+        topology.controllers.push(controller(&Section::empty("controller"), 0, &all)?);
+    }
+    for (index, section) in faults.iter().enumerate() {
+        note(Place::Fault(index), section)?;
+        topology.faults.push(fault(section)?);
+    }
+    match topology.validate() {
+        Ok(_) => Ok(topology),
+        Err(Mistake { place, key, cause }) => {
+            Err(Located(sections.get(&place).map_or(0, |it| it.place_of(key)), cause))
+        }
+    }
+}
+
+fn settings(section: &Section) -> Result<Settings, Located> {
+    let choice = |key, off, on| section.get(key, |text| keyword(text, &[(off, false), (on, true)]));
+    Ok(Settings {
+        nqn: section.get("nqn", nqn)?,
+        serial: section.get("serial", |text| ascii(text, 20))?,
+        model: section.get("model", |text| ascii(text, 40))?.unwrap_or("nvreach".into()),
+        // 1234h is the vendor ID that emulators use for want of one; no driver has quirks for this device.
+        pci_id: section.get("pci_id", pci_id)?.unwrap_or((0x1234, 0x4e52)),
+        copy_formats_always: choice("copy_formats", "host", "always")?.unwrap_or(false),
+        fixed_group_ids: section.get("fixed_group_ids", flag)?.unwrap_or(false),
+        capacity: section.get("capacity", size)?,
+        new_namespace_group: section.get("new_namespace_group", number)?,
+        max_nsid: section.get("max_nsid", number)?.unwrap_or(MAX_NAMESPACES),
+        max_transfer: section.get("max_transfer", size)?.unwrap_or(128 << 10) as usize,
+        reachability: section.get("reachability", flag)?.unwrap_or(true),
+        index_offsets: section.get("index_offsets", flag)?.unwrap_or(true),
+        style: Style {
+            no_descriptor_counts: !section.get("descriptor_counts", flag)?.unwrap_or(true),
+            shuffled: choice("descriptor_order", "ascending", "shuffled")?.unwrap_or(false),
+            near_wrap: choice("change_counts", "normal", "near-wrap")?.unwrap_or(false),
+        },
+    })
+}
+
+fn namespace(section: &Section, folder: Option<&Path>, shared: bool) -> Result<NamespaceSpec, Located> {
+    let file =
+        |text: &str| folder.map(|it| it.join(text)).ok_or("no host path may be named from inside a guest".into());
+    Ok(NamespaceSpec {
+        group: section.require("group", number)?,
+        kind: section.get("kind", value::kind)?.unwrap_or_default(),
+        size: section.get("size", size)?,
+        file: section.get("file", file)?,
+        block_size: section.get("block_size", value::block_size)?,
+        read_only: section.get("read_only", flag)?.unwrap_or(false),
+        shared: section.get("shared", flag)?.unwrap_or(shared),
+        raw: section.get("format", |text| keyword(text, &[("raw", true)]))?.unwrap_or(false),
+    })
+}
+
+fn association(section: &Section, known: &BTreeSet<u32>) -> Result<Association, Located> {
+    let id = section.require("id", number)?;
+    let group = |text: &str| match number(text)? {
+        group if known.contains(&group) => Ok(group),
+        group => Err(format!("association {id} names group {group}, but no namespace is in that group")),
+    };
+    let groups = section.need("groups", section.list("groups", group)?)?;
+    Ok(Association::new(id, groups, section.require("characteristics", value::characteristics)?))
+}
+
+fn controller(section: &Section, index: usize, all: &BTreeSet<u32>) -> Result<ControllerSpec, Located> {
+    let kinds = [("io", ControllerKind::Io), ("i/o", ControllerKind::Io), ("admin", ControllerKind::Admin)];
+    let kind = section.get("kind", |text| keyword(text, &kinds))?.unwrap_or(ControllerKind::Io);
+    let namespaces = match section.list("namespaces", number)? {
+        Some(listed) => listed.into_iter().collect(),
+        None if kind == ControllerKind::Io => all.clone(),
+        None => BTreeSet::new(),
+    };
+    Ok(ControllerSpec { name: section.get("name", verbatim)?.unwrap_or(format!("c{index}")), kind, namespaces })
+}
+
+fn fault(section: &Section) -> Result<FaultSpec, Located> {
+    let switch = |key| section.get(key, flag).map(Option::unwrap_or_default);
+    Ok(FaultSpec {
+        controller: section.get("controller", verbatim)?,
+        admin: switch("admin")?,
+        opcode: section.get("opcode", verbatim)?,
+        nsid: section.get("nsid", number)?,
+        lba: section.get("lba", verbatim)?,
+        log: section.get("log", number)?,
+        after: section.get("after", number)?,
+        count: section.get("count", number)?,
+        probability: section
+            .get("probability", |text| text.parse().map_err(|_| format!("{} is not a number", quote(text))))?,
+        seed: section.get("seed", number)?,
+        status: section.get("status", number)?,
+        at_range: section.get("at_range", number)?,
+        delay: section.get("delay", verbatim)?,
+        drop: switch("drop")?,
+        fatal: switch("fatal")?,
+        change: section.get("change", verbatim)?,
+    })
+}
+
+fn verbatim(text: &str) -> Result<String, String> {
+    Ok(text.trim().into())
+}
+
+fn ascii(text: &str, width: usize) -> Result<String, String> {
+    if text.trim().is_empty() || text.len() > width || !text.bytes().all(|byte| (0x20..0x7f).contains(&byte)) {
+        return Err(format!("{} is not 1 to {width} printable ASCII characters", quote(text)));
+    }
+    verbatim(text)
+}
+
+fn nqn(text: &str) -> Result<String, String> {
+    if !text.starts_with("nqn.") || text.len() > 223 || text.contains(char::is_control) {
+        return Err(format!("{} is not an NQN, which starts with \"nqn.\" and has at most 223 bytes", quote(text)));
+    }
+    verbatim(text)
+}
+
+fn pci_id(text: &str) -> Result<(u16, u16), String> {
+    let half = |it: &str| u16::from_str_radix(value::fold(it).trim_start_matches("0x"), 16).ok();
+    let pair = text.split_once(':').and_then(|(vendor, device)| half(vendor).zip(half(device)));
+    pair.filter(|(vendor, _)| ![0, 0xffff].contains(vendor))
+        .ok_or_else(|| format!("{} is not a vendor and a device in hexadecimal, such as \"1234:4e52\"", quote(text)))
+}

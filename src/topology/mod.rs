@@ -1,0 +1,109 @@
+//! The topology: what a subsystem is made of, how files spell it, and how it may change.
+
+mod change;
+mod examples;
+mod fault;
+mod file;
+mod section;
+mod text;
+mod validate;
+pub mod value;
+
+pub use change::Change;
+pub use examples::EXAMPLES;
+pub use fault::FaultSpec;
+pub use text::read_text;
+pub use validate::{Mistake, Place};
+
+use crate::reach::{Association, Style};
+use crate::sets::Kind;
+use serde::Serialize;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
+
+pub const MAX_NAMESPACES: u32 = 4096;
+pub const MAX_ASSOCIATIONS: usize = 65_535;
+/// Groups in associations, added up over all associations.
+pub const MAX_MEMBERSHIPS: usize = 1 << 20;
+pub const MAX_CONTROLLERS: usize = 64;
+pub const MAX_FAULTS: usize = 256;
+pub const MAX_FILE_BYTES: usize = 16 << 20;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Topology {
+    pub settings: Settings,
+    pub namespaces: BTreeMap<u32, NamespaceSpec>,
+    pub associations: BTreeMap<u32, Association>,
+    /// A controller's ID is its place here, plus one.
+    pub controllers: Vec<ControllerSpec>,
+    pub faults: Vec<FaultSpec>,
+}
+
+/// The `[subsystem]` table.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub nqn: Option<String>,
+    pub serial: Option<String>,
+    pub model: String,
+    pub pci_id: (u16, u16),
+    /// Whether copy formats work without the host enabling them.
+    pub copy_formats_always: bool,
+    pub fixed_group_ids: bool,
+    pub capacity: Option<u64>,
+    pub new_namespace_group: Option<u32>,
+    pub max_nsid: u32,
+    pub max_transfer: usize,
+    pub reachability: bool,
+    pub index_offsets: bool,
+    pub style: Style,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NamespaceSpec {
+    pub group: u32,
+    pub kind: Kind,
+    pub size: Option<u64>,
+    pub file: Option<PathBuf>,
+    /// The block size at start; Format NVM may change it.
+    pub block_size: Option<u32>,
+    pub read_only: bool,
+    /// Whether it may be attached to several controllers at once.
+    pub shared: bool,
+    /// Serve the file as it is, even if it looks like another image format.
+    pub raw: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct ControllerSpec {
+    pub name: String,
+    pub kind: ControllerKind,
+    pub namespaces: BTreeSet<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ControllerKind {
+    Io,
+    Admin,
+}
+
+impl Topology {
+    /// The place in `controllers` of the one called `name`.
+    pub fn controller(&self, name: &str) -> Result<usize, String> {
+        self.controllers.iter().position(|it| it.name == name).ok_or_else(|| {
+            let names: Vec<&str> = self.controllers.iter().map(|it| it.name.as_str()).collect();
+            format!("there is no controller {name:?}; there is {}", names.join(", "))
+        })
+    }
+
+    /// The NSIDs attached to a controller, each with its group.
+    pub fn attached(&self, controller: usize) -> impl Iterator<Item = (u32, u32)> {
+        self.controllers[controller].namespaces.iter().map(|nsid| (*nsid, self.namespaces[nsid].group))
+    }
+
+    /// Every group that a namespace or an association names.
+    pub fn groups(&self) -> BTreeSet<u32> {
+        let associated = self.associations.values().flat_map(|it| it.groups.iter().copied());
+        self.namespaces.values().map(|it| it.group).chain(associated).collect()
+    }
+}

@@ -1,0 +1,172 @@
+//! What must hold of any topology, whether a file or a change made it.
+
+use super::value::{quote, show_size};
+use super::*;
+use crate::reach::Rule;
+use std::collections::HashMap;
+use std::fmt;
+
+/// A table of the topology.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Place {
+    Subsystem,
+    Namespace(u32),
+    Association(u32),
+    Controller(usize),
+    Fault(usize),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Subsystem => write!(f, "the subsystem"),
+            Self::Namespace(id) => write!(f, "namespace {id}"),
+            Self::Association(id) => write!(f, "association {id}"),
+            Self::Controller(index) => write!(f, "controller number {}", index + 1),
+            Self::Fault(index) => write!(f, "fault number {}", index + 1),
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Mistake {
+    pub place: Place,
+    pub key: &'static str,
+    pub cause: String,
+}
+
+impl Place {
+    /// Passes if `holds`; otherwise blames `key` of this table, which `cause` is a predicate of.
+    pub fn check(self, holds: bool, key: &'static str, cause: fmt::Arguments) -> Result<(), Mistake> {
+        if holds { Ok(()) } else { Err(Mistake { place: self, key, cause: format!("{self} {cause}") }) }
+    }
+}
+
+impl Topology {
+    /// Checks the whole topology, and gives its rule.
+    pub fn validate(&self) -> Result<Rule, Mistake> {
+        self.check_settings()?;
+        self.check_namespaces()?;
+        self.check_controllers()?;
+        for (index, fault) in self.faults.iter().enumerate() {
+            crate::faults::Rule::new(fault, self).map_err(|(key, cause)| Mistake {
+                place: Place::Fault(index),
+                key,
+                cause,
+            })?;
+        }
+        self.check_associations()
+    }
+
+    fn check_settings(&self) -> Result<(), Mistake> {
+        let (place, Settings { max_nsid, max_transfer, capacity, new_namespace_group, .. }) =
+            (Place::Subsystem, &self.settings);
+        let nsids = (1..=MAX_NAMESPACES).contains(max_nsid);
+        place.check(nsids, "max_nsid", format_args!("needs a max_nsid from 1 to the limit of {MAX_NAMESPACES}"))?;
+        let transfer = max_transfer.is_power_of_two() && (8 << 10..=2 << 20).contains(max_transfer);
+        place.check(
+            transfer,
+            "max_transfer",
+            format_args!("needs a max_transfer that is a power of two from 8 KiB to 2 MiB"),
+        )?;
+        place.check(
+            *new_namespace_group != Some(0),
+            "new_namespace_group",
+            format_args!("names group 0, which is reserved"),
+        )?;
+        let used = self.namespaces.values().filter_map(|it| it.size).fold(0, u64::saturating_add);
+        let capacity = capacity.unwrap_or(u64::MAX);
+        let (capacity_text, used_text) = (show_size(capacity), show_size(used));
+        place.check(
+            used <= capacity,
+            "capacity",
+            format_args!("has a capacity of {capacity_text}, and its namespaces need {used_text}"),
+        )
+    }
+
+    fn check_namespaces(&self) -> Result<(), Mistake> {
+        let limit = self.settings.max_nsid;
+        let mut files = HashMap::new();
+        for (&id, namespace) in &self.namespaces {
+            let place = Place::Namespace(id);
+            place.check(
+                (1..=limit).contains(&id),
+                "id",
+                format_args!("is outside the limit: NSIDs go from 1 to {limit}"),
+            )?;
+            place.check(namespace.group != 0, "group", format_args!("is in group 0, which is reserved"))?;
+            if let Some(other) = namespace.file.as_ref().and_then(|file| files.insert(file, id)) {
+                place.check(false, "file", format_args!("has the same file as namespace {other}"))?;
+            }
+            (namespace.kind.set().validate)(place, namespace, &self.settings)?;
+        }
+        Ok(())
+    }
+
+    fn check_controllers(&self) -> Result<(), Mistake> {
+        let mut owners = HashMap::new();
+        for (index, ControllerSpec { name, kind, namespaces }) in self.controllers.iter().enumerate() {
+            let fail = |key, cause: String| {
+                Err(Mistake {
+                    place: Place::Controller(index),
+                    key,
+                    cause: format!("controller {} {cause}", quote(name)),
+                })
+            };
+            // The name becomes a folder beside the control socket.
+            let plain = name.starts_with(|c: char| c.is_ascii_alphanumeric())
+                && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c));
+            if !plain || name.len() > 32 || name == "control" {
+                return fail("name", "needs a name of 1 to 32 letters, digits, - and _, other than \"control\"".into());
+            }
+            if self.controller(name) != Ok(index) {
+                return fail("name", "is defined twice".into());
+            }
+            if *kind == ControllerKind::Admin && !namespaces.is_empty() {
+                return fail("namespaces", "is administrative, so no namespace can be attached to it".into());
+            }
+            for nsid in namespaces {
+                let Some(namespace) = self.namespaces.get(nsid) else {
+                    return fail("namespaces", format!("names namespace {nsid}, which does not exist"));
+                };
+                if !namespace.shared
+                    && let Some(owner) = owners.insert(nsid, name)
+                {
+                    return fail(
+                        "namespaces",
+                        format!("cannot have namespace {nsid}, which is private and attached to {owner}"),
+                    );
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn check_associations(&self) -> Result<Rule, Mistake> {
+        let mut memberships = 0;
+        for (count, association) in self.associations.values().enumerate() {
+            let place = Place::Association(association.id);
+            memberships += association.groups.len();
+            place.check(association.id != 0, "id", format_args!("has a reserved ID; IDs start at 1"))?;
+            place.check(!association.groups.is_empty(), "groups", format_args!("has no groups"))?;
+            place.check(
+                count < MAX_ASSOCIATIONS,
+                "id",
+                format_args!("is past the limit of {MAX_ASSOCIATIONS} associations"),
+            )?;
+            let within = memberships <= MAX_MEMBERSHIPS;
+            place.check(
+                within,
+                "groups",
+                format_args!("is past the limit of {MAX_MEMBERSHIPS} group memberships in all"),
+            )?;
+        }
+        let rule = Rule::new(self.associations.values().cloned().collect());
+        match rule.contradiction() {
+            None => Ok(rule),
+            Some(it) => {
+                Err(Mistake { place: Place::Association(it.fast.max(it.slow)), key: "groups", cause: it.to_string() })
+            }
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Values as people type them, for topology files, the command line and the control protocol.
+
+use crate::sets::{COMMAND_SETS, Kind};
+use crate::wire::reachability::Characteristics;
+use std::time::Duration;
+
+/// The spelling in which keywords are compared: lower case, with `-` for `_` and spaces.
+pub fn fold(word: &str) -> String {
+    word.trim().to_ascii_lowercase().replace(['_', ' '], "-")
+}
+
+pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let word: String = fold(word).chars().take(64).collect();
+    let likeness = |it: &&str| strsim::jaro_winkler(&word, &fold(it));
+    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
+/// `text` in quotes, cut short, to stand in a message.
+pub fn quote(text: &str) -> String {
+    match text.char_indices().nth(60) {
+        Some((end, _)) => format!("{:?}...", &text[..end]),
+        None => format!("{text:?}"),
+    }
+}
+
+pub fn keyword<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let word = fold(text);
+    choices.iter().find(|(name, _)| *name == word).map(|(_, value)| *value).ok_or_else(|| {
+        let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
+        format!("{} is not one of: {}", quote(text), names.join(", "))
+    })
+}
+
+pub fn flag(text: &str) -> Result<bool, String> {
+    keyword(text, &[("true", true), ("false", false), ("yes", true), ("no", false)])
+}
+
+pub fn characteristics(text: &str) -> Result<Characteristics, String> {
+    let numbered = number(text).ok().and_then(Characteristics::from_byte);
+    numbered.map_or_else(|| keyword(text, &Characteristics::ALL.map(|it| (it.name(), it))), Ok)
+}
+
+pub fn kind(text: &str) -> Result<Kind, String> {
+    keyword(text, &COMMAND_SETS.map(|set| (set.kind_name, Kind::of(set))))
+}
+
+/// Decimal, or hexadecimal as `0x1e` or `1Eh`.
+pub fn number<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
+    let digits = text.trim().to_ascii_lowercase().replace('_', "");
+    let value = match digits.strip_prefix("0x").or(digits.strip_suffix('h')) {
+        Some(hex) => u64::from_str_radix(hex, 16),
+        None => digits.parse(),
+    };
+    let most = u64::MAX >> (64 - 8 * size_of::<T>());
+    value
+        .ok()
+        .and_then(|it| T::try_from(it).ok())
+        .ok_or_else(|| format!("{} is not a whole number from 0 to {most}", quote(text)))
+}
+
+/// A number of bytes, such as `4096`, `64M`, `64 MiB` or `1.5GiB`. Every unit is a power of 1024.
+pub fn size(text: &str) -> Result<u64, String> {
+    if let Ok(bytes) = number(text) {
+        return Ok(bytes);
+    }
+    let wrong = |why: &str| format!("{} {why}", quote(text));
+    let unreadable = || wrong("is not a size such as 4096, \"64MiB\" or \"1.5G\"");
+    let lower = text.trim().to_ascii_lowercase();
+    let (digits, unit) = lower.split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
+    let shift = match unit.trim() {
+        "" | "b" | "bytes" => 0,
+        unit => match unit.split_at_checked(1) {
+            Some((prefix, "" | "b" | "i" | "ib")) => 10 * ("kmgtp".find(prefix).ok_or_else(unreadable)? + 1),
+            _ => return Err(unreadable()),
+        },
+    };
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let scaled = u128::from(format!("{whole}{fraction}").parse::<u64>().map_err(|_| unreadable())?) << shift;
+    let divisor = 10u128.checked_pow(fraction.len() as u32).ok_or_else(unreadable)?;
+    if scaled % divisor != 0 {
+        return Err(wrong("is not a whole number of bytes"));
+    }
+    u64::try_from(scaled / divisor).map_err(|_| wrong("is too large"))
+}
+
+/// A size in the largest unit that keeps it whole.
+pub fn show_size(bytes: u64) -> String {
+    let power = if bytes == 0 { 0 } else { (bytes.trailing_zeros() / 10).min(4) };
+    format!("{} {}", bytes >> (10 * power), ["bytes", "KiB", "MiB", "GiB", "TiB"][power as usize])
+}
+
+/// A time such as `800ms` or `2s`; a bare number is seconds.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let seconds = text.trim().parse().ok().and_then(|it| Duration::try_from_secs_f64(it).ok());
+    let time = seconds.or_else(|| humantime::parse_duration(&text.to_ascii_lowercase()).ok());
+    time.filter(|it| it.as_secs() <= 366 * 86_400)
+        .ok_or_else(|| format!("{} is not a time of at most a year, such as 800ms or 2s", quote(text)))
+}
+
+/// Lets a JSON field be a number or a string in any of the spellings above.
+pub fn json_text<'de, D: serde::Deserializer<'de>>(json: D) -> Result<Option<String>, D::Error> {
+    Ok(match serde::Deserialize::deserialize(json)? {
+        serde_json::Value::Null => None,
+        serde_json::Value::String(text) => Some(text),
+        other => Some(other.to_string()),
+    })
+}
+
+pub fn block_size(text: &str) -> Result<u32, String> {
+    u32::try_from(size(text)?).map_err(|_| format!("{} is too large for a block", quote(text)))
+}

@@ -1,0 +1,52 @@
+//! The log pages of the Base specification, apart from reachability's.
+
+use super::layout;
+
+/// Log page identifiers.
+pub mod lid {
+    pub const SUPPORTED: u8 = 0x00;
+    pub const ERRORS: u8 = 0x01;
+    pub const HEALTH: u8 = 0x02;
+    pub const FIRMWARE: u8 = 0x03;
+    pub const CHANGED_NAMESPACES: u8 = 0x04;
+    pub const EFFECTS: u8 = 0x05;
+    pub const FEATURE_EFFECTS: u8 = 0x12;
+    pub const GROUPS: u8 = 0x1a;
+    pub const ASSOCIATIONS: u8 = 0x1b;
+}
+
+/// Bits of an entry in logs 00h, 05h and 12h.
+pub mod effect {
+    pub const SUPPORTED: u32 = 1 << 0;
+    /// Log 00h only.
+    pub const INDEX_OFFSET: u32 = 1 << 1;
+    pub const DATA_CHANGE: u32 = 1 << 1;
+    pub const NAMESPACE_CHANGE: u32 = 1 << 2;
+    pub const INVENTORY_CHANGE: u32 = 1 << 3;
+    /// Log 05h only: no other command may be outstanding on the namespace.
+    pub const ALONE_IN_NAMESPACE: u32 = 1 << 16;
+    pub const NAMESPACE_SCOPE: u32 = 1 << 20;
+    pub const CONTROLLER_SCOPE: u32 = 1 << 21;
+}
+
+layout! {
+    /// An entry of log 01h. `status` is the completion's, with the phase tag in bit 0.
+    ErrorEntry[64] {
+        0 count: u64, 8 sq_id: u16, 10 cid: u16, 12 status: u16, 14 location: u16, 16 lba: u64, 24 nsid: u32,
+        28 _a: [u8; 2], 30 csi: u8, 31 opcode: u8, 32 _b: [u8; 31], 63 version: u8,
+    }
+
+    /// Log 02h. Temperatures are in kelvins, and a data unit is 1,000 blocks of 512 bytes.
+    Health[512] {
+        0 critical_warning: u8, 1 temperature: [u8; 2], 3 spare: u8, 4 spare_threshold: u8, 5 _a: [u8; 27],
+        32 units_read: u128, 48 units_written: u128, 64 reads: u128, 80 writes: u128, 96 busy_minutes: u128,
+        112 power_cycles: u128, 128 power_on_hours: u128, 144 unsafe_shutdowns: u128, 160 media_errors: u128,
+        176 error_entries: u128, 192 _b: [u8; 320],
+    }
+
+    /// Log 03h.
+    Firmware[512] { 0 active_slot: u8, 1 _a: [u8; 7], 8 slot1: [u8; 8], 16 _b: [u8; 496] }
+
+    /// Log 05h, by opcode.
+    Effects[4096] { 0 admin: [u32; 256], 1024 io: [u32; 256], 2048 _reserved: [u8; 2048] }
+}
