@@ -1,0 +1,124 @@
+//! Namespace Management and Namespace Attachment (Base §5.2.20, §5.2.21).
+
+use crate::controller::Controller;
+use crate::diagnostics::{Refusal, ensure, refuse};
+use crate::queue::Step;
+use crate::sets::{Kind, nvm};
+use crate::subsystem::{Draft, Origin, Slot, Snapshot};
+use crate::topology::NamespaceSpec;
+use crate::topology::value::show_size;
+use crate::wire::admin::{CSI, SELECT};
+use crate::wire::command::{NSID, PRP1};
+use crate::wire::identify::ControllerList;
+use crate::wire::status::*;
+use crate::wire::{BROADCAST, Command, PAGE, prefix};
+use serde_json::json;
+
+fn change(
+    controller: &Controller,
+    verb: &str,
+    nsid: Option<u32>,
+    edit: impl FnOnce(&mut Draft, &Snapshot) -> Result<u32, Refusal>,
+) -> Result<Step, Refusal> {
+    let what = json!({"verb": verb, "nsid": nsid, "via": controller.link.port().name});
+    controller.link.subsystem.change(Origin::Guest, what, edit).map(|(result, _)| Step::Done(result.into()))
+}
+
+fn allocated<'a>(controller: &Controller, snapshot: &'a Snapshot, nsid: u32) -> Result<&'a Slot, Refusal> {
+    controller.link.check_nsid(nsid)?;
+    snapshot.slot(nsid).ok_or_else(|| refuse!(INVALID_FIELD, NSID, "namespace {nsid} does not exist"))
+}
+
+/// Whether the command undoes (deletes, detaches) rather than does.
+fn undoes(command: &Command) -> Result<bool, Refusal> {
+    ensure!(command.get(SELECT) <= 1, INVALID_FIELD, SELECT, "select {} is not supported", command.get(SELECT));
+    Ok(command.is_set(SELECT))
+}
+
+pub fn manage(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
+    if undoes(command)? { delete(controller, command.nsid()) } else { create(controller, command) }
+}
+
+fn create(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
+    ensure!(!command.is_set(CSI), COMMAND_SET_NOT_SUPPORTED, CSI, "only block namespaces can be created this way");
+    let (size, block_size, shared) = nvm::read_creation(controller.lane.bus.fetch(command, PAGE as u64)?)?;
+    change(controller, "create", None, |draft, now| {
+        let (topology, free) = (&mut draft.topology, now.capacity - now.used());
+        ensure!(
+            size <= free,
+            NAMESPACE_INSUFFICIENT_CAPACITY,
+            PRP1,
+            "it needs {}, and {} of the capacity is free",
+            show_size(size),
+            show_size(free)
+        );
+        let nsid = (1..=topology.settings.max_nsid).find(|it| now.slot(*it).is_none());
+        let nsid = nsid.ok_or_else(|| {
+            refuse!(NAMESPACE_IDENTIFIER_UNAVAILABLE, NSID, "all {} NSIDs are in use", topology.settings.max_nsid)
+        })?;
+        // Unless the topology says otherwise, a group of its own: it reaches nothing.
+        let known = topology.groups();
+        let group =
+            topology.settings.new_namespace_group.or_else(|| (1..).find(|it| !known.contains(it))).unwrap_or_default();
+        let (kind, size, block_size) = (Kind::default(), Some(size), Some(block_size));
+        topology.namespaces.insert(
+            nsid,
+            NamespaceSpec { group, kind, size, file: None, block_size, read_only: false, shared, raw: false },
+        );
+        Ok(nsid)
+    })
+}
+
+fn delete(controller: &Controller, nsid: u32) -> Result<Step, Refusal> {
+    change(controller, "delete", Some(nsid), |draft, now| {
+        if nsid == BROADCAST {
+            now.slots().for_each(|it| draft.topology.delete(it.namespace.id));
+        } else {
+            draft.topology.delete(allocated(controller, now, nsid)?.namespace.id);
+        }
+        draft.deleting = Some(controller.link.index);
+        Ok(0)
+    })
+}
+
+/// The whole list takes effect, or none of it.
+pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
+    let (detach, nsid) = (undoes(command)?, command.nsid());
+    let list: ControllerList = prefix(controller.lane.bus.fetch(command, PAGE as u64)?);
+    change(controller, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
+        let shared = allocated(controller, now, nsid)?.namespace.shared;
+        let ids = list.ids.get(..list.count.into()).filter(|it| !it.is_empty());
+        for id in
+            ids.ok_or_else(|| refuse!(CONTROLLER_LIST_INVALID, PRP1, "the list claims {} controllers", list.count))?
+        {
+            let port = controller.link.subsystem.ports.iter().find(|it| it.id() == *id && it.is_io());
+            let port =
+                port.ok_or_else(|| refuse!(CONTROLLER_LIST_INVALID, PRP1, "there is no I/O controller with ID {id}"))?;
+            let (controllers, name) = (&mut draft.topology.controllers, &port.name);
+            let elsewhere = controllers.iter().any(|it| it.name != *name && it.namespaces.contains(&nsid));
+            let attached = &mut controllers[port.index].namespaces;
+            if detach {
+                ensure!(
+                    attached.remove(&nsid),
+                    NAMESPACE_NOT_ATTACHED,
+                    NSID,
+                    "namespace {nsid} is not attached to {name}"
+                );
+            } else {
+                ensure!(
+                    attached.insert(nsid),
+                    NAMESPACE_ALREADY_ATTACHED,
+                    NSID,
+                    "namespace {nsid} is already attached to {name}"
+                );
+                ensure!(
+                    shared || !elsewhere,
+                    NAMESPACE_IS_PRIVATE,
+                    NSID,
+                    "namespace {nsid} is private, and attached to another controller"
+                );
+            }
+        }
+        Ok(0)
+    })
+}

@@ -1,0 +1,100 @@
+//! Routes the client's accesses to configuration space and to the parts of BAR0.
+
+use super::config::ConfigSpace;
+use super::{MSIX_PENDING, MSIX_TABLE};
+use crate::controller::Controller;
+use crate::diagnostics::Check;
+use crate::queue::QUEUES;
+use crate::wire::registers::DOORBELLS;
+use std::sync::atomic::Ordering::SeqCst;
+
+/// An MSI-X table entry after a reset: no address, no data, masked.
+const BLANK_ENTRY: [u32; 4] = [0, 0, 0, 1];
+
+pub struct Function {
+    pub controller: Controller,
+    config: ConfigSpace,
+    msix_table: [[u32; 4]; QUEUES],
+}
+
+fn blank_config(controller: &Controller) -> ConfigSpace {
+    ConfigSpace::new(controller.link.subsystem.settings.pci_id, !controller.link.port().is_io())
+}
+
+impl Function {
+    pub fn new(controller: Controller) -> Self {
+        Self { config: blank_config(&controller), controller, msix_table: [BLANK_ENTRY; QUEUES] }
+    }
+
+    /// A Function Level Reset, or the client's reset of the device.
+    pub fn reset(&mut self) {
+        self.controller.reset_function();
+        self.config = blank_config(&self.controller);
+        self.msix_table = [BLANK_ENTRY; QUEUES];
+        let interrupts = &self.controller.link.interrupts;
+        (0..QUEUES).for_each(|vector| interrupts.mask_vector(vector, false));
+        interrupts.pin_in_service.store(false, SeqCst);
+        self.apply_config();
+    }
+
+    fn apply_config(&mut self) {
+        let Self { config, controller, .. } = self;
+        controller.link.interrupts.configure(config.msix_enabled(), config.msix_masked(), config.intx_disabled());
+        controller.bus_master = config.bus_master();
+        controller.wake_lanes();
+    }
+
+    pub fn read_config(&self, offset: u64, data: &mut [u8]) {
+        self.config.read(offset as usize, data, self.controller.link.interrupts.pin_asserted());
+    }
+
+    pub fn write_config(&mut self, offset: u64, data: &[u8]) {
+        self.config.write(offset as usize, data);
+        if self.config.reset_requested() { self.reset() } else { self.apply_config() }
+    }
+
+    /// Any size and alignment may be read, as dumping tools do.
+    pub fn read_bar(&self, offset: u64, data: &mut [u8]) {
+        for (at, byte) in (offset..).zip(data) {
+            *byte = self.read_dword(at & !3).to_le_bytes()[at as usize % 4];
+        }
+    }
+
+    fn read_dword(&self, offset: u64) -> u32 {
+        let dword = (offset % 0x1000 / 4) as usize;
+        match offset {
+            ..DOORBELLS => self.controller.read_register(offset),
+            DOORBELLS..MSIX_TABLE => 0,
+            MSIX_TABLE..MSIX_PENDING => self.msix_table.as_flattened().get(dword).copied().unwrap_or(0),
+            _ => {
+                (0..32).map(|bit| u32::from(self.controller.link.interrupts.is_pending(32 * dword + bit)) << bit).sum()
+            }
+        }
+    }
+
+    pub fn write_bar(&mut self, offset: u64, data: &[u8]) {
+        if !offset.is_multiple_of(4) || !matches!(data.len(), 4 | 8) {
+            let cause = format!(
+                "a write of {} bytes at {offset:#x} of BAR0 was ignored: registers take aligned dwords",
+                data.len()
+            );
+            return self.controller.link.mistake(Check::BadRegisterAccess, &cause);
+        }
+        for (offset, bytes) in (offset..).step_by(4).zip(data.as_chunks().0) {
+            let (value, dword) = (u32::from_le_bytes(*bytes), (offset % 0x1000 / 4) as usize);
+            match offset {
+                ..DOORBELLS => self.controller.write_register(offset, value),
+                DOORBELLS..MSIX_TABLE => self.controller.ring(dword, value),
+                MSIX_TABLE..MSIX_PENDING if dword < 4 * QUEUES => self.write_msix(dword / 4, dword % 4, value),
+                _ => {}
+            }
+        }
+    }
+
+    fn write_msix(&mut self, vector: usize, dword: usize, value: u32) {
+        self.msix_table[vector][dword] = value & [!3, !0, !0, 1][dword];
+        if dword == 3 {
+            self.controller.link.interrupts.mask_vector(vector, value & 1 != 0);
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! MSI-X and INTx, delivered through the client's event descriptors. Any thread may send one.
+
+use crate::queue::QUEUES;
+use arc_swap::ArcSwapOption;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+#[derive(Default)]
+struct Vector {
+    event: ArcSwapOption<OwnedFd>,
+    /// Only once the client writes the table: QEMU keeps a table of its own, and never writes ours.
+    masked: AtomicBool,
+    pending: AtomicBool,
+}
+
+pub struct Interrupts {
+    vectors: [Vector; QUEUES],
+    function_masked: AtomicBool,
+    msix_enabled: AtomicBool,
+    pin: ArcSwapOption<OwnedFd>,
+    uses_pin: AtomicBool,
+    /// Which completion queues hold the pin up.
+    levels: [AtomicBool; QUEUES],
+    /// By the Command register, by INTMS, and by VFIO, which masks a level interrupt as it delivers it.
+    pin_disabled: AtomicBool,
+    pub pin_masked: AtomicBool,
+    pub pin_in_service: AtomicBool,
+}
+
+/// The descriptor does not block, and a full counter already means "interrupt".
+fn signal(event: &OwnedFd) {
+    let _ = rustix::io::write(event, &1u64.to_ne_bytes());
+}
+
+impl Interrupts {
+    pub fn new() -> Self {
+        Self {
+            vectors: std::array::from_fn(|_| Vector::default()),
+            function_masked: false.into(),
+            msix_enabled: false.into(),
+            pin: ArcSwapOption::empty(),
+            uses_pin: false.into(),
+            levels: std::array::from_fn(|_| false.into()),
+            pin_disabled: false.into(),
+            pin_masked: false.into(),
+            pin_in_service: false.into(),
+        }
+    }
+
+    #[inline]
+    pub fn uses_pin(&self) -> bool {
+        self.uses_pin.load(SeqCst)
+    }
+
+    /// Sends an MSI-X message, or leaves it pending while it cannot be sent.
+    #[inline]
+    pub fn message(&self, vector: u16) {
+        if let Some(vector) = self.vectors.get(usize::from(vector)).filter(|_| !self.uses_pin()) {
+            vector.pending.store(true, SeqCst);
+            self.release(vector);
+        }
+    }
+
+    fn release(&self, vector: &Vector) {
+        if !vector.masked.load(SeqCst)
+            && !self.function_masked.load(SeqCst)
+            && let Some(event) = &*vector.event.load()
+            && vector.pending.swap(false, SeqCst)
+        {
+            signal(event);
+        }
+    }
+
+    /// A queue's owner calls this on every pass while its level is up, so an unmask needs only
+    /// to wake the owners: each then judges by the head doorbell as it is now.
+    #[inline]
+    pub fn set_level(&self, cq: u16, up: bool) {
+        let level = &self.levels[usize::from(cq)];
+        if level.load(SeqCst) != up {
+            level.store(up, SeqCst);
+        }
+        let open = || [&self.pin_disabled, &self.pin_masked, &self.pin_in_service].iter().all(|it| !it.load(SeqCst));
+        if up
+            && open()
+            && let Some(event) = &*self.pin.load()
+            && !self.pin_in_service.swap(true, SeqCst)
+        {
+            signal(event);
+        }
+    }
+
+    pub fn pin_asserted(&self) -> bool {
+        !self.pin_masked.load(SeqCst) && self.levels.iter().any(|it| it.load(SeqCst))
+    }
+
+    pub fn is_pending(&self, vector: usize) -> bool {
+        self.vectors.get(vector).is_some_and(|it| it.pending.load(SeqCst))
+    }
+
+    pub fn configure(&self, msix_enabled: bool, function_masked: bool, pin_disabled: bool) {
+        self.msix_enabled.store(msix_enabled, SeqCst);
+        self.function_masked.store(function_masked, SeqCst);
+        self.pin_disabled.store(pin_disabled, SeqCst);
+        self.choose();
+        self.vectors.iter().for_each(|it| self.release(it));
+    }
+
+    fn choose(&self) {
+        self.uses_pin.store(!self.msix_enabled.load(SeqCst) && self.pin.load().is_some(), SeqCst);
+    }
+
+    pub fn mask_vector(&self, vector: usize, masked: bool) {
+        self.vectors[vector].masked.store(masked, SeqCst);
+        self.release(&self.vectors[vector]);
+    }
+
+    pub fn set_vector_event(&self, vector: usize, event: Option<OwnedFd>) {
+        self.vectors[vector].event.store(event.map(Arc::new));
+        self.release(&self.vectors[vector]);
+    }
+
+    pub fn set_pin_event(&self, event: Option<OwnedFd>) {
+        self.pin.store(event.map(Arc::new));
+        self.pin_in_service.store(false, SeqCst);
+        self.choose();
+    }
+
+    /// Signals the descriptor whatever the state, as a client may ask in order to test it.
+    pub fn loop_back(&self, vector: Option<usize>) {
+        vector.map_or(&self.pin, |it| &self.vectors[it].event).load().iter().for_each(|it| signal(it));
+    }
+
+    /// A controller reset takes back what was pending.
+    pub fn reset(&self) {
+        self.vectors.iter().for_each(|it| it.pending.store(false, SeqCst));
+        self.pin_masked.store(false, SeqCst);
+    }
+}

@@ -1,0 +1,16 @@
+//! The PCI Express function around a controller: configuration space, BAR0 and interrupts.
+//!
+//! BAR0 holds the registers at 0h, the doorbells at 1000h, the MSI-X table at 2000h and its
+//! pending bits at 3000h.
+
+mod config;
+mod function;
+mod interrupts;
+
+pub use config::CONFIG_SIZE;
+pub use function::Function;
+pub use interrupts::Interrupts;
+
+pub const BAR0_SIZE: u64 = 0x4000;
+const MSIX_TABLE: u64 = 0x2000;
+const MSIX_PENDING: u64 = 0x3000;

@@ -1,0 +1,136 @@
+//! The doorbell page, which the guest maps, and the shadow doorbells that a host may keep instead.
+
+use super::QUEUES;
+use crate::dma::{Access, Table};
+use crate::wire::PAGE;
+use crate::wire::registers::DOORBELLS;
+use rustix::fs::{MemfdFlags, SealFlags};
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
+
+const SLOTS: usize = PAGE / 4;
+
+pub fn sq_slot(id: u16) -> usize {
+    2 * usize::from(id)
+}
+
+pub fn cq_slot(id: u16) -> usize {
+    2 * usize::from(id) + 1
+}
+
+pub struct Doorbells {
+    /// Laid out as BAR0, since clients map it at the doorbells' offset there.
+    file: Arc<File>,
+    memory: MmapRegion,
+    /// Whether each slot's queue exists.
+    live: [AtomicBool; 2 * QUEUES],
+}
+
+impl Doorbells {
+    pub fn new() -> io::Result<Self> {
+        let size = DOORBELLS as usize + PAGE;
+        let file = Arc::new(File::from(rustix::fs::memfd_create(
+            "doorbells",
+            MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
+        )?));
+        file.set_len(size as u64)?;
+        // A client that could shrink the file could kill us with SIGBUS.
+        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        let memory = MmapRegion::from_file(FileOffset::from_arc(file.clone(), 0), size).map_err(io::Error::other)?;
+        Ok(Self { file, memory, live: std::array::from_fn(|_| AtomicBool::new(false)) })
+    }
+
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    #[inline]
+    fn slot(&self, slot: usize) -> Option<&AtomicU32> {
+        self.memory.get_atomic_ref(DOORBELLS as usize + 4 * slot).ok()
+    }
+
+    #[inline]
+    pub fn read(&self, slot: usize) -> u32 {
+        self.slot(slot).map_or(0, |it| it.load(Ordering::Acquire))
+    }
+
+    pub fn write(&self, slot: usize, value: u32) {
+        self.slot(slot).inspect(|it| it.store(value, Ordering::SeqCst));
+    }
+
+    /// Clears the slot for a queue that comes or goes.
+    pub fn set_live(&self, slot: usize, live: bool) {
+        self.write(slot, 0);
+        self.live[slot].store(live, Ordering::Release);
+    }
+
+    pub fn is_live(&self, slot: usize) -> bool {
+        self.live.get(slot).is_some_and(|it| it.load(Ordering::Acquire))
+    }
+
+    pub fn reset(&self) {
+        (0..SLOTS).for_each(|slot| self.write(slot, 0));
+        self.live.iter().for_each(|it| it.store(false, Ordering::Release));
+    }
+
+    /// A slot that was written although it has no queue.
+    pub fn stray(&self) -> Option<usize> {
+        (0..SLOTS).find(|&slot| self.read(slot) != 0 && !self.is_live(slot))
+    }
+}
+
+/// The two pages of Doorbell Buffer Config, as one lane sees them.
+///
+/// Hosts differ in which queues they shadow (Linux leaves out the admin queue), so a slot is read
+/// from the shadow page only once the host has been seen to change it there.
+pub struct Shadow {
+    values: u64,
+    event_indexes: u64,
+    /// What each slot held at first; none once it has changed.
+    untouched: [Option<u32>; 2 * QUEUES],
+}
+
+impl Shadow {
+    pub fn new(table: &Table, values: u64, event_indexes: u64) -> Self {
+        Self {
+            values,
+            event_indexes,
+            untouched: std::array::from_fn(|slot| Some(load(table, values, slot).unwrap_or(0))),
+        }
+    }
+
+    /// The slot's value; `register` is that of the real doorbell. None while the page is unmapped.
+    pub fn read(&mut self, table: &Table, slot: usize, register: u32) -> Option<u32> {
+        let value = load(table, self.values, slot)?;
+        if self.untouched[slot] == Some(value) {
+            return Some(register);
+        }
+        self.untouched[slot] = None;
+        Some(value)
+    }
+
+    /// For a new queue.
+    pub fn restart(&mut self, table: &Table, slot: usize) {
+        store(table, self.values, slot, 0);
+        self.untouched[slot] = Some(0);
+        self.arm(table, slot, 0);
+    }
+
+    /// Asks the host to write the real doorbell when the slot next moves past `value`.
+    pub fn arm(&self, table: &Table, slot: usize, value: u32) {
+        store(table, self.event_indexes, slot, value);
+    }
+}
+
+fn load(table: &Table, page: u64, slot: usize) -> Option<u32> {
+    table.slice(page + 4 * slot as u64, 4, Access::Read).ok()?.load(0, Ordering::SeqCst).ok()
+}
+
+fn store(table: &Table, page: u64, slot: usize, value: u32) {
+    if let Ok(slice) = table.slice(page + 4 * slot as u64, 4, Access::Write) {
+        let _ = slice.store(value, 0, Ordering::SeqCst);
+    }
+}

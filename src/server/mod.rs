@@ -1,0 +1,107 @@
+//! Puts a subsystem on its sockets: a vfio-user server for each controller, and the control socket.
+
+mod channel;
+mod listener;
+mod run_dir;
+mod session;
+
+pub use run_dir::{control_socket, controller_socket};
+#[cfg(any(test, fuzzing))]
+pub use {channel::Message, session::Session};
+
+use crate::control;
+use crate::diagnostics::Tracer;
+use crate::options::Options;
+use crate::poller::Pollers;
+use crate::subsystem::Subsystem;
+use crate::threads;
+use crate::topology::Topology;
+use run_dir::RunDir;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+/// Why a server did not start.
+#[derive(Debug)]
+pub enum StartError {
+    /// The topology, or an image that it names.
+    Input(String),
+    System(String),
+}
+
+/// Serves until it is dropped, and then removes its sockets.
+pub struct Server {
+    pub subsystem: Arc<Subsystem>,
+    pub sockets: Vec<PathBuf>,
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+    _control: control::Listener,
+    _run_dir: RunDir,
+}
+
+impl Server {
+    /// `seed` tells this subsystem from others; see `Identity`.
+    pub fn start(
+        topology: Topology,
+        seed: &[u8],
+        dir: &Path,
+        options: Options,
+        trace: Option<&Path>,
+    ) -> Result<Self, StartError> {
+        let system = |error: std::io::Error| StartError::System(error.to_string());
+        // Each image and each interrupt vector takes a descriptor.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+        // With a handler, a write past the limit on file size fails instead of killing us.
+        signal_hook::flag::register(libc::SIGXFSZ, Arc::default()).map_err(system)?;
+
+        let mut run_dir = RunDir::claim(dir)?;
+        let names: Vec<String> = topology.controllers.iter().map(|it| it.name.clone()).collect();
+        let sockets: Vec<PathBuf> = names.iter().map(|name| controller_socket(dir, name)).collect();
+        sockets.iter().chain([&control_socket(dir)]).try_for_each(|path| run_dir::check(path))?;
+        let tracer = trace.map(|path| {
+            let file = File::create(path).map_err(|error| StartError::Input(format!("{}: {error}", path.display())))?;
+            Tracer::start(file, names).map_err(system)
+        });
+        let subsystem =
+            Subsystem::new(topology, seed, options.threads.into(), tracer.transpose()?).map_err(StartError::Input)?;
+        let subsystem = Arc::new(subsystem);
+        let pollers = Arc::new(Pollers::start(options.threads.into()).map_err(system)?);
+        let listeners = sockets.iter().map(|path| run_dir.bind(path)).collect::<Result<Vec<_>, _>>()?;
+        let control =
+            control::Listener::start(run_dir.bind(&control_socket(dir))?, subsystem.clone()).map_err(system)?;
+
+        let mut server = Self {
+            subsystem,
+            sockets,
+            stop: Arc::default(),
+            threads: Vec::new(),
+            _control: control,
+            _run_dir: run_dir,
+        };
+        for (index, socket) in listeners.into_iter().enumerate() {
+            let (subsystem, pollers, stop) = (server.subsystem.clone(), pollers.clone(), server.stop.clone());
+            let name = subsystem.ports[index].name.clone();
+            let listener = listener::Listener { socket, subsystem, index, pollers, options, stop };
+            server.threads.push(threads::spawn(name, move || listener.run()).map_err(system)?);
+        }
+        Ok(server)
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::SeqCst);
+        self.subsystem.ports.iter().for_each(|port| port.waker.wake());
+        // A controller that waits for a dead disk must not keep the process alive.
+        let deadline = Instant::now() + Duration::from_secs(10);
+        while !self.threads.iter().all(JoinHandle::is_finished) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        self.subsystem.tracer.iter().for_each(Tracer::flush);
+    }
+}

@@ -1,0 +1,134 @@
+//! Runs the real binary.
+
+use super::eventually;
+use serde_json::Value;
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use tempfile::TempDir;
+
+pub const BASIC: &str = include_str!("../../topologies/basic.toml");
+pub const COMPUTATIONAL: &str = include_str!("../../topologies/computational.toml");
+pub const MULTIPATH: &str = include_str!("../../topologies/multipath.toml");
+
+pub fn nvreach() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_nvreach"));
+    command.env_remove("RUST_LOG").stdin(Stdio::null());
+    command
+}
+
+/// A command's exit status, standard output and standard error.
+pub fn output(command: &mut Command) -> (i32, String, String) {
+    let output = command.output().unwrap();
+    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    (output.status.code().unwrap_or(-1), text(&output.stdout), text(&output.stderr))
+}
+
+/// `nvreach serve`, in a folder that holds `topology.toml`, `log` and `run/`.
+pub struct Server {
+    pub dir: TempDir,
+    pub child: Child,
+    flags: Vec<String>,
+}
+
+impl Server {
+    pub fn start(topology: &str) -> Self {
+        Self::with(topology, &[])
+    }
+
+    pub fn with(topology: &str, flags: &[&str]) -> Self {
+        Self::start_in(TempDir::new().unwrap(), topology, flags)
+    }
+
+    pub fn start_in(dir: TempDir, topology: &str, flags: &[&str]) -> Self {
+        fs::write(dir.path().join("topology.toml"), topology).unwrap();
+        let flags: Vec<String> = flags.iter().map(|it| it.to_string()).collect();
+        Self { child: Self::spawn(&dir, &flags), dir, flags }
+    }
+
+    fn spawn(dir: &TempDir, flags: &[String]) -> Child {
+        let log = dir.path().join("log");
+        let mut command = nvreach();
+        command
+            .current_dir(dir)
+            .args(["serve", "topology.toml", "--run-dir", "run"])
+            .args(flags)
+            .env("RUST_LOG", "info");
+        let mut child = command.stdout(Stdio::piped()).stderr(File::create(&log).unwrap()).spawn().unwrap();
+        // It prints QEMU's arguments once every socket listens.
+        let mut line = String::new();
+        BufReader::new(child.stdout.take().unwrap()).read_line(&mut line).unwrap();
+        assert!(!line.is_empty(), "the server did not start: {}", fs::read_to_string(log).unwrap());
+        child
+    }
+
+    /// `kill -9`.
+    pub fn kill(&mut self) {
+        let _ = self.child.kill();
+        self.child.wait().unwrap();
+    }
+
+    pub fn restart(&mut self) {
+        self.kill();
+        self.child = Self::spawn(&self.dir, &self.flags);
+    }
+
+    /// Sends a signal, and gives the exit status.
+    pub fn stop(&mut self, signal: rustix::process::Signal) -> Option<i32> {
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
+        self.child.wait().unwrap().code()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    pub fn socket(&self, controller: &str) -> PathBuf {
+        self.path("run").join(controller).join("cntrl")
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        eventually(&format!("{text:?} in the log"), || self.log().contains(text).then_some(()));
+    }
+
+    /// One exchange on the control socket.
+    pub fn ask(&self, request: Value) -> Value {
+        let mut stream = UnixStream::connect(self.path("run/control")).unwrap();
+        stream.write_all(format!("{request}\n").as_bytes()).unwrap();
+        let mut line = String::new();
+        BufReader::new(stream).read_line(&mut line).unwrap();
+        serde_json::from_str(&line).unwrap()
+    }
+
+    /// As [`Self::ask`], and it must succeed.
+    #[track_caller]
+    pub fn ctl(&self, request: Value) -> Value {
+        let reply = self.ask(request.clone());
+        assert_eq!(reply["ok"], true, "{request} gave {reply}");
+        reply
+    }
+
+    /// How often a host check was raised on the first controller.
+    pub fn check_count(&self, name: &str) -> u64 {
+        self.ctl(serde_json::json!({"verb": "status"}))["controllers"][0]["checks"][name].as_u64().unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("the server's log:\n{log}");
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
