@@ -1,20 +1,23 @@
 #!/usr/bin/env bash
-# Usage: build-image.sh OUTPUT [--nvreach FILE] [--nodes N] [--add PATH]... [-- COMMAND...]
+# Usage: build-image.sh OUTPUT [--nvreach FILE] [--nodes N] [--controller NAME]... [--add PATH]... [-- COMMAND...]
 # Writes the guest's initramfs. The guest waits for N namespaces (by default, until no more
-# appear), then runs COMMAND in /work, which holds each added PATH under its last name.
+# appear; with "none", not at all), then runs COMMAND in /work, which holds each added PATH under
+# its last name. The controllers' names, in order of ID, are for nvme-node.
 set -euo pipefail
 here=$(dirname "$0")
 # shellcheck source=qemu-scripts/debian.sh
 . "$here/debian.sh"
 
-output=${1:?usage: build-image.sh OUTPUT [--nvreach FILE] [--nodes N] [--add PATH]... [-- COMMAND...]}
+output=${1:?usage: build-image.sh OUTPUT [--nvreach FILE] [--nodes N] [--controller NAME]... [--add PATH]... [-- COMMAND...]}
 shift
-guest=$("$here/fetch-guest.sh")
+guest=$(bash "$here/fetch-guest.sh")
 root=$(mktemp -d "$output.XXXXXX")
 trap 'chmod -R u+w "$root"; rm -rf "$root"' EXIT
 mkdir -p "$root"/{etc,work,opt/nvreach,usr/bin,usr/lib}
 chmod 755 "$root"
 install -m 755 "$here/init.sh" "$root/init"
+install -m 755 "$here/nvme-node.sh" "$root/usr/bin/nvme-node"
+: >"$root/etc/controllers"
 
 libraries() { ldd "$1" 2>/dev/null | sed -nE 's/^[^/]*(\/.*) \(0x.*/\1/p' || true; }
 quoted() { printf "'%s' " "${1//\'/\'\\\'\'}"; }
@@ -47,6 +50,7 @@ while [ $# -gt 0 ]; do
     case $1 in
         --nvreach) add_nvreach "$2" ;;
         --nodes) nodes=$2 ;;
+        --controller) echo "$2" >>"$root/etc/controllers" ;;
         --add) add "$2" ;;
         --) shift; break ;;
         *) die "build-image.sh: unknown argument $1" ;;

@@ -1,14 +1,18 @@
 #!/usr/bin/env bash
-# Prints the path of a QEMU that has vfio-user-pci: the one on PATH if it does,
+# Usage: fetch-qemu.sh [QEMU]
+# Prints the path of a QEMU that has vfio-user-pci: the one named, or the one on PATH if it does,
 # otherwise Debian's, unpacked into the cache on first use.
 set -euo pipefail
 # shellcheck source=qemu-scripts/debian.sh
 . "$(dirname "$0")/debian.sh"
 
-if own=$(command -v qemu-system-x86_64) && [[ $("$own" -device help 2>&1) == *'"vfio-user-pci"'* ]]; then
+has_vfio_user() { [[ $("$1" -device help 2>&1) == *'"vfio-user-pci"'* ]]; }
+
+if own=$(command -v -- "${1:-qemu-system-x86_64}") && has_vfio_user "$own"; then
     printf '%s\n' "$own"
     exit
 fi
+[ $# -eq 0 ] || die "$1 is not a QEMU with vfio-user-pci, which came in version 10.1"
 
 build() {
     say "fetching QEMU into $CACHE, once"
@@ -26,8 +30,7 @@ exec "$lib/ld-linux-x86-64.so.2" --library-path "$lib" "$tree/usr/bin/qemu-syste
     -L "$tree/usr/share/qemu" -L "$tree/usr/share/seabios" "$@"
 END
     chmod +x "$1/qemu-system-x86_64"
-    [[ $("$1/qemu-system-x86_64" -device help) == *'"vfio-user-pci"'* ]] ||
-        die "Debian's QEMU has no vfio-user-pci: install QEMU 10.1 or later"
+    has_vfio_user "$1/qemu-system-x86_64" || die "Debian's QEMU has no vfio-user-pci: install QEMU 10.1 or later"
 }
 
 cached qemu-1 build | sed 's|$|/qemu-system-x86_64|'

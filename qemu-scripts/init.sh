@@ -50,7 +50,15 @@ wait_for_namespaces() {
 nodes=
 # shellcheck source=/dev/null
 . /etc/job
-wait_for_namespaces || finish "missing $seen"
+# Linux's driver does not claim administrative controllers by itself.
+for class in /sys/bus/pci/devices/*/class; do
+    read -r code <"$class"
+    [ "$code" = 0x010803 ] || continue
+    device=${class%/class}
+    echo nvme >"$device/driver_override"
+    echo "${device##*/}" >/sys/bus/pci/drivers_probe
+done
+[ "$nodes" = none ] || wait_for_namespaces || finish "missing $seen"
 cd /work || finish "exit 126"
 echo started >&3
 

@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# Usage: launch.sh QEMU KERNEL IMAGE DIR KERNEL-ARGUMENTS [QEMU-ARGUMENT...]
+# Usage: launch.sh QEMU KERNEL IMAGE DIR KERNEL-ARGUMENTS MEMORY [QEMU-ARGUMENT...]
 # Boots an image from build-image.sh; the QEMU arguments give it its NVMe device.
 # The job's output comes on standard output. DIR receives `console` (the kernel's output),
 # `stderr` (the job's errors) and `report` ("started", then "exit N").
 set -euo pipefail
-qemu=$1 kernel=$2 image=$3 dir=${4//,/,,} append=$5
-shift 5
+qemu=$1 kernel=$2 image=$3 dir=${4//,/,,} append=$5 memory=$6
+shift 6
 
 # Nested machines may offer a /dev/kvm that opens and then hangs, so ask the CPU as well.
 if [ -z "${NVREACH_NO_KVM:-}" ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
@@ -13,7 +13,6 @@ if [ -z "${NVREACH_NO_KVM:-}" ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/
 else
     accel=(-accel tcg)
 fi
-memory=${NVREACH_GUEST_MEMORY:-1G}
 
 # strict=on keeps SeaBIOS from probing every NSID of a device that it will not boot from.
 exec "$qemu" "${accel[@]}" -nodefaults -no-user-config -display none -no-reboot -boot strict=on \

@@ -6,12 +6,14 @@
 #![deny(unsafe_code)]
 
 mod admin;
+mod bench;
 mod cli;
 mod control;
 mod controller;
 mod diagnostics;
 mod dma;
 mod faults;
+mod host;
 mod options;
 mod pci;
 mod poller;
@@ -19,11 +21,13 @@ mod queue;
 mod reach;
 mod server;
 mod sets;
+mod show;
 mod storage;
 mod subsystem;
+mod text;
 mod threads;
 mod topology;
+mod vm;
 mod wire;
 
 pub use cli::main;
-mod vm;

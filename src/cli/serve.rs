@@ -4,7 +4,8 @@ use super::failure::DONE;
 use super::{Exit, source};
 use crate::options::Options;
 use crate::server::Server;
-use crate::vm::{device_argument, shell_word};
+use crate::text::shell_word;
+use crate::vm::device_argument;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::io::Write;
@@ -37,8 +38,11 @@ impl Serve {
 
         let mut lines =
             vec!["-object memory-backend-memfd,id=ram,size=1G,share=on -machine q35,memory-backend=ram".to_owned()];
-        for socket in &server.sockets {
-            lines.push(format!("-device {}", shell_word(&device_argument(&std::path::absolute(socket)?))));
+        for (index, socket) in server.sockets.iter().enumerate() {
+            lines.push(format!(
+                "-device {}",
+                shell_word(&device_argument(&std::path::absolute(socket)?, index, server.sockets.len()))
+            ));
         }
         // The server is of use whether or not anybody reads this.
         let _ = writeln!(std::io::stdout(), "{}", lines.join(" \\\n"));

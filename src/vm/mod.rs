@@ -1,13 +1,23 @@
 //! Boots a guest on the device, by way of the scripts in `qemu-scripts/`.
 
+mod boot;
+mod child;
+mod scripts;
+
+pub use boot::{Boot, Ending};
+pub use child::Interrupt;
+pub use scripts::{KERNEL_CONFIG, Scripts};
+
 use std::path::Path;
 
-/// The value of QEMU's `-device` for one controller.
-pub fn device_argument(socket: &Path) -> String {
+/// The value of QEMU's `-device` for controller `index` of `count`.
+pub fn device_argument(socket: &Path, index: usize, count: usize) -> String {
     let path = serde_json::Value::from(socket.to_string_lossy());
-    format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}}}}"#)
-}
-
-pub fn shell_word(text: &str) -> String {
-    format!("'{}'", text.replace('\'', r"'\''"))
+    // The root bus has 32 slots, so many controllers share them, eight functions to a slot.
+    let address = if count > 16 {
+        format!(r#","addr":"{:x}.{}","multifunction":true"#, 16 + index / 8, index % 8)
+    } else {
+        String::new()
+    };
+    format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}}{address}}}"#)
 }

@@ -1,0 +1,124 @@
+//! `nvreach read`, `write` and `copy`: bytes on block and memory namespaces alike.
+
+use super::failure::DONE;
+use super::{Exit, Failure, open};
+use crate::topology::value::{number, size};
+use anyhow::Context;
+use std::io::{self, Read as _};
+use std::path::PathBuf;
+
+/// How much is held in memory at a time.
+const PIECE: u64 = 1 << 20;
+
+/// A namespace, and a byte in it.
+#[derive(Clone, Copy)]
+struct Place(u32, u64);
+
+fn place(text: &str) -> Result<Place, String> {
+    let (nsid, offset) = text.split_once(':').unwrap_or((text, "0"));
+    Ok(Place(number(nsid)?, size(offset)?))
+}
+
+#[derive(clap::Args)]
+pub struct Read {
+    #[arg(value_name = "DEVICE|SOCKET")]
+    device: PathBuf,
+    #[arg(value_name = "NSID[:OFFSET]", value_parser = place)]
+    from: Place,
+    /// How many bytes [default: up to the end]
+    #[arg(long, value_parser = size)]
+    length: Option<u64>,
+}
+
+impl Read {
+    pub fn run(self, out: &mut impl io::Write) -> Exit {
+        let (mut device, Place(nsid, offset)) = (open(&self.device)?, self.from);
+        let namespace = device.namespace(nsid)?;
+        let length = self.length.unwrap_or(namespace.size.saturating_sub(offset));
+        namespace.check_range(offset, length).map_err(Failure::input)?;
+        for done in (0..length).step_by(PIECE as usize) {
+            let wanted = PIECE.min(length - done);
+            let mut bytes = vec![0; wanted.next_multiple_of(namespace.unit) as usize];
+            device.read(&namespace, offset + done, &mut bytes)?;
+            out.write_all(&bytes[..wanted as usize])?;
+        }
+        Ok(DONE)
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Write {
+    #[arg(value_name = "DEVICE|SOCKET")]
+    device: PathBuf,
+    #[arg(value_name = "NSID[:OFFSET]", value_parser = place)]
+    to: Place,
+}
+
+impl Write {
+    pub fn run(self) -> Exit {
+        let (mut device, Place(nsid, mut offset)) = (open(&self.device)?, self.to);
+        let namespace = device.namespace(nsid)?;
+        loop {
+            let mut bytes = Vec::new();
+            let length = io::stdin().take(PIECE).read_to_end(&mut bytes)? as u64;
+            namespace.check_range(offset, length).map_err(Failure::input)?;
+            // What follows the input in its last block stays as it was.
+            if let part @ 1.. = length % namespace.unit {
+                let mut last = vec![0; namespace.unit as usize];
+                device.read(&namespace, offset + length - part, &mut last)?;
+                bytes.extend(&last[part as usize..]);
+            }
+            device.write(&namespace, offset, &bytes)?;
+            if length < PIECE {
+                return Ok(DONE);
+            }
+            offset += length;
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Copy {
+    #[arg(value_name = "DEVICE|SOCKET")]
+    device: PathBuf,
+    /// The source, as NSID[:OFFSET]
+    #[arg(value_parser = place)]
+    from: Place,
+    /// The destination, likewise
+    #[arg(value_parser = place)]
+    to: Place,
+    /// How many bytes: whole blocks, or between memory namespaces a multiple of 4
+    #[arg(long, value_parser = size)]
+    length: u64,
+    /// Fail unless the copy can be fast (Fast Copy Only)
+    #[arg(long)]
+    fast_only: bool,
+}
+
+impl Copy {
+    pub fn run(self) -> Exit {
+        let (mut device, length) = (open(&self.device)?, self.length);
+        let (from, to) = (device.namespace(self.from.0)?, device.namespace(self.to.0)?);
+        from.check_range(self.from.1, length).and(to.check_range(self.to.1, length)).map_err(Failure::input)?;
+        let unit = from.unit.max(to.unit);
+        if !length.is_multiple_of(unit) {
+            return Err(Failure::input(format_args!("--length must be a multiple of {unit}")));
+        }
+        // The device would refuse this in one command; in several, it could not tell.
+        if from.id == to.id && self.from.1.abs_diff(self.to.1) < length {
+            return Err(Failure::input("the source and the destination overlap"));
+        }
+        device.enable_copy_formats()?;
+        let most = (from.max_copy.min(to.max_copy) / unit).max(1) * unit;
+        for done in (0..length).step_by(most as usize) {
+            let answer = device.copy(
+                (&from, self.from.1 + done),
+                (&to, self.to.1 + done),
+                most.min(length - done),
+                self.fast_only,
+            )?;
+            answer.ok().with_context(|| format!("copying from namespace {} to {}", from.id, to.id))?;
+        }
+        Ok(DONE)
+    }
+}

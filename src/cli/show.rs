@@ -1,0 +1,79 @@
+//! `nvreach show`.
+
+use super::failure::DONE;
+use super::{Exit, Failure, source};
+use crate::host::{self, Device};
+use crate::show::{self, Format, Sight};
+use crate::vm::Interrupt;
+use crate::wire::logs::lid;
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+const TICK: Duration = Duration::from_millis(200);
+
+#[derive(clap::Args)]
+pub struct Show {
+    /// A topology file, a /dev/nvmeN, or a controller's socket [default: the built-in example]
+    #[arg(value_name = "TOPOLOGY|DEVICE|SOCKET")]
+    source: Option<PathBuf>,
+    #[arg(long, value_enum, default_value_t)]
+    format: Format,
+    /// Print again after each change: by the notices on a socket, by the change counts on a device node
+    #[arg(long)]
+    watch: bool,
+}
+
+impl Show {
+    pub fn run(self, out: &mut impl Write) -> Exit {
+        let Some(path) = self.source.as_deref().filter(|it| host::is_device(it)) else {
+            let topology = source::load(self.source.as_deref())?;
+            if self.watch {
+                return Err(Failure::input("--watch needs a device node or a socket"));
+            }
+            show::write(&Sight::of_topology(&topology)?, self.format, out)?;
+            return Ok(DONE);
+        };
+        let mut device = Device::open(path)?;
+        if self.watch {
+            return self.watch(&mut device, out);
+        }
+        show::write(&[Sight::of_device(&mut device)?], self.format, out)?;
+        Ok(DONE)
+    }
+
+    fn watch(&self, device: &mut Device, out: &mut impl Write) -> Exit {
+        if !device.has_reachability() {
+            return Err(
+                anyhow::anyhow!("the controller does not support reachability, so there is nothing to watch").into()
+            );
+        }
+        let (interrupt, by_notices, mut shown) = (Interrupt::register()?, device.transport.is_ours(), None);
+        if by_notices {
+            device.enable_notices()?;
+        }
+        while interrupt.status().is_none() {
+            if shown.is_some() && by_notices {
+                let Some(event) = device.transport.event(TICK)? else { continue };
+                // Cleared first, so that a change during the reading sends a new notice.
+                device.clear_event(event)?;
+                if self.format == Format::Table {
+                    writeln!(out, "\nNotice: {} ({:08X}h)", event.name(), event.0)?;
+                }
+            } else if shown.is_some() {
+                std::thread::sleep(TICK);
+            }
+            if shown != Some((device.change_count(lid::GROUPS)?, device.change_count(lid::ASSOCIATIONS)?)) {
+                if shown.is_some() && self.format == Format::Table {
+                    writeln!(out)?;
+                }
+                let sight = Sight::of_device(device)?;
+                shown =
+                    sight.pages.as_ref().map(|it| (it.groups.header.change_count, it.associations.header.change_count));
+                show::write(&[sight], self.format, out)?;
+            }
+            out.flush()?;
+        }
+        Ok(DONE)
+    }
+}

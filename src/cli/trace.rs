@@ -1,0 +1,129 @@
+//! `nvreach trace`: a trace file, for people.
+
+use super::ctl::text;
+use super::failure::DONE;
+use super::{Exit, Failure};
+use crate::topology::value::{duration, fold, nearest, number};
+use crate::wire::Status;
+use serde_json::Value;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+#[derive(clap::Args)]
+pub struct Trace {
+    /// What `--trace` wrote
+    file: PathBuf,
+    /// Only this controller
+    #[arg(long, value_name = "NAME")]
+    controller: Option<String>,
+    /// Only these commands, by name or number
+    #[arg(long, value_delimiter = ',', value_parser = opcode)]
+    opcode: Vec<Value>,
+    /// Only commands with this NSID
+    #[arg(long, value_parser = number::<u32>)]
+    nsid: Option<u32>,
+    /// Only lines of these types
+    #[arg(long = "type", value_name = "TYPE", value_delimiter = ',',
+          value_parser = ["command", "register", "reset", "event", "change", "fault", "check", "fatal", "dropped"])]
+    types: Vec<String>,
+    /// Only commands that did not succeed
+    #[arg(long)]
+    errors: bool,
+    /// Only commands that took longer, such as 5ms
+    #[arg(long, value_name = "TIME", value_parser = duration)]
+    slower_than: Option<Duration>,
+}
+
+fn opcode(word: &str) -> Result<Value, String> {
+    let names = || crate::sets::ops().map(|(_, op)| op.name);
+    number::<u8>(word).map(Value::from).or_else(|_| {
+        names()
+            .find(|it| *it == fold(word))
+            .map(Value::from)
+            .ok_or_else(|| format!("there is no such command; the nearest is \"{}\"", nearest(word, names())))
+    })
+}
+
+impl Trace {
+    pub fn run(self, out: &mut impl Write) -> Exit {
+        let wrong = |place: String, cause: &dyn std::fmt::Display| {
+            Failure::input(format_args!("{}{place}: {cause}", self.file.display()))
+        };
+        let file = File::open(&self.file).map_err(|error| wrong(String::new(), &error))?;
+        let mut lines = (1..).zip(BufReader::new(file).split(b'\n')).peekable();
+        while let Some((number, line)) = lines.next() {
+            match serde_json::from_slice::<Value>(&line.map_err(|error| wrong(String::new(), &error))?) {
+                Ok(record) if record["type"].is_string() => {
+                    self.wants(&record).then(|| writeln!(out, "{}", describe(record))).transpose()?
+                }
+                // The server is still writing, or was killed.
+                Err(error) if error.is_eof() && lines.peek().is_none() => break,
+                _ => return Err(wrong(format!(":{number}"), &"this is not a line of a trace")),
+            };
+        }
+        Ok(DONE)
+    }
+
+    /// A gap in the trace shows through every filter, since it may hide a match.
+    fn wants(&self, record: &Value) -> bool {
+        let latency = record["latency_ns"].as_u64().map(Duration::from_nanos);
+        record["type"] == "dropped"
+            || (self.controller.as_ref().is_none_or(|it| record["controller"] == **it)
+                && (self.opcode.is_empty()
+                    || self
+                        .opcode
+                        .iter()
+                        .any(|it| record["type"] == "command" && [&record["name"], &record["opcode"]].contains(&it)))
+                && self.nsid.is_none_or(|it| record["nsid"] == it)
+                && (self.types.is_empty() || self.types.iter().any(|it| record["type"] == **it))
+                && (!self.errors || (record["type"] == "command" && record["status"] != 0))
+                && self.slower_than.is_none_or(|it| latency > Some(it)))
+    }
+}
+
+fn describe(mut record: Value) -> String {
+    let number = |key: &str| record[key].as_u64().unwrap_or(0);
+    let start = format!("{:>11.6} {:<3}", number("time_us") as f64 / 1e6, text(&record["controller"]));
+    let name = text(&record["name"]);
+    let rest = match text(&record["type"]).as_str() {
+        "command" => {
+            // Identifiers read as in the specification, and zeros are left out.
+            let fields = record["fields"].as_object().into_iter().flatten().filter_map(|(key, value)| {
+                match (key.as_str(), value.as_u64()?) {
+                    ("lid" | "cns" | "fid" | "value", value) => Some(format!(" {key}={value:02X}h")),
+                    (_, value) => (value != 0 || key == "slba").then(|| format!(" {key}={value}")),
+                }
+            });
+            let nsid =
+                if number("nsid") == 0 { String::new() } else { format!(" nsid={}", number("nsid") as u32 as i32) };
+            let status = match record["status"].as_u64() {
+                Some(0) if number("result") == 0 => "ok".into(),
+                Some(0) => format!("ok, result {:X}h", number("result")),
+                Some(code) => {
+                    format!("{} {}: {}", Status(code as u16), text(&record["status_name"]), text(&record["cause"]))
+                }
+                None => format!("never completed: {}", text(&record["cause"])),
+            };
+            format!(
+                "q{} {name}{nsid}{} ({:.1} us) {status}",
+                number("sq"),
+                fields.collect::<String>(),
+                number("latency_ns") as f64 / 1e3
+            )
+        }
+        "register" => format!("register {name} ({:02X}h) = {:08X}h", number("offset"), number("value")),
+        "event" => format!("event {name} ({:08X}h)", number("result")),
+        "check" => format!("host check {name}: {}", text(&record["cause"])),
+        "change" => format!("change from the {}: {}", text(&record["origin"]), text(&record["change"])),
+        kind => {
+            record
+                .as_object_mut()
+                .into_iter()
+                .for_each(|keys| keys.retain(|key, _| !["type", "time_us", "controller"].contains(&key.as_str())));
+            format!("{kind} {}", text(&record))
+        }
+    };
+    format!("{start} {}", rest.trim_end())
+}

@@ -1,0 +1,127 @@
+//! What a controller says of reachability outside the two logs.
+
+use super::Verdict::{self, Pass};
+use super::{Case, Probe, skip};
+use crate::host::log_command;
+use crate::sets::compute;
+use crate::wire::admin::*;
+use crate::wire::identify::{Controller, Independent, cns};
+use crate::wire::logs::{effect, lid};
+use crate::wire::status::INVALID_LOG_PAGE;
+use crate::wire::{Command, PAGE, prefix};
+use anyhow::{Result, ensure};
+
+pub const LOGS: [u8; 2] = [lid::GROUPS, lid::ASSOCIATIONS];
+const NOTICES: u64 = (enable::GROUPS | enable::ASSOCIATIONS) as u64;
+
+/// These bind controllers without reachability too.
+pub const ALWAYS: &[Case] = &[
+    Case {
+        name: "io-controllers-only",
+        requirement: "Administrative and discovery controllers have neither CRCAP nor the logs",
+        run: io_only,
+    },
+    Case { name: "rgrpid-zero-without-support", requirement: "Without support, RGRPID is 0", run: rgrpid_zero },
+    Case {
+        name: "programs-need-reachability",
+        requirement: "A controller with Computational Programs supports reachability",
+        run: programs,
+    },
+];
+
+pub const CASES: &[Case] = &[
+    Case { name: "oaes", requirement: "OAES bit 17 offers the notices", run: oaes },
+    Case { name: "logs-listed", requirement: "Log 00h lists logs 1Ah and 1Bh", run: logs_listed },
+    Case {
+        name: "notices-off-after-reset",
+        requirement: "Feature 0Bh bits 17 and 18 are 0 after a reset",
+        run: notices_off,
+    },
+    Case {
+        name: "notices-can-be-enabled",
+        requirement: "Feature 0Bh bits 17 and 18 can each be set",
+        run: notices_settable,
+    },
+];
+
+impl Probe<'_> {
+    /// A log's entry in log 00h.
+    pub(super) fn support(&mut self, log: u8) -> Result<u32> {
+        Ok(prefix(&self.device.require(log_command(lid::SUPPORTED, 1024), 1024)?[4 * usize::from(log)..]))
+    }
+
+    fn enabled_notices(&mut self) -> Result<u64> {
+        Ok(self.device.admin(Command::new(&GET_FEATURES, 0).with(FID, fid::EVENT_CONFIGURATION))? & NOTICES)
+    }
+}
+
+fn io_only(probe: &mut Probe) -> Result<Verdict> {
+    if ![Controller::TYPE_DISCOVERY, Controller::TYPE_ADMIN].contains(&probe.device.id.cntrltype) {
+        return skip("this is an I/O controller");
+    }
+    ensure!(probe.device.id.crcap == 0, "CRCAP is {:#x}", probe.device.id.crcap);
+    for log in LOGS {
+        let refusal = probe.device.fetch(log_command(log, 16), 16)?.err();
+        ensure!(
+            refusal.is_some_and(|it| it.status == INVALID_LOG_PAGE),
+            "log {log:02X}h is not refused with Invalid Log Page"
+        );
+    }
+    Ok(Pass)
+}
+
+fn rgrpid_zero(probe: &mut Probe) -> Result<Verdict> {
+    if probe.device.has_reachability() {
+        return skip("reachability is supported");
+    }
+    for nsid in probe.device.active(None).unwrap_or_default() {
+        // CNS 08h is newer than some controllers.
+        let Ok(data) = probe.device.identify(cns::INDEPENDENT, nsid, 0) else { return skip("there is no CNS 08h") };
+        let group = prefix::<Independent>(&data).rgrpid;
+        ensure!(group == 0, "namespace {nsid} has RGRPID {group}");
+    }
+    Ok(Pass)
+}
+
+fn programs(probe: &mut Probe) -> Result<Verdict> {
+    let combinations =
+        probe.device.fetch(Command::new(&IDENTIFY, 0).with(CNS, cns::COMMAND_SETS).with(CNTID, u16::MAX), PAGE)?;
+    if !combinations.is_ok_and(|all| all.chunks(8).any(|it| prefix::<u64>(it) >> compute::wire::CSI & 1 != 0)) {
+        return skip("it has no Computational Programs");
+    }
+    ensure!(probe.device.has_reachability(), "CNS 1Ch offers the command set, and CRCAP bit 0 is clear");
+    Ok(Pass)
+}
+
+fn oaes(probe: &mut Probe) -> Result<Verdict> {
+    ensure!(probe.device.id.oaes & Controller::OAES_REACHABILITY != 0, "OAES is {:#x}", probe.device.id.oaes);
+    Ok(Pass)
+}
+
+fn logs_listed(probe: &mut Probe) -> Result<Verdict> {
+    for log in LOGS {
+        ensure!(probe.support(log)? & effect::SUPPORTED != 0, "log {log:02X}h is not listed");
+    }
+    Ok(Pass)
+}
+
+fn notices_off(probe: &mut Probe) -> Result<Verdict> {
+    if !probe.device.transport.is_ours() {
+        return skip("needs a socket: we do not reset Linux's controller");
+    }
+    let bits = probe.enabled_notices()?;
+    ensure!(bits == 0, "bits {bits:#x} are set");
+    Ok(Pass)
+}
+
+fn notices_settable(probe: &mut Probe) -> Result<Verdict> {
+    if !probe.device.transport.is_ours() {
+        return skip("needs a socket: the feature is Linux's");
+    }
+    for bits in [enable::GROUPS, enable::ASSOCIATIONS, 0] {
+        probe.device.set_feature(fid::EVENT_CONFIGURATION, bits)?;
+        let read = probe.enabled_notices()?;
+        ensure!(read == u64::from(bits), "{bits:#x} reads back as {read:#x}");
+    }
+    Ok(Pass)
+}

@@ -1,0 +1,115 @@
+//! The check's results, as a table, TAP or JUnit XML.
+
+use super::{Case, Verdict};
+use crate::text::{table, xml};
+use std::io::{self, Write};
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Tap,
+    Junit,
+}
+
+pub struct Report {
+    pub supported: bool,
+    pub(super) results: Vec<(&'static Case, Verdict)>,
+}
+
+impl Verdict {
+    fn words(&self) -> (&'static str, &str) {
+        match self {
+            Self::Pass => ("pass", ""),
+            Self::Note(text) => ("note", text),
+            Self::Fail(text) => ("FAIL", text),
+            Self::Skip(text) => ("skip", text),
+            Self::NotSupported => ("not supported", ""),
+        }
+    }
+}
+
+impl Report {
+    fn count(&self, words: &[&str]) -> usize {
+        self.results.iter().filter(|(_, it)| words.contains(&it.words().0)).count()
+    }
+
+    pub fn failures(&self) -> usize {
+        self.count(&["FAIL"])
+    }
+
+    fn skipped(&self) -> usize {
+        self.count(&["skip", "not supported"])
+    }
+
+    pub fn write(&self, format: Format, device: &str, out: &mut impl Write) -> io::Result<()> {
+        match format {
+            Format::Table => self.table(out),
+            Format::Tap => self.tap(out),
+            Format::Junit => self.junit(device, out),
+        }
+    }
+
+    fn summary(&self) -> String {
+        let answer = [(self.failures() > 0, "does not conform"), (self.supported, "conforms")]
+            .iter()
+            .find(|it| it.0)
+            .map_or("not supported", |it| it.1);
+        format!(
+            "Reachability: {answer} ({} passed, {} failed, {} skipped)",
+            self.count(&["pass", "note"]),
+            self.failures(),
+            self.skipped()
+        )
+    }
+
+    fn table(&self, out: &mut impl Write) -> io::Result<()> {
+        let rows = self.results.iter().map(|(case, verdict)| {
+            let detail = match verdict.words() {
+                (_, "") => case.requirement.into(),
+                ("skip", why) => why.into(),
+                (_, text) => format!("{}: {text}", case.requirement),
+            };
+            [case.name.into(), verdict.words().0.into(), detail]
+        });
+        table(out, ["CASE", "RESULT", ""], rows)?;
+        writeln!(out, "\n{}", self.summary())
+    }
+
+    fn tap(&self, out: &mut impl Write) -> io::Result<()> {
+        writeln!(out, "TAP version 13\n1..{}", self.results.len())?;
+        for (number, (Case { name, requirement, .. }, verdict)) in (1..).zip(&self.results) {
+            let text = verdict.words().1.replace(char::is_control, " ");
+            match verdict {
+                Verdict::Pass => writeln!(out, "ok {number} - {name}"),
+                Verdict::Note(_) => writeln!(out, "ok {number} - {name}\n# {text}"),
+                Verdict::Fail(_) => writeln!(out, "not ok {number} - {name}\n# {requirement}: {text}"),
+                Verdict::Skip(_) => writeln!(out, "ok {number} - {name} # SKIP {text}"),
+                Verdict::NotSupported => writeln!(out, "ok {number} - {name} # SKIP not supported"),
+            }?;
+        }
+        writeln!(out, "# {}", self.summary())
+    }
+
+    fn junit(&self, device: &str, out: &mut impl Write) -> io::Result<()> {
+        let (tests, failures, skipped) = (self.results.len(), self.failures(), self.skipped());
+        writeln!(out, r#"<?xml version="1.0" encoding="UTF-8"?>"#)?;
+        writeln!(
+            out,
+            r#"<testsuite name="reachability of {}" tests="{tests}" failures="{failures}" errors="0" skipped="{skipped}">"#,
+            xml(device)
+        )?;
+        for (Case { name, requirement, .. }, verdict) in &self.results {
+            let text = xml(verdict.words().1);
+            let body = match verdict {
+                Verdict::Pass => String::new(),
+                Verdict::Note(_) => format!("<system-out>{text}</system-out>"),
+                Verdict::Fail(_) => format!(r#"<failure message="{text}">{}</failure>"#, xml(requirement)),
+                Verdict::Skip(_) => format!(r#"<skipped message="{text}"/>"#),
+                Verdict::NotSupported => r#"<skipped message="not supported"/>"#.into(),
+            };
+            writeln!(out, r#"  <testcase classname="reachability" name="{name}">{body}</testcase>"#)?;
+        }
+        writeln!(out, "</testsuite>")
+    }
+}

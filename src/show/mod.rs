@@ -1,0 +1,94 @@
+//! Groups, associations and who reaches whom, from a topology or from a device's logs.
+
+mod diagram;
+mod dot;
+mod listing;
+mod svg;
+
+use crate::host::Device;
+use crate::host::pages::{Page, Pages};
+use crate::reach::{self, View};
+use crate::sets::COMMAND_SETS;
+use crate::topology::{ControllerKind, Topology};
+use crate::wire::identify::Controller;
+use anyhow::{Result, anyhow};
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Json,
+    Dot,
+    Svg,
+}
+
+/// What one controller reports.
+pub struct Sight {
+    /// Only a topology knows it.
+    pub name: Option<String>,
+    pub id: u16,
+    pub kind: ControllerKind,
+    /// None without reachability.
+    pub pages: Option<Pages>,
+    /// The kind of each attached namespace.
+    pub kinds: BTreeMap<u32, &'static str>,
+}
+
+impl Sight {
+    fn label(&self) -> String {
+        self.name.clone().unwrap_or(self.id.to_string())
+    }
+
+    fn kind_of(&self, nsid: u32) -> &'static str {
+        self.kinds.get(&nsid).copied().unwrap_or("other")
+    }
+
+    /// What each controller would report after a reset, by way of the same bytes.
+    pub fn of_topology(topology: &Topology) -> Result<Vec<Self>> {
+        let rule = topology.validate().map_err(|it| anyhow!(it.cause))?;
+        let page = |entries| Page::decode(&reach::Page::new(entries, topology.settings.style).encode(false).0).ok();
+        let sights = topology.controllers.iter().enumerate().map(|(index, controller)| {
+            let view = (controller.kind == ControllerKind::Io && topology.settings.reachability)
+                .then(|| View::new(&rule, topology.attached(index)));
+            Self {
+                name: Some(controller.name.clone()),
+                id: index as u16 + 1,
+                kind: controller.kind,
+                pages: view
+                    .and_then(|it| Some(Pages { groups: page(it.groups)?, associations: page(it.associations)? })),
+                kinds: controller
+                    .namespaces
+                    .iter()
+                    .map(|nsid| (*nsid, topology.namespaces[nsid].kind.set().kind_name))
+                    .collect(),
+            }
+        });
+        Ok(sights.collect())
+    }
+
+    pub fn of_device(device: &mut Device) -> Result<Self> {
+        let pages = device.has_reachability().then(|| device.pages()).transpose()?;
+        let mut kinds = BTreeMap::new();
+        for set in COMMAND_SETS {
+            // A controller from before command sets has one list, of block namespaces.
+            let nsids = device
+                .active(Some(set.csi))
+                .or_else(|error| if set.csi == 0 { device.active(None) } else { Err(error) });
+            kinds.extend(nsids.unwrap_or_default().into_iter().map(|nsid| (nsid, set.kind_name)));
+        }
+        let kind =
+            if device.id.cntrltype == Controller::TYPE_ADMIN { ControllerKind::Admin } else { ControllerKind::Io };
+        Ok(Self { name: None, id: device.id.cntlid, kind, pages, kinds })
+    }
+}
+
+pub fn write(sights: &[Sight], format: Format, out: &mut impl Write) -> io::Result<()> {
+    match format {
+        Format::Table => listing::tables(sights, out),
+        Format::Json => listing::json(sights, out),
+        Format::Dot => dot::write(&diagram::Diagram::new(sights), out),
+        Format::Svg => svg::write(&diagram::Diagram::new(sights), out),
+    }
+}

@@ -1,0 +1,67 @@
+//! The scripts, carried in the binary so that an installed copy needs no checkout.
+
+use super::child::{Child, Interrupt};
+use anyhow::{Context, Result, anyhow, ensure};
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::process::{Command, Stdio};
+use tempfile::TempDir;
+
+pub const KERNEL_CONFIG: &str = include_str!("../../qemu-scripts/kernel.config");
+
+macro_rules! scripts {
+    ($($name:literal),*) => { &[$(($name, include_str!(concat!("../../qemu-scripts/", $name)))),*] };
+}
+
+const SCRIPTS: &[(&str, &str)] = scripts![
+    "build-image.sh",
+    "debian.sh",
+    "fetch-guest.sh",
+    "fetch-kernel.sh",
+    "fetch-qemu.sh",
+    "init.sh",
+    "launch.sh",
+    "nvme-node.sh"
+];
+
+/// A private folder with the scripts, and with everything else that one run makes.
+pub struct Scripts {
+    dir: TempDir,
+    pub interrupt: Interrupt,
+}
+
+impl Scripts {
+    pub fn unpack(interrupt: Interrupt) -> Result<Self> {
+        let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+        let dir = tempfile::Builder::new()
+            .prefix("nvreach-")
+            .permissions(private)
+            .tempdir()
+            .context("cannot make a temporary folder")?;
+        SCRIPTS.iter().try_for_each(|(name, text)| fs::write(dir.path().join(name), text))?;
+        Ok(Self { dir, interrupt })
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Through `bash`, as the temporary folder may forbid execution.
+    pub(super) fn command(&self, script: &str) -> Command {
+        let mut command = Command::new("bash");
+        command.arg(self.path(script));
+        command
+    }
+
+    /// Runs a script, whose progress and errors go to standard error. Gives the line that it prints.
+    pub fn run(&self, script: &str, arguments: &[impl AsRef<OsStr>]) -> Result<OsString> {
+        let (mut command, answer) = (self.command(script), self.path("answer"));
+        command.args(arguments).stdin(Stdio::null()).stdout(File::create(&answer)?);
+        let mut child = Child::spawn(&mut command, true).context("cannot run bash")?;
+        let status = child.wait(|| self.interrupt.status())?.map_err(|_| anyhow!("interrupted"))?;
+        ensure!(status.success(), "{script} failed");
+        Ok(OsString::from_vec(fs::read(answer)?.trim_ascii_end().into()))
+    }
+}
