@@ -142,7 +142,8 @@ impl Session {
         let (request, _) = parse::<DmaUnmap>(body)?;
         let (first, last) = match request.flags {
             0 => (request.address, last_address(request.address, request.size)?),
-            DmaUnmap::ALL => (0, u64::MAX),
+            DmaUnmap::ALL if (request.address, request.size) == (0, 0) => (0, u64::MAX),
+            DmaUnmap::ALL => return invalid("unmapping everything takes no address and no size".into()),
             flags => return Err((ENOTSUP, format!("unmap flags {flags:#x} are not supported"))),
         };
         if self.function.controller.lane.bus.table.splits(first, last) {
@@ -206,6 +207,17 @@ impl Session {
                 fds.len()
             ));
         }
+        let (action, data) = (flags & VFIO_IRQ_SET_ACTION_TYPE_MASK, flags & VFIO_IRQ_SET_DATA_TYPE_MASK);
+        if !action.is_power_of_two() || !data.is_power_of_two() || action | data != flags {
+            return invalid(format!("interrupt flags {flags:#x} are not one action and one kind of data"));
+        }
+        let turn_off = count == 0 && data == VFIO_IRQ_SET_DATA_NONE;
+        if turn_off && action != VFIO_IRQ_SET_ACTION_TRIGGER {
+            return invalid("it masks or unmasks no interrupt".into());
+        }
+        if data == VFIO_IRQ_SET_DATA_BOOL && chosen.len() < count as usize {
+            return invalid(format!("{count} interrupts come with {} booleans", chosen.len()));
+        }
         for fd in &fds {
             // A signal must never make a polling thread wait, or fill a file.
             let anonymous = rustix::fs::fstatfs(fd).is_ok_and(|it| it.f_type as u64 == ANON_INODE_FS_MAGIC);
@@ -214,8 +226,6 @@ impl Session {
             }
         }
         let (interrupts, pin) = (&self.link().interrupts, index == VFIO_PCI_INTX_IRQ_INDEX);
-        let (action, data) = (flags & VFIO_IRQ_SET_ACTION_TYPE_MASK, flags & VFIO_IRQ_SET_DATA_TYPE_MASK);
-        let turn_off = count == 0 && data == VFIO_IRQ_SET_DATA_NONE;
         let mut fds = fds.into_iter();
         for (nth, vector) in
             if turn_off { 0..total as usize } else { start as usize..(start + count) as usize }.enumerate()
@@ -223,7 +233,7 @@ impl Session {
             let sets_event = turn_off || data == VFIO_IRQ_SET_DATA_EVENTFD;
             match action {
                 _ if index == VFIO_PCI_ERR_IRQ_INDEX => {}
-                _ if data == VFIO_IRQ_SET_DATA_BOOL && chosen.get(nth).is_none_or(|it| *it == 0) => {}
+                _ if data == VFIO_IRQ_SET_DATA_BOOL && chosen[nth] == 0 => {}
                 VFIO_IRQ_SET_ACTION_TRIGGER if sets_event && pin => interrupts.set_pin_event(fds.next()),
                 VFIO_IRQ_SET_ACTION_TRIGGER if sets_event => interrupts.set_vector_event(vector, fds.next()),
                 VFIO_IRQ_SET_ACTION_TRIGGER => interrupts.loop_back((!pin).then_some(vector)),
