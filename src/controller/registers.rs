@@ -100,6 +100,10 @@ impl Controller {
 
     fn write_cc(&mut self, mut new: Cc) {
         let old = self.registers.cc;
+        if !self.link.port().is_io() {
+            // With no I/O queues, their entry sizes are read-only.
+            new = new.with_iosqes(0).with_iocqes(0);
+        }
         if old.enable() && !new.enable() {
             self.reset();
             // The reset ends a shutdown too. Hosts often write back the SHN that they set earlier.
