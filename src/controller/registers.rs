@@ -4,9 +4,8 @@ use super::Controller;
 use crate::diagnostics::Check;
 use crate::dma::Access;
 use crate::options::DoorbellMode;
-use crate::queue::{CqSpec, MAX_ENTRIES, SqSpec, cq_slot, sq_slot};
-use crate::storage::WORKERS;
-use crate::threads::lock;
+use crate::queue::{CqSpec, MAX_ENTRIES, SqSpec, Stake, cq_slot, sq_slot};
+use crate::threads::{Pool, lock};
 use crate::wire::admin::Event;
 use crate::wire::registers::*;
 use serde_json::json;
@@ -15,6 +14,8 @@ use std::sync::atomic::{AtomicU8, Ordering::*};
 
 /// CAP.TO and CRTO, in units of 500 ms. A reset may have to wait for a slow disk.
 const TIMEOUT: u8 = 20;
+/// A shutdown waits for the storage workers, so it must not take up one of them.
+static SHUTDOWNS: Pool = Pool::new("shutdown", 64, 0);
 
 #[derive(Default)]
 pub struct Registers {
@@ -175,17 +176,26 @@ impl Controller {
         Ok(())
     }
 
-    /// Takes no more commands, and reports completion once the images are synced.
+    /// Takes no more commands, and reports completion once those that are running have ended and
+    /// the images are synced.
     fn shut_down(&mut self) {
         self.link.running.store(false, Release);
         self.habits.settle(&self.link, None);
         let (link, status) = (self.link.clone(), self.registers.shutdown.clone());
         let images = link.subsystem.snapshot().images(link.index);
+        // Lanes take orders between passes, so each has then posted what it ran itself.
+        let (pollers, index) = (self.pollers.clone(), link.index);
+        let end_passes = move || pollers.on_all(index, |_, _| {});
         if images.is_empty() {
+            end_passes();
             return status.store(Csts::SHUT_DOWN, Release);
         }
         status.store(Csts::SHUTTING_DOWN, Release);
-        WORKERS.run(move || {
+        let pollers = self.pollers.clone();
+        SHUTDOWNS.run(move || {
+            // A write that landed after the sync would be acknowledged, and lost with the power.
+            pollers.on_all(index, |lane, ack| lane.wait_for_running(Stake::Nothing, ack));
+            end_passes();
             // A reset since then has dropped the register, and nobody waits for this any more.
             for error in images.iter().take_while(|_| Arc::strong_count(&status) > 1).filter_map(|it| it.sync().err()) {
                 link.port()
