@@ -1,0 +1,150 @@
+//! MSI-X, INTx and Interrupt Coalescing.
+
+use crate::support::*;
+use std::time::Instant;
+
+const INTMS: u64 = 0x0c;
+const INTMC: u64 = 0x10;
+
+fn pin_status(host: &mut Host) -> bool {
+    host.client.read32(CONFIG, 4) & 1 << 19 != 0
+}
+
+/// VFIO masks a level interrupt as it delivers it, until the client says that it has been served.
+fn end_of_interrupt(host: &mut Host) {
+    assert_eq!(host.client.set_irqs(0x11, Irq::INTX, 0, 1, &[]), 0);
+}
+
+#[test]
+fn each_queue_interrupts_on_its_own_vector_or_not_at_all() {
+    let (_server, mut host) = start(RAM, &[]);
+    for (id, vector) in [(2, Some(64)), (3, None)] {
+        host.create_cq(id, 8, vector);
+        host.create_sq(id, 8, id);
+    }
+    let mut irqs = [0, 1, 64].map(|vector| Irq::msix(&mut host.client, vector));
+    let earlier = irqs[0].count();
+    for (queue, totals) in [(3, [0, 0, 0]), (2, [0, 0, 1]), (1, [0, 1, 1]), (0, [1, 1, 1])] {
+        assert_eq!(host.run(queue, if queue == 0 { harmless() } else { flush() }).status, 0);
+        irqs.iter_mut().zip(totals).zip([earlier, 0, 0]).for_each(|((irq, total), base)| irq.expect(base + total));
+    }
+    // QEMU turns one vector off by sending no descriptor, and all of them with a count of 0.
+    assert_eq!(host.client.set_irqs(0x24, Irq::MSIX, 1, 1, &[]), 0);
+    host.run(1, flush());
+    irqs[1].expect(1);
+    assert_eq!(host.client.set_irqs(0x21, Irq::MSIX, 0, 0, &[]), 0);
+    host.run(2, flush());
+    irqs[2].expect(1);
+}
+
+#[test]
+fn a_masked_vector_is_pending_until_it_is_unmasked() {
+    let (_server, mut host) = start(RAM, &[]);
+    host.create_queues(33, 8);
+    let (mut irq, control) = (Irq::msix(&mut host.client, 33), capability(&mut host.client, 0x11));
+    // The vector's own mask, and then the function's.
+    let masks = [(BAR0, 0x2000 + 33 * 16 + 12, 1, 0), (CONFIG, control, 3 << 30, 2 << 30)];
+    for (sent, (region, offset, masked, unmasked)) in (0..).zip(masks) {
+        host.client.write32(region, offset, masked);
+        host.submit(33, flush());
+        eventually("the pending bit", || (host.client.read32(BAR0, 0x3004) == 2).then_some(()));
+        irq.expect(sent);
+        host.client.write32(region, offset, unmasked);
+        irq.expect(sent + 1);
+        assert_eq!((host.client.read32(BAR0, 0x3004), next(&mut host, 33).status), (0, 0));
+    }
+}
+
+#[test]
+fn the_msix_table_starts_masked_and_survives_a_controller_reset() {
+    let (_server, mut host) = start(RAM, &[]);
+    assert_eq!(host.client.try_read(BAR0, 0x2000, 65 * 16).unwrap(), dwords(&[0, 0, 0, 1]).repeat(65));
+    let entry = dwords(&[0xfee0_1000, 7, 0x4041, 0]);
+    for (offset, half) in [0x2400, 0x2408].into_iter().zip(entry.chunks(8)) {
+        assert_eq!(host.client.try_write(BAR0, offset, half), 0);
+    }
+    host.reset();
+    assert_eq!(host.client.try_read(BAR0, 0x2400, 16).unwrap(), entry);
+}
+
+/// spdk/spdk#2036.
+#[test]
+fn intx_is_held_while_masked_and_then_delivered() {
+    // By INTMS and INTMC, and by Interrupt Disable in the Command register.
+    let masks = [(BAR0, (INTMS, 1), (INTMC, 1)), (CONFIG, (4, 0x406), (4, 0x006))];
+    for flags in BOTH_DOORBELLS {
+        let server = Server::with(RAM, flags);
+        for (region, mask, unmask) in masks {
+            let mut host = Host::connect(&server, "c0");
+            let mut irq = Irq::attach(&mut host.client, Irq::INTX, 0);
+            host.enable(Host::CC);
+            host.client.write32(region, mask.0, mask.1);
+            host.submit(0, cmd(0x09, 0).dw(10, 0x08).dw(11, 0x0104));
+            assert_eq!(eventually("a completion", || host.take(0)).status, 0);
+            irq.expect(0);
+            host.client.write32(region, unmask.0, unmask.1);
+            irq.expect(1);
+        }
+    }
+}
+
+#[test]
+fn intx_stays_up_until_every_completion_is_consumed() {
+    for flags in BOTH_DOORBELLS {
+        let server = Server::with(RAM, flags);
+        let mut host = Host::connect(&server, "c0");
+        host.enable(Host::CC);
+        host.create_cq(1, 8, Some(0));
+        host.create_sq(1, 8, 1);
+        let mut irq = Irq::attach(&mut host.client, Irq::INTX, 0);
+        irq.expect(0);
+        for _ in 0..2 {
+            host.submit(1, flush());
+            eventually("a completion", || host.take(1));
+        }
+        irq.expect(1);
+        host.doorbell(3, 1);
+        end_of_interrupt(&mut host);
+        irq.expect(2);
+        eventually("Interrupt Status", || pin_status(&mut host).then_some(()));
+        host.doorbell(3, 2);
+        eventually("the pin to drop", || (!pin_status(&mut host)).then_some(()));
+        end_of_interrupt(&mut host);
+        irq.expect(2);
+    }
+}
+
+#[test]
+fn the_interrupt_mask_is_set_and_cleared_bit_by_bit() {
+    let (_server, mut host) = start(RAM, &[]);
+    for (register, value, mask) in [(INTMS, 5, 5), (INTMS, 2, 7), (INTMS, 0, 7), (INTMC, 4, 3), (INTMC, 0, 3)] {
+        host.client.write32(BAR0, register, value);
+        assert_eq!([INTMS, INTMC].map(|it| host.client.read32(BAR0, it)), [mask; 2]);
+    }
+    host.reset();
+    assert_eq!(host.client.read32(BAR0, INTMS), 0);
+}
+
+#[test]
+fn coalescing_gathers_interrupts_except_where_it_is_disabled() {
+    let server = Server::with(RAM, &["--interrupts", "immediate"]);
+    let mut host = Host::connect(&server, "c0");
+    let [mut admin, mut gathered, mut exempt] = [0, 1, 2].map(|vector| Irq::msix(&mut host.client, vector));
+    host.enable(Host::CC);
+    (1..=2).for_each(|id| host.create_queues(id, 256));
+    // Eight entries or 25.5 ms, but not for vector 2.
+    assert_eq!([(0x08, 0xff07), (0x09, 0x1_0002)].map(|it| host.set_feature(it.0, it.1).status), [0; 2]);
+    (0..10).for_each(|_| _ = host.run(0, harmless()));
+    admin.expect(16);
+    (0..64).for_each(|_| _ = host.run(2, flush()));
+    exempt.expect(64);
+
+    host.run(1, flush());
+    gathered.expect(1);
+    let started = Instant::now();
+    (0..64).for_each(|_| _ = host.run(1, flush()));
+    eventually("an interrupt for every eight", || (gathered.count() > 8).then_some(()));
+    // A slow machine lets the time run out now and then, which rightly adds interrupts.
+    let (count, expiries) = (gathered.count() - 1, started.elapsed().as_millis() as u64 / 25 + 1);
+    assert!(count <= 8 + expiries, "{count} interrupts");
+}

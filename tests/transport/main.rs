@@ -1,0 +1,17 @@
+//! Everything beneath the commands, seen from the socket: vfio-user, PCI, registers, queues, data
+//! pointers and interrupts. A status is written as SCT << 8 | SC.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod doorbells;
+mod interrupts;
+mod mappings;
+mod pci;
+mod pointers;
+mod polling;
+mod protocol;
+mod queues;
+mod registers;
+mod serve;
+mod support;
