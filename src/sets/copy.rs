@@ -9,7 +9,7 @@ use crate::controller::Link;
 use crate::diagnostics::{Check, Outcome, Refusal, refuse};
 use crate::faults::Failure;
 use crate::queue::{Job, Stake, Step};
-use crate::storage::Store;
+use crate::storage::{CopyError, Store};
 use crate::subsystem::{Namespace, Slot, Snapshot};
 use crate::wire::Status;
 use crate::wire::command::PRP1;
@@ -289,7 +289,10 @@ impl Plan {
             if cancel.load(Relaxed) {
                 return Err(Refusal::aborted().result(index));
             }
-            into.copy_from(at, store, start, length).map_err(|error| Refusal::writing(error).result(index))?;
+            into.copy_from(at, store, start, length).map_err(|error| match error {
+                CopyError::Source(error) => Refusal::reading(error).result(index),
+                CopyError::Destination(error) => Refusal::writing(error).result(index),
+            })?;
             at += length;
         }
         if self.sync {

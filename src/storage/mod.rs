@@ -22,6 +22,12 @@ pub enum Store {
     Image(Image),
 }
 
+/// Which side of a copy failed.
+pub enum CopyError {
+    Source(io::Error),
+    Destination(io::Error),
+}
+
 impl Store {
     #[inline]
     pub fn read(&self, offset: u64, into: VolatileSlice) -> io::Result<()> {
@@ -85,12 +91,18 @@ impl Store {
         Ok(())
     }
 
-    pub fn copy_from(&self, offset: u64, source: &Self, from: u64, length: u64) -> io::Result<()> {
+    pub fn copy_from(&self, offset: u64, source: &Self, from: u64, length: u64) -> Result<(), CopyError> {
         let done = match (self, source) {
-            (Self::Ram(ram), Self::Ram(source)) => return ram.copy_from(offset, source, from, length),
+            (Self::Ram(ram), Self::Ram(source)) => {
+                return ram.copy_from(offset, source, from, length).map_err(CopyError::Destination);
+            }
             (Self::Image(image), Self::Image(source)) => image.copy_in_kernel(offset, source, from, length),
             _ => 0,
         };
-        source.scan(from + done, length - done, |at, piece| self.write(offset + done + at, VolatileSlice::from(piece)))
+        let mut side: fn(io::Error) -> CopyError = CopyError::Source;
+        let outcome = source.scan(from + done, length - done, |at, piece| {
+            self.write(offset + done + at, VolatileSlice::from(piece)).inspect_err(|_| side = CopyError::Destination)
+        });
+        outcome.map_err(side)
     }
 }
