@@ -27,7 +27,7 @@ impl Image {
     /// Opens the image, creating it if it is missing and has a size. Gives the size to serve.
     pub fn open(path: &Path, spec: &NamespaceSpec) -> io::Result<(Self, u64)> {
         // Without O_NONBLOCK, naming a FIFO would hang.
-        let mut file = File::options()
+        let file = File::options()
             .read(true)
             .write(!spec.read_only)
             .create(!spec.read_only && spec.size.is_some())
@@ -45,9 +45,10 @@ impl Image {
             return Err(io::Error::other("it is neither a file nor a block device"));
         }
         rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
-        let length = file.seek(SeekFrom::End(0))?;
         let image = Self { file, sync_failed: AtomicBool::new(false) };
         image.lock(spec.read_only)?;
+        // Only under the lock: an image that was empty before it may have been filled since.
+        let length = (&image.file).seek(SeekFrom::End(0))?;
         if !spec.raw {
             image.refuse_other_formats()?;
         }
