@@ -94,8 +94,8 @@ impl Programs {
         Ok(())
     }
 
-    /// A piece at offset 0 starts the slot afresh.
-    fn begin(&mut self, index: usize, command: &Command) -> Result<(), Refusal> {
+    /// A piece at offset 0 starts the slot afresh, unless it is refused.
+    fn begin(&mut self, index: usize, command: &Command, piece: &[u8]) -> Result<(), Refusal> {
         let (kind, size) = (command.get(PTYPE) as u8, command.get(PSIZE) as usize);
         ensure!(
             kind == TYPE_EBPF,
@@ -116,6 +116,7 @@ impl Programs {
             PSIZE,
             "{size} bytes are past the limit of {MAX_SIZE} for a program"
         );
+        check_piece(0, piece, size)?;
         let total = self.0.iter().map(|it| it.size).sum::<usize>() - self.0[index].size + size;
         ensure!(
             total <= MAX_TOTAL,
@@ -134,15 +135,7 @@ impl Programs {
         let Contents::Loading(bytes, have) = &mut slot.contents else {
             return Err(refuse!(NO_PROGRAM, LOFF, "no load into slot {index} has begun at offset 0"));
         };
-        let end = offset + piece.len();
-        let fits = offset.is_multiple_of(GRANULE) && end.is_multiple_of(GRANULE) && end <= bytes.len();
-        ensure!(
-            fits,
-            INVALID_FIELD,
-            LOFF,
-            "bytes {offset} to {end} are not whole instructions of a program of {}",
-            bytes.len()
-        );
+        let end = check_piece(offset, piece, bytes.len())?;
         bytes[offset..end].copy_from_slice(piece);
         have[offset / GRANULE..end / GRANULE].fill(true);
         if !have.contains(&false) {
@@ -177,6 +170,14 @@ impl Programs {
     }
 }
 
+/// Gives where a piece ends, if it fits a program of `size` bytes.
+fn check_piece(offset: usize, piece: &[u8], size: usize) -> Result<usize, Refusal> {
+    let end = offset + piece.len();
+    let fits = offset.is_multiple_of(GRANULE) && end.is_multiple_of(GRANULE) && end <= size;
+    ensure!(fits, INVALID_FIELD, LOFF, "bytes {offset} to {end} are not whole instructions of a program of {size}");
+    Ok(end)
+}
+
 pub fn load(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let (index, offset, snapshot) =
         (command.get(PIND) as usize, command.get(LOFF) as usize, controller.lane.snapshot.clone());
@@ -187,7 +188,7 @@ pub fn load(controller: &mut Controller, command: &Command) -> Result<Step, Refu
     programs.check_replaceable(index)?;
     let piece = controller.lane.bus.fetch(command, command.get(NUMB))?;
     if offset == 0 {
-        programs.begin(index, command)?;
+        programs.begin(index, command, piece)?;
     }
     programs.add(index, offset, piece).and(Step::DONE)
 }
