@@ -29,7 +29,7 @@ pub fn execute(io: &mut Io) -> Result<Step, Refusal> {
     let listed = list_length(command.get(NUMR))?;
     ensure!(listed <= command.get(DLEN), INVALID_FIELD, DLEN, "the data is shorter than its {listed} bytes of ranges");
     let (inline, data) = io.bus.fetch(command, command.get(DLEN))?.split_at(listed as usize);
-    let set = stored.map_or_else(|| asker.new_set(inline), Ok)?;
+    let set = stored.map_or_else(|| asker.new_set(inline, INVALID_FIELD), Ok)?;
 
     let mut memory = Vec::new();
     for (number, (range, uuid)) in (1..).zip(set.iter()) {

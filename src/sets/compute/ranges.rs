@@ -10,7 +10,7 @@ use crate::subsystem::{Namespace, Slot, Snapshot};
 use crate::wire::admin::LSP;
 use crate::wire::command::PRP1;
 use crate::wire::status::INVALID_FIELD;
-use crate::wire::{Command, prefix};
+use crate::wire::{Command, Status, prefix};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use zerocopy::IntoBytes;
@@ -45,8 +45,8 @@ impl<'a> Asker<'a> {
         Ok(&slot.namespace)
     }
 
-    /// Checks a list of ranges as the host wrote it.
-    pub fn new_set(&self, bytes: &[u8]) -> Result<Set, Refusal> {
+    /// Checks a list of ranges as the host wrote it. `misfit` is the status for a range of a wrong size.
+    pub fn new_set(&self, bytes: &[u8], misfit: Status) -> Result<Set, Refusal> {
         let mut set: Vec<(MemoryRange, _)> = Vec::new();
         for (number, range) in (1..).zip(bytes.chunks_exact(size_of::<MemoryRange>()).map(prefix::<MemoryRange>)) {
             let MemoryRange { nsid, start, length, .. } = range;
@@ -54,16 +54,11 @@ impl<'a> Asker<'a> {
             let whole = length > 0 && length % GRANULE == 0;
             ensure!(
                 whole,
-                INVALID_MEMORY_RANGE_SET,
+                misfit,
                 PRP1,
                 "range {number} has {length} bytes, which is not a positive multiple of {GRANULE}"
             );
-            ensure!(
-                end <= namespace.size,
-                INVALID_MEMORY_RANGE_SET,
-                PRP1,
-                "range {number} runs past the end of namespace {nsid}"
-            );
+            ensure!(end <= namespace.size, misfit, PRP1, "range {number} runs past the end of namespace {nsid}");
             if let Some(other) = set
                 .iter()
                 .position(|(it, _)| it.nsid == nsid && it.start < end && start < it.start + u64::from(it.length))
@@ -124,7 +119,8 @@ fn create(controller: &mut Controller, command: &Command) -> Result<Step, Refusa
     );
     let bytes = controller.lane.bus.fetch(command, list_length(count)?)?.to_vec();
     let compute = target(controller, command)?;
-    let set = Asker { compute, snapshot: &controller.lane.snapshot, link: &controller.link }.new_set(&bytes)?;
+    let asker = Asker { compute, snapshot: &controller.lane.snapshot, link: &controller.link };
+    let set = asker.new_set(&bytes, INVALID_MEMORY_RANGE_SET)?;
     let sets = &mut state(compute)?.sets.0;
     let id = (1..=MAX_SETS).find(|id| !sets.contains_key(id));
     let id = id.ok_or_else(|| {
