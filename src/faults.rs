@@ -1,7 +1,7 @@
 //! Fault rules: which commands they match, when they fire, and what they do.
 
 use crate::dma::Bus;
-use crate::sets;
+use crate::sets::{self, nvm};
 use crate::subsystem::Namespace;
 use crate::topology::value::{self, number, quote};
 use crate::topology::{Change, FaultSpec, Topology};
@@ -69,6 +69,11 @@ impl Rule {
         if spec.lba.is_some() && admin {
             return wrong("lba", "lba matches I/O commands only");
         }
+        if let (Some(_), Opcode::Named(name)) = (&spec.lba, &opcode)
+            && (*name == nvm::wire::FLUSH.name || nvm::SET.io.iter().all(|it| it.op.name != *name))
+        {
+            return wrong("lba", &format!("{name} has no blocks, so lba would never match"));
+        }
         if spec.at_range.is_some()
             && (spec.status.is_none() || admin || !(opcode.may_be(0x19, "copy") || opcode.may_be(0x01, "memory-copy")))
         {
@@ -76,6 +81,9 @@ impl Rule {
         }
         if spec.probability.is_some_and(|it| !(0.0..=1.0).contains(&it)) {
             return wrong("probability", "a probability is a number from 0 to 1");
+        }
+        if spec.seed.is_some() && spec.probability.is_none() {
+            return wrong("seed", "a seed goes with a probability; without one the rule would always fire");
         }
         Ok(Self {
             controller: spec
