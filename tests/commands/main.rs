@@ -1,0 +1,15 @@
+//! The I/O command sets, images, faults and the trace, as a host sees them through the socket.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod blocks;
+mod command_sets;
+mod copy;
+mod faults;
+mod images;
+mod memory;
+mod programs;
+mod range_sets;
+mod support;
+mod trace;
