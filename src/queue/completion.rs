@@ -36,6 +36,8 @@ pub struct Cq {
     pub stalled: bool,
     pub staged: VecDeque<Staged>,
     pub moderator: Moderator,
+    /// Submission queues that have found no room, in the order in which they get it.
+    pub line: VecDeque<u16>,
 }
 
 impl Cq {
@@ -49,6 +51,7 @@ impl Cq {
             stalled: false,
             staged: VecDeque::with_capacity(64),
             moderator: Moderator::new(),
+            line: VecDeque::with_capacity(super::QUEUES),
         }
     }
 
@@ -62,6 +65,21 @@ impl Cq {
     #[inline]
     pub fn room(&self) -> usize {
         ((self.spec.entries - 1 - self.unconsumed()) as usize).saturating_sub(self.staged.len())
+    }
+
+    /// The room that a submission queue may use now. Queues take turns when it is scarce, or the
+    /// lowest ID would get every slot that the host frees.
+    #[inline]
+    pub fn room_for(&mut self, sq: u16) -> usize {
+        let room = self.room();
+        if room > 0 && self.line.front().is_none_or(|first| *first == sq) {
+            self.line.pop_front();
+            return room;
+        }
+        if !self.line.contains(&sq) {
+            self.line.push_back(sq);
+        }
+        0
     }
 
     /// The phase tag that the next staged completion will have.

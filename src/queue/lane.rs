@@ -94,7 +94,20 @@ impl Lane {
         self.forget_sq(id);
     }
 
+    /// For a queue that cannot use its turn at a completion queue. The next in line may have been
+    /// passed over already, so there must be another pass.
+    #[cold]
+    fn leave_line(&mut self, id: u16) {
+        for cq in self.cqs.iter_mut().flatten() {
+            cq.line.retain(|it| *it != id);
+            if !cq.line.is_empty() {
+                self.waker.wake();
+            }
+        }
+    }
+
     fn forget_sq(&mut self, id: u16) {
+        self.leave_line(id);
         self.sqs[usize::from(id)] = None;
         [&mut self.live_sqs, &mut self.hot, &mut self.worked].into_iter().for_each(|it| it.remove(id));
     }
@@ -136,6 +149,7 @@ impl Lane {
         let Some(sq) = self.sqs[usize::from(id)].as_mut().filter(|it| !it.broken) else { return 0 };
         if let Some(Err(cause)) = tail.filter(|&it| it != sq.tail).map(|it| sq.ring(it)) {
             sq.broken = true;
+            self.leave_line(id);
             self.link.bad_doorbell(Event::INVALID_DOORBELL_VALUE, &cause);
             return 0;
         }
@@ -146,10 +160,17 @@ impl Lane {
         self.read_head(cq);
         // After the doorbell, so that a command never sees a topology older than its submission.
         self.link.subsystem.refresh(&mut self.snapshot);
-        let room = self.cqs[usize::from(cq)].as_ref().map_or(0, Cq::room);
+        let room = self.cqs[usize::from(cq)].as_mut().map_or(0, |cq| cq.room_for(id));
+        if room == 0 {
+            return 0;
+        }
         let Some(sq) = self.sqs[usize::from(id)].as_mut() else { return 0 };
         let fetched = sq.peek(&self.bus.table, &mut self.batch[..most.min(room)]);
         note_stall(&self.link, &mut sq.stalled, fetched.as_ref().err(), "submission", id);
+        if fetched.is_err() && self.cqs[usize::from(cq)].as_ref().is_some_and(|it| !it.line.is_empty()) {
+            // The turn went unused, and the next in line may have been passed over already.
+            self.waker.wake();
+        }
         fetched.unwrap_or(0)
     }
 
