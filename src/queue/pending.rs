@@ -17,6 +17,9 @@ use std::time::Instant;
 /// Whoever asked a lane for something waits until every clone of this has been dropped.
 pub type Ack = Sender<()>;
 
+/// A pending command's key, and how its job ended.
+type Finished = (usize, Outcome);
+
 pub(super) enum Wait {
     Until(Instant),
     Forever,
@@ -39,7 +42,7 @@ pub(super) struct Pending {
     timers: BTreeSet<(Instant, usize)>,
     event_requests: VecDeque<usize>,
     /// Workers' results.
-    results: (Sender<(usize, Outcome)>, Receiver<(usize, Outcome)>),
+    results: (Sender<Finished>, Receiver<Finished>),
     /// Set up by the first operation on an image; inside, none where it is forbidden.
     uring: Option<Option<Uring>>,
 }

@@ -165,13 +165,15 @@ impl Session {
         if index != VFIO_PCI_BAR0_REGION_INDEX || self.link().options.doorbells == DoorbellMode::Trapped {
             return Ok(info.as_bytes().into());
         }
-        *share_doorbells = true;
-        info.flags |= VFIO_REGION_INFO_FLAG_MMAP | VFIO_REGION_INFO_FLAG_CAPS;
+        info.flags |= VFIO_REGION_INFO_FLAG_MMAP;
         info.argsz += size_of::<SparseMmap>() as u32;
-        // A client with too little room learns the size, and asks again.
+        // A client with too little room learns the size, and asks again. QEMU refuses a reply
+        // that has the capabilities flag and no capability.
         if room < info.argsz {
             return Ok(info.as_bytes().into());
         }
+        *share_doorbells = true;
+        info.flags |= VFIO_REGION_INFO_FLAG_CAPS;
         info.cap_offset = size_of::<RegionInfo>() as u32;
         let id = VFIO_REGION_INFO_CAP_SPARSE_MMAP as u16;
         let area =
