@@ -15,6 +15,7 @@ use crate::wire::logs::{Effects, Firmware, Health, effect, lid};
 use crate::wire::reachability::SHORT_FORM;
 use crate::wire::status::*;
 use crate::wire::{BROADCAST, Command};
+use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::{Immutable, IntoBytes};
 
 pub struct LogRequest<'a> {
@@ -48,11 +49,17 @@ pub struct Log {
     indexed: Offered,
     /// Whether the NSID names a namespace; the reader then checks it.
     of_namespace: bool,
+    /// Whether each command set has a page of its own, which the CSI selects.
+    per_set: bool,
 }
 
 impl Log {
     const fn new(id: u8, read: Reader) -> Self {
-        Self { id, read, offered: EVERYWHERE, indexed: |_| false, of_namespace: false }
+        Self { id, read, offered: EVERYWHERE, indexed: |_| false, of_namespace: false, per_set: false }
+    }
+
+    const fn per_set(id: u8, read: Reader) -> Self {
+        Self { per_set: true, ..Self::new(id, read) }
     }
 
     const fn reachability(id: u8, read: Reader) -> Self {
@@ -69,15 +76,15 @@ impl Log {
 }
 
 const LOGS: &[Log] = &[
-    Log::new(lid::SUPPORTED, supported),
+    Log::per_set(lid::SUPPORTED, supported),
     Log::new(lid::ERRORS, |it| Contents::of(&it.controller.link.port().health.errors())),
     Log::new(lid::HEALTH, health),
     Log::new(lid::FIRMWARE, |_| {
         Contents::of(&Firmware { active_slot: 1, slot1: super::identify::firmware_revision(), ..Firmware::default() })
     }),
     Log::new(lid::CHANGED_NAMESPACES, changed_namespaces),
-    Log::new(lid::EFFECTS, effects),
-    Log::new(lid::FEATURE_EFFECTS, |it| Contents::of(&features::effects(&it.controller.link, it.set))),
+    Log::per_set(lid::EFFECTS, effects),
+    Log::per_set(lid::FEATURE_EFFECTS, |it| Contents::of(&features::effects(&it.controller.link, it.set))),
     Log::reachability(lid::GROUPS, |it| reachability(&it.events.groups, it.command)),
     Log::reachability(lid::ASSOCIATIONS, |it| reachability(&it.events.associations, it.command)),
 ];
@@ -88,8 +95,9 @@ fn logs(link: &Link, set: &'static CommandSet) -> impl Iterator<Item = &'static 
 
 pub fn get(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let (link, id, nsid) = (controller.link.clone(), command.get(LID) as u8, command.nsid());
-    // The CSI counts only when CC.CSS enables every command set.
-    let csi = if link.all_sets.load(std::sync::atomic::Ordering::Relaxed) { command.get(LOG_CSI) as u8 } else { 0 };
+    // The CSI counts only when CC.CSS enables every command set, and only for a log that uses it.
+    let common = LOGS.iter().any(|it| it.id == id && !it.per_set);
+    let csi = if link.all_sets.load(Relaxed) && !common { command.get(LOG_CSI) as u8 } else { 0 };
     let set = supported_sets(&link).find(|it| it.csi == csi);
     let set =
         set.ok_or_else(|| refuse!(COMMAND_SET_NOT_SUPPORTED, LOG_CSI, "command set {csi:02X}h is not supported"))?;
