@@ -53,7 +53,7 @@ impl Query<'_> {
             cns::SET_CONTROLLER => Ok((self.set()?.identify_controller)()),
             cns::ACTIVE_LIST => self.list(Active, None),
             cns::ALLOCATED_LIST => self.list(Allocated, None),
-            cns::SET_ACTIVE_LIST => self.list(Active, Some(self.set()?)),
+            cns::SET_ACTIVE_LIST => self.list(Active, Some(self.enabled_set()?)),
             cns::SET_ALLOCATED_LIST => self.list(Allocated, Some(self.set()?)),
             cns::DESCRIPTORS => self.descriptors(),
             cns::CONTROLLERS => Ok(self.controllers(|_| true)),
@@ -77,6 +77,18 @@ impl Query<'_> {
         supported_sets(self.link)
             .find(|it| it.csi == csi)
             .ok_or_else(|| refuse!(INVALID_FIELD, CSI, "command set {csi:02X}h is not supported"))
+    }
+
+    fn enabled_set(&self) -> Result<&'static CommandSet, Refusal> {
+        let set = self.set()?;
+        ensure!(
+            self.link.enables(Kind::of(set)),
+            INVALID_FIELD,
+            CSI,
+            "CC.CSS does not enable command set {:02X}h",
+            set.csi
+        );
+        Ok(set)
     }
 
     fn lookup(&self, among: Among, nsid: u32) -> Option<&Slot> {
