@@ -31,8 +31,8 @@ pub struct Values {
     power: u32,
     /// Over and under.
     thresholds: [u16; 2],
-    /// By NSID; the broadcast entry stands for the others.
-    recovery_times: BTreeMap<u32, u32>,
+    /// By NSID, each with the UUID of the namespace that it was set for.
+    recovery_times: BTreeMap<u32, ([u8; 16], u32)>,
     write_cache: bool,
     coalescing: Command,
     uncoalesced: [bool; QUEUES],
@@ -142,7 +142,19 @@ fn find(controller: &Controller, command: &Command) -> Result<(&'static Feature,
 pub fn get(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     const CHANGEABLE: u64 = 0b100;
     const PER_NAMESPACE: u64 = 0b010;
-    let (feature, _) = find(controller, command)?;
+    let (feature, named) = find(controller, command)?;
+    // All namespaces can be set at once, but they have no one value to get (Base §4.4).
+    let ambiguous = feature.id == fid::ERROR_RECOVERY && !named && command.get(SEL) != 3;
+    ensure!(
+        !ambiguous,
+        INVALID_NAMESPACE_OR_FORMAT,
+        NSID,
+        "feature {:02X}h is read one namespace at a time",
+        feature.id
+    );
+    // A namespace does not inherit the value of one that had its NSID.
+    let (times, snapshot) = (&mut controller.state.features.recovery_times, &controller.lane.snapshot);
+    times.retain(|&nsid, (uuid, _)| snapshot.slot(nsid).is_some_and(|it| it.namespace.uuid == *uuid));
     let values = match command.get(SEL) {
         0 => &controller.state.features,
         // What cannot be saved reads as its default.
@@ -200,17 +212,16 @@ fn set_threshold(controller: &mut Controller, command: &Command) -> Result<(), R
 }
 
 fn get_recovery(values: &Values, command: &Command) -> Result<u32, Refusal> {
-    Ok([command.nsid(), BROADCAST].iter().find_map(|nsid| values.recovery_times.get(nsid).copied()).unwrap_or(0))
+    Ok(values.recovery_times.get(&command.nsid()).map_or(0, |it| it.1))
 }
 
 fn set_recovery(controller: &mut Controller, command: &Command) -> Result<(), Refusal> {
     ensure!(!command.is_set(DULBE), INVALID_FIELD, DULBE, "errors for deallocated blocks are not supported");
-    let (times, nsid) =
-        (&mut controller.state.features.recovery_times, if command.nsid() == 0 { BROADCAST } else { command.nsid() });
-    if nsid == BROADCAST {
-        times.clear();
-    }
-    times.insert(nsid, command.get(TLER) as u32);
+    let (times, nsid) = (&mut controller.state.features.recovery_times, command.nsid());
+    ensure!(nsid != 0, INVALID_NAMESPACE_OR_FORMAT, NSID, "Error Recovery is set for one namespace, or for all");
+    let attached = controller.lane.snapshot.slots().filter(|it| it.is_attached(controller.link.index));
+    let chosen = attached.map(|it| &it.namespace).filter(|it| [it.id, BROADCAST].contains(&nsid));
+    times.extend(chosen.map(|it| (it.id, (it.uuid, command.get(TLER) as u32))));
     Ok(())
 }
 
