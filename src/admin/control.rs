@@ -65,17 +65,17 @@ pub fn send(controller: &mut Controller, command: &Command) -> Result<Step, Refu
     Ok(Step::Done(result))
 }
 
+/// A reply is kept until its last byte has been delivered, so a refused fetch can be tried again.
 pub fn receive(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
-    let (offset, length, exchanges) =
-        (command.get(OFFSET) as usize, command.get(NDT) * 4, &mut controller.state.exchanges);
-    let exchange = exchanges.take(command.get(TAG)).filter(|it| it.answered);
-    let exchange = exchange.ok_or_else(|| refuse!(COMMAND_SEQUENCE_ERROR, TAG, "there is no reply with that tag"))?;
-    let rest = exchange
-        .bytes
-        .get(offset..)
-        .ok_or_else(|| refuse!(INVALID_FIELD, OFFSET, "byte {offset} is past the reply's end"))?;
+    let (tag, offset, length) = (command.get(TAG), command.get(OFFSET) as usize, command.get(NDT) * 4);
+    let exchanges = &mut controller.state.exchanges;
+    let reply = exchanges.0.iter().find(|it| it.tag == tag && it.answered);
+    let reply = reply.ok_or_else(|| refuse!(COMMAND_SEQUENCE_ERROR, TAG, "there is no reply with that tag"))?;
+    let rest = reply.bytes.get(offset..);
+    let rest = rest.ok_or_else(|| refuse!(INVALID_FIELD, OFFSET, "byte {offset} is past the reply's end"))?;
     controller.lane.bus.deliver(command, rest, length)?;
-    if rest.len() as u64 > length {
+    let unfinished = rest.len() as u64 > length;
+    if let Some(exchange) = exchanges.take(tag).filter(|_| unfinished) {
         exchanges.keep(exchange);
     }
     Step::DONE
