@@ -1,0 +1,18 @@
+//! The admin command set, reachability and the control protocol, as a host sees them.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod control;
+mod enforcement;
+mod events;
+mod features;
+mod guest_control;
+mod habits;
+mod identify;
+mod layout;
+mod logs;
+mod model;
+mod namespaces;
+mod reachability;
+mod support;
