@@ -131,7 +131,7 @@ impl Model {
         if announced {
             self.raise(ATTRIBUTE_NOTICE);
         }
-        for log in 0..2 {
+        for (log, notice) in [GROUP_NOTICE, ASSOCIATION_NOTICE].into_iter().enumerate() {
             let (was, is) = (&views(old, before)[log], &views(new, after)[log]);
             if was == is {
                 continue;
@@ -143,7 +143,7 @@ impl Model {
             // Namespace Attribute Changed speaks only for the namespaces that came or went.
             let stayed = before & after;
             if !announced || views(old, &stayed)[log] != views(new, &stayed)[log] {
-                self.raise(NOTICES[log].0);
+                self.raise(notice);
             }
         }
     }
