@@ -191,3 +191,30 @@ fn a_refused_format_erases_nothing() {
     assert_eq!(statuses, [Err(0x10a), Err(0x020), Err(0x020), Err(0x12c)]);
     assert_eq!(host.read(1, 0, 512), [1; 512]);
 }
+
+/// Base Figure 192.
+#[test]
+fn format_takes_a_namespace_that_is_not_attached_here() {
+    let (server, mut c0) = start(MULTIPATH);
+    let mut c1 = Host::ready(&server, "c1");
+    c1.write(3, 0, &[1; 512]);
+    assert_eq!(format(&mut c0, 3, 0), Ok(0));
+    assert_eq!(c1.read(3, 0, 512), [0; 512]);
+}
+
+#[test]
+fn format_ignores_the_upper_bits_of_its_index_until_the_host_enables_them() {
+    let (_server, mut host) = start(BASIC);
+    assert_eq!(format(&mut host, 30, 1 << 12), Ok(0));
+    host.admin_with(cmd(0x09, 0).dw(10, 0x16), &padded(&[0, 0, 1], 512)).unwrap();
+    assert_eq!(format(&mut host, 30, 1 << 12), Err(0x10a));
+}
+
+#[test]
+fn the_error_log_gives_the_capacity_needed_and_the_list_entry_that_failed() {
+    let (_server, mut host) = start(MULTIPATH);
+    assert_eq!(create(&mut host, 1 << 22, &[]), Err(0x115));
+    assert_eq!(attachment(&mut host, DETACH, 1, &[1, 9]), Err(0x11c));
+    let log = host.log(0x01, 128).unwrap();
+    assert_eq!([u64_at(&log, 64 + 32), u64_at(&log, 32)], [1 << 31, 4]);
+}
