@@ -2,7 +2,6 @@
 
 use crate::layout::*;
 use crate::support::*;
-use proptest::collection::{btree_set, vec};
 use std::collections::BTreeSet;
 
 /// The statuses of a Copy without and with Fast Copy Only, as a host foresees them from the logs.
@@ -63,9 +62,12 @@ fn a_small_topology_is_refused_exactly_when_it_contradicts_itself() {
 #[test]
 fn a_topology_of_many_groups_is_refused_exactly_when_it_contradicts_itself() {
     let (server, mut seen) = (Server::start(&Layout::default().toml()), BTreeSet::new());
-    for_all(30, vec((2..=3u8, btree_set(1..=200u32, 2)), 200..300), |associations| {
-        let namespaces = (1..=200).map(|id| (id, id)).collect();
-        let layout = Layout { namespaces, associations: (1..).zip(associations).collect(), ..Layout::default() };
+    // Every group is fast with its neighbours and not with theirs, and one more pair may clash with that.
+    let pair = |kind, group: u32, distance| (kind, BTreeSet::from([group, group + distance]));
+    for_all(40, (2..=3u8, 1..=197u32, 1..=3u32), |(kind, group, distance)| {
+        let chain = (1..=198).flat_map(|group| [pair(2, group, 1), pair(3, group, 2)]);
+        let associations = (1..).zip(chain.chain([pair(kind, group, distance)])).collect();
+        let layout = Layout { namespaces: (1..=200).map(|id| (id, id)).collect(), associations, ..Layout::default() };
         seen.insert(accepted(&server, &layout));
     });
     assert_eq!(seen.len(), 2);
