@@ -63,6 +63,11 @@ impl Values {
         KELVINS >= self.thresholds[0] || KELVINS <= self.thresholds[1]
     }
 
+    /// LBAFEE: whether the upper bits of a format index count.
+    pub fn extended_formats(&self) -> bool {
+        self.behavior.lbafee != 0
+    }
+
     /// Passes on the values that other threads go by.
     pub fn publish(&self, link: &Link) {
         link.burst.store(1 << (self.arbitration & 7), Relaxed);

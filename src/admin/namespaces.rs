@@ -4,7 +4,7 @@ use crate::controller::Controller;
 use crate::diagnostics::{Refusal, ensure, refuse};
 use crate::queue::Step;
 use crate::sets::{Kind, nvm};
-use crate::subsystem::{Draft, Origin, Slot, Snapshot};
+use crate::subsystem::{Draft, Origin, Snapshot};
 use crate::topology::NamespaceSpec;
 use crate::topology::value::show_size;
 use crate::wire::admin::{CSI, SELECT};
@@ -22,11 +22,6 @@ fn change(
 ) -> Result<Step, Refusal> {
     let what = json!({"verb": verb, "nsid": nsid, "via": controller.link.port().name});
     controller.link.subsystem.change(Origin::Guest, what, edit).map(|(result, _)| Step::Done(result.into()))
-}
-
-fn allocated<'a>(controller: &Controller, snapshot: &'a Snapshot, nsid: u32) -> Result<&'a Slot, Refusal> {
-    controller.link.check_nsid(nsid)?;
-    snapshot.slot(nsid).ok_or_else(|| refuse!(INVALID_FIELD, NSID, "namespace {nsid} does not exist"))
 }
 
 /// Whether the command undoes (deletes, detaches) rather than does.
@@ -74,7 +69,7 @@ fn delete(controller: &Controller, nsid: u32) -> Result<Step, Refusal> {
         if nsid == BROADCAST {
             now.slots().for_each(|it| draft.topology.delete(it.namespace.id));
         } else {
-            draft.topology.delete(allocated(controller, now, nsid)?.namespace.id);
+            draft.topology.delete(controller.link.allocated(now, nsid)?.namespace.id);
         }
         draft.deleting = Some(controller.link.index);
         Ok(0)
@@ -86,7 +81,7 @@ pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Re
     let (detach, nsid) = (undoes(command)?, command.nsid());
     let list: ControllerList = prefix(controller.lane.bus.fetch(command, PAGE as u64)?);
     change(controller, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
-        let shared = allocated(controller, now, nsid)?.namespace.shared;
+        let shared = controller.link.allocated(now, nsid)?.namespace.shared;
         let ids = list.ids.get(..list.count.into()).filter(|it| !it.is_empty());
         for id in
             ids.ok_or_else(|| refuse!(CONTROLLER_LIST_INVALID, PRP1, "the list claims {} controllers", list.count))?

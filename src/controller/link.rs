@@ -92,6 +92,12 @@ impl Link {
         Err(refuse!(INVALID_NAMESPACE_OR_FORMAT, NSID, "NSID {nsid:#x} is invalid here: they go from 1 to {most}"))
     }
 
+    /// The namespace, wherever it is attached, or the status that an invalid or an unallocated NSID gets.
+    pub fn allocated<'a>(&self, snapshot: &'a Snapshot, nsid: u32) -> Result<&'a Slot, Refusal> {
+        self.check_nsid(nsid)?;
+        snapshot.slot(nsid).ok_or_else(|| refuse!(INVALID_FIELD, NSID, "namespace {nsid} does not exist"))
+    }
+
     /// As [`Self::find`], with the status that an invalid or an inactive NSID gets.
     #[inline]
     pub fn active<'a>(&self, snapshot: &'a Snapshot, nsid: u32) -> Result<&'a Slot, Refusal> {

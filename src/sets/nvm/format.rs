@@ -87,10 +87,12 @@ pub fn format(controller: &mut Controller, command: &Command) -> Result<Step, Re
             .filter(|it| it.is_attached(link.index) && it.namespace.kind == Kind::default())
             .map(|it| it.namespace.clone())
             .collect(),
-        _ => vec![link.active(snapshot, nsid)?.namespace.clone()],
+        // It need not be attached (Base Figure 192).
+        _ => vec![link.allocated(snapshot, nsid)?.namespace.clone()],
     };
     ensure!(command.get(SES) <= 1, INVALID_FIELD, SES, "the only secure erase is that of user data");
-    let shift = block_shift((command.get(LBAFU) << 4 | command.get(LBAFL)) as usize, command.get(PI) as u8)?;
+    let upper = if controller.state.features.extended_formats() { command.get(LBAFU) } else { 0 };
+    let shift = block_shift((upper << 4 | command.get(LBAFL)) as usize, command.get(PI) as u8)?;
     for namespace in &namespaces {
         let Namespace { id, size, read_only, .. } = **namespace;
         has_blocks(namespace)?;
