@@ -39,14 +39,10 @@ fn create(controller: &mut Controller, command: &Command) -> Result<Step, Refusa
     let (size, block_size, shared) = nvm::read_creation(controller.lane.bus.fetch(command, PAGE as u64)?)?;
     change(controller, "create", None, |draft, now| {
         let (topology, free) = (&mut draft.topology, now.capacity - now.used());
-        ensure!(
-            size <= free,
-            NAMESPACE_INSUFFICIENT_CAPACITY,
-            PRP1,
-            "it needs {}, and {} of the capacity is free",
-            show_size(size),
-            show_size(free)
-        );
+        if size > free {
+            let cause = format!("it needs {}, and {} of the capacity is free", show_size(size), show_size(free));
+            return Err(Refusal::new(NAMESPACE_INSUFFICIENT_CAPACITY, cause).at(PRP1).information(size));
+        }
         let nsid = (1..=topology.settings.max_nsid).find(|it| now.slot(*it).is_none());
         let nsid = nsid.ok_or_else(|| {
             refuse!(NAMESPACE_IDENTIFIER_UNAVAILABLE, NSID, "all {} NSIDs are in use", topology.settings.max_nsid)
@@ -83,10 +79,10 @@ pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Re
     change(controller, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
         let shared = controller.link.allocated(now, nsid)?.namespace.shared;
         let ids = list.ids.get(..list.count.into()).filter(|it| !it.is_empty());
-        for id in
-            ids.ok_or_else(|| refuse!(CONTROLLER_LIST_INVALID, PRP1, "the list claims {} controllers", list.count))?
-        {
-            let port = controller.link.subsystem.ports.iter().find(|it| it.id() == *id && it.is_io());
+        let ids =
+            ids.ok_or_else(|| refuse!(CONTROLLER_LIST_INVALID, PRP1, "the list claims {} controllers", list.count))?;
+        let mut edit = |id: u16| {
+            let port = controller.link.subsystem.ports.iter().find(|it| it.id() == id && it.is_io());
             let port =
                 port.ok_or_else(|| refuse!(CONTROLLER_LIST_INVALID, PRP1, "there is no I/O controller with ID {id}"))?;
             let (controllers, name) = (&mut draft.topology.controllers, &port.name);
@@ -113,6 +109,11 @@ pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Re
                     "namespace {nsid} is private, and attached to another controller"
                 );
             }
+            Ok(())
+        };
+        // The Error log gets the byte offset of the entry that failed.
+        for (place, &id) in (1..).zip(ids) {
+            edit(id).map_err(|it| it.information(place * size_of_val(&id) as u64))?;
         }
         Ok(0)
     })

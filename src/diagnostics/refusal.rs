@@ -22,6 +22,8 @@ pub struct Detail {
     /// Dword 0 of the completion.
     pub result: u32,
     pub lba: u64,
+    /// Command Specific Information, for the Error log entry.
+    pub information: u64,
     /// Whether the same command might succeed later; if not, DNR is set.
     pub retry: bool,
     /// Whether the image failed, rather than the command.
@@ -38,6 +40,7 @@ impl Refusal {
             check: None,
             result: 0,
             lba: 0,
+            information: 0,
             retry: false,
             from_storage: false,
         }))
@@ -83,6 +86,11 @@ impl Refusal {
 
     pub fn lba(mut self, lba: u64) -> Self {
         self.0.lba = lba;
+        self
+    }
+
+    pub fn information(mut self, information: u64) -> Self {
+        self.0.information = information;
         self
     }
 

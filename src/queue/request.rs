@@ -148,6 +148,7 @@ impl Lane {
             status: status | u16::from(phase),
             location: refusal.field.map_or(u16::MAX, |it| it.location()),
             lba: refusal.lba,
+            information: refusal.information,
             nsid: command.nsid(),
             csi: if request.sq == 0 { 0 } else { kind.set().csi },
             opcode: command.opcode(),

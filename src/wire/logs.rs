@@ -33,7 +33,7 @@ layout! {
     /// An entry of log 01h. `status` is the completion's, with the phase tag in bit 0.
     ErrorEntry[64] {
         0 count: u64, 8 sq_id: u16, 10 cid: u16, 12 status: u16, 14 location: u16, 16 lba: u64, 24 nsid: u32,
-        28 _a: [u8; 2], 30 csi: u8, 31 opcode: u8, 32 _b: [u8; 31], 63 version: u8,
+        28 _a: [u8; 2], 30 csi: u8, 31 opcode: u8, 32 information: u64, 40 _b: [u8; 23], 63 version: u8,
     }
 
     /// Log 02h. Temperatures are in kelvins, and a data unit is 1,000 blocks of 512 bytes.
