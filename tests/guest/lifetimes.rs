@@ -75,7 +75,7 @@ fn hot_plug_and_unplug() {
     let server = Server::start(BASIC);
     let monitor = server.path("qmp");
     let qmp = format!("--qemu-arg=unix:{},server=on,wait=off", monitor.display());
-    let port = "--qemu-arg=pcie-root-port,id=port,chassis=1,mem-reserve=2M";
+    let port = "--qemu-arg=pcie-root-port,id=slot0,chassis=1,mem-reserve=2M";
     let script = "echo empty; eventually nvme-node 30; verify 30 --size=1m; echo kept | nvreach write /dev/nvme0 30; echo plugged
                   eventually absent 30; echo unplugged; eventually nvme-node 30; head -c 5 $(nvme-node 30)";
     let options = ["--no-device", "--namespaces", "0", "--qemu-arg=-qmp", &qmp, "--qemu-arg=-device", port];
@@ -83,7 +83,7 @@ fn hot_plug_and_unplug() {
     guest.until("empty");
     let mut monitor = UnixStream::connect(monitor).unwrap();
     let socket = json!({"type": "unix", "path": server.socket("c0")});
-    let plug = json!({"execute": "device_add", "arguments": {"driver": "vfio-user-pci", "id": "disk", "bus": "port", "socket": socket}});
+    let plug = json!({"execute": "device_add", "arguments": {"driver": "vfio-user-pci", "id": "disk", "bus": "slot0", "socket": socket}});
     writeln!(monitor, "{}\n{plug}", json!({"execute": "qmp_capabilities"})).unwrap();
     guest.until("plugged");
     writeln!(monitor, "{}", json!({"execute": "device_del", "arguments": {"id": "disk"}})).unwrap();

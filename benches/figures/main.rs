@@ -1,0 +1,80 @@
+//! The figures of docs/performance.md: `cargo bench -- [NAME...]`, by default all of them.
+//!
+//! Each is a ratio against a peer, as the median over rounds in which the two take turns to go first.
+
+#[path = "../../tests/common/mod.rs"]
+mod common;
+mod compute;
+mod guest;
+mod host;
+mod scale;
+
+use common::{nvreach, output};
+use serde_json::Value;
+use std::path::Path;
+use std::process::Command;
+
+const ROUNDS: usize = 12;
+const ONE_NAMESPACE: &str = "[[namespace]]\nid = 1\ngroup = 1\nsize = '256MiB'\n";
+
+fn main() {
+    let all: [(&str, fn()); 10] = [
+        ("memcpy", host::memcpy),
+        ("spdk", host::spdk),
+        ("image", host::image),
+        ("copy", host::copy),
+        ("queues", host::queues),
+        ("idle", host::idle),
+        ("scale", scale::run),
+        ("compute", compute::run),
+        ("fio", guest::fio),
+        ("boot", guest::boot),
+    ];
+    let wanted: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
+    assert!(wanted.iter().all(|name| all.iter().any(|it| it.0 == name)), "the names are {:?}", all.map(|it| it.0));
+    all.iter().filter(|it| wanted.is_empty() || wanted.iter().any(|name| name == it.0)).for_each(|it| it.1());
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
+
+fn report(name: &str, unit: &str, pairs: &[(f64, f64)]) {
+    let ratios = || pairs.iter().map(|it| it.0 / it.1);
+    let (least, most) = (ratios().fold(f64::MAX, f64::min), ratios().fold(0.0, f64::max));
+    let (ours, theirs) = (median(pairs.iter().map(|it| it.0)), median(pairs.iter().map(|it| it.1)));
+    println!("{name}: {:.2}x ({least:.2} to {most:.2}); {ours:.1} against {theirs:.1} {unit}", median(ratios()));
+}
+
+fn compare(name: &str, unit: &str, mut ours: impl FnMut() -> f64, mut theirs: impl FnMut() -> f64) {
+    let round = |round: usize| {
+        let early = (round % 2 == 1).then(&mut theirs);
+        (ours(), early.unwrap_or_else(&mut theirs))
+    };
+    report(name, unit, &(0..ROUNDS).map(round).collect::<Vec<_>>());
+}
+
+fn stdout(command: &mut Command) -> String {
+    let (status, out, err) = output(command);
+    assert_eq!(status, 0, "{out}\n{err}");
+    out
+}
+
+/// The subjects of one `nvreach bench`.
+fn bench(socket: &Path, flags: &str) -> Value {
+    let json = stdout(nvreach().arg("bench").arg(socket).args(["--format", "json"]).args(flags.split_whitespace()));
+    serde_json::from_str::<Value>(&json).unwrap()["subjects"].take()
+}
+
+/// Thousands of operations a second, in one run on filled namespaces.
+fn rate(socket: &Path, flags: &str) -> f64 {
+    bench(socket, &format!("--runs 1 --write {flags}"))[0]["rate"].as_f64().unwrap() / 1e3
+}
+
+fn seconds(work: impl FnOnce()) -> f64 {
+    let start = std::time::Instant::now();
+    work();
+    start.elapsed().as_secs_f64()
+}
