@@ -12,4 +12,5 @@ mod memory;
 mod programs;
 mod range_sets;
 mod support;
+mod syncing;
 mod trace;
