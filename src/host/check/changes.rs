@@ -9,7 +9,7 @@ use crate::host::Device;
 use crate::host::pages::{Page, Pages};
 use crate::host::reach::Reach;
 use crate::wire::admin::{Event, fid};
-use crate::wire::identify::Controller;
+use crate::wire::identify::{Controller, cns};
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -76,7 +76,13 @@ fn judge(probe: &mut Probe, of_notices: bool, case: fn(&Observed) -> Result<Verd
 }
 
 fn notice(device: &mut Device, wait: Duration) -> Result<Option<Event>> {
-    Ok(device.transport.event(wait)?.filter(|it| it.kind() == Event::NOTICE))
+    let mut event = device.transport.event(wait)?;
+    if event.is_none() {
+        // A device that was merely kept from running has caught up once it has answered something else.
+        device.identify(cns::CONTROLLER, 0, 0)?;
+        event = device.transport.event(Duration::ZERO)?;
+    }
+    Ok(event.filter(|it| it.kind() == Event::NOTICE))
 }
 
 /// Clears notices until no more come.

@@ -179,10 +179,10 @@ fn unreachable(matrix: &Matrix) -> Result<Verdict> {
 
 /// Elsewhere the device decides for each copy whether it can be fast.
 fn fast_only(matrix: &Matrix) -> Result<Verdict> {
-    for Copy { name, fast_status, expected, .. } in
+    for Copy { name, fast_status, expected, doubtful, .. } in
         matrix.copies.iter().filter(|it| it.status == SUCCESS && it.expected.is_some())
     {
-        let may_succeed = *expected != Some(NoFastCopy) || matrix.all_fast;
+        let may_succeed = *expected != Some(NoFastCopy) || matrix.all_fast || *doubtful;
         ensure!(
             *fast_status == FAST_COPY_NOT_POSSIBLE || (may_succeed && *fast_status == SUCCESS),
             "{name} with Fast Copy Only gets {fast_status}"
