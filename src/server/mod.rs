@@ -19,6 +19,7 @@ use crate::topology::Topology;
 use run_dir::RunDir;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::fs::File;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -64,7 +65,7 @@ impl Server {
         let sockets: Vec<PathBuf> = names.iter().map(|name| controller_socket(dir, name)).collect();
         sockets.iter().chain([&control_socket(dir)]).try_for_each(|path| run_dir::check(path))?;
         let tracer = trace.map(|path| {
-            let file = File::create(path).map_err(|error| StartError::Input(format!("{}: {error}", path.display())))?;
+            let file = open_trace(path).map_err(|error| StartError::Input(format!("{}: {error}", path.display())))?;
             Tracer::start(file, names).map_err(system)
         });
         let subsystem =
@@ -91,6 +92,12 @@ impl Server {
         }
         Ok(server)
     }
+}
+
+/// Opening a FIFO only to write would wait for its reader, and no signal would end the wait.
+fn open_trace(path: &Path) -> std::io::Result<File> {
+    let is_fifo = path.metadata().is_ok_and(|it| it.file_type().is_fifo());
+    File::options().read(is_fifo).write(true).create(true).truncate(true).open(path)
 }
 
 impl Drop for Server {
