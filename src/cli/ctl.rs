@@ -2,7 +2,7 @@
 
 use super::failure::{DONE, FAILED, WRONG_INPUT};
 use super::{Exit, Failure, Output};
-use crate::host::{Device, ask_socket};
+use crate::host::ask_socket;
 use crate::server::control_socket;
 use crate::text::{id_list, table};
 use crate::topology::value::show_size;
@@ -58,7 +58,7 @@ impl Ctl {
         let request = self.request()?;
         let reply = match (&self.run_dir, &self.device) {
             (Some(dir), _) => ask_socket(&control_socket(dir), &request)?,
-            (_, Some(path)) => Device::open(path)?.ask(&request)?,
+            (_, Some(path)) => super::open(path)?.ask(&request)?,
             _ => return Err(Failure::input("ctl needs --run-dir DIR on the host, or --device /dev/nvmeN in a guest")),
         };
         let as_json = self.json || self.format == Output::Json;
@@ -87,6 +87,10 @@ impl Ctl {
             Verb::Change(change) => json!(change),
             Verb::Apply { topology } => {
                 let (text, whole) = (read_text(topology).map_err(Failure::input)?, std::path::absolute(topology)?);
+                // More likely a failed export than a wish to delete every namespace.
+                if text.trim().is_empty() {
+                    return Err(Failure::input(format_args!("{} is empty", topology.display())));
+                }
                 let directory = whole.parent().filter(|_| self.device.is_none()).map(|it| it.to_string_lossy());
                 json!({"verb": "apply", "topology": text, "name": topology.to_string_lossy(), "directory": directory})
             }

@@ -7,6 +7,7 @@ use crate::host::check::{self, Format, Stimulus};
 use anyhow::ensure;
 use std::ffi::OsString;
 use std::io::Write;
+use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -67,10 +68,14 @@ impl Bench {
         if self.plan.workload != Workload::Read && !self.plan.write {
             return Err(Failure::input("this workload overwrites the device's data; allow that with --write"));
         }
+        let sockets: Vec<PathBuf> = [self.socket].into_iter().chain(self.against).collect();
+        if let Some(path) = sockets.iter().find(|it| !it.metadata().is_ok_and(|it| it.file_type().is_socket())) {
+            return Err(Failure::input(format_args!("there is no socket at {}", path.display())));
+        }
         if !self.plan.write {
             log::warn!("blocks that were never written may read faster than real data; --write fills them first");
         }
-        let report = bench::run(&[self.socket].into_iter().chain(self.against).collect::<Vec<_>>(), &self.plan)?;
+        let report = bench::run(&sockets, &self.plan)?;
         if self.format == Output::Json { writeln!(out, "{}", serde_json::json!(report)) } else { report.table(out) }?;
         Ok(DONE)
     }

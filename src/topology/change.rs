@@ -50,11 +50,11 @@ pub enum Change {
         #[arg(long, value_parser = number::<u32>)]
         group: u32,
         /// Its size, such as 64MiB
-        #[arg(long)]
+        #[arg(long, value_parser = |text: &str| value::size(text).map(|_| text.to_owned()))]
         #[serde(default, deserialize_with = "json_text")]
         size: Option<String>,
         /// block (the default), memory or compute
-        #[arg(long)]
+        #[arg(long, value_parser = |text: &str| value::kind(text).map(|_| text.to_owned()))]
         kind: Option<String>,
         /// 512 (the default) or 4096
         #[arg(long, value_parser = value::block_size)]
