@@ -56,9 +56,13 @@ impl Topology {
 
     /// Errors read `NAME:LINE: cause`. Without a `folder`, the text may name no file.
     pub fn parse(text: &str, name: &str, folder: Option<&Path>) -> Result<Self, String> {
-        text::check_length(text.len()).map_err(|cause| format!("{name}: {cause}"))?;
-        let root = DeTable::parse(text)
-            .map_err(|error| Located(error.span().map_or(0, |it| it.start), error.message().into()));
+        text::check_length(text.len())
+            .and_then(|()| text::check_density(text))
+            .map_err(|cause| format!("{name}: {cause}"))?;
+        let root = DeTable::parse(text).map_err(|error| {
+            let at = error.span().map_or(0, |it| it.start);
+            Located(at, format!("{}{}", error.message(), text::lookalike(text, at).unwrap_or_default()))
+        });
         root.and_then(|root| read(root.get_ref(), folder)).map_err(|Located(at, cause)| {
             let line = 1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count();
             format!("{name}:{line}: {cause}")
@@ -142,8 +146,11 @@ fn settings(section: &Section) -> Result<Settings, Located> {
 }
 
 fn namespace(section: &Section, folder: Option<&Path>, shared: bool) -> Result<NamespaceSpec, Located> {
-    let file =
-        |text: &str| folder.map(|it| it.join(text)).ok_or("no host path may be named from inside a guest".into());
+    let file = |text: &str| match folder {
+        None => Err("no host path may be named from inside a guest".into()),
+        Some(_) if text.trim().is_empty() => Err("the path is empty".into()),
+        Some(folder) => Ok(folder.join(text)),
+    };
     Ok(NamespaceSpec {
         group: section.require("group", number)?,
         kind: section.get("kind", value::kind)?.unwrap_or_default(),

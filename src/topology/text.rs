@@ -5,6 +5,11 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
+/// The TOML parser takes about 50 bytes for each token and up to 1 KiB for each table or list. These
+/// leave room for a topology that is at every other limit.
+const MAX_TOKENS: usize = 5_000_000;
+const MAX_OPENINGS: usize = 250_000;
+
 pub fn read_text(path: &Path) -> Result<String, String> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -19,6 +24,47 @@ pub(super) fn check_length(bytes: usize) -> Result<(), String> {
         return Err(format!("larger than the limit of {} MiB for a topology file", MAX_FILE_BYTES >> 20));
     }
     Ok(())
+}
+
+/// Refuses text that is short enough, and would still take gigabytes to parse.
+pub(super) fn check_density(text: &str) -> Result<(), String> {
+    let (mut tokens, mut openings) = (0, 0);
+    for line in text.split('\n') {
+        // Only on such a line can we tell strings and comments without parsing.
+        let plain = !line.contains(['\\', '\r']) && !line.contains("\"\"\"") && !line.contains("'''");
+        let (mut quote, mut run) = (None, None);
+        tokens += 1;
+        for byte in line.bytes() {
+            if quote.is_some() {
+                quote = quote.filter(|it| *it != byte);
+                continue;
+            }
+            // A word is one token, and so is a stretch of blanks.
+            let class = (!b"[]{}.,=#\"'\r".contains(&byte)).then_some(matches!(byte, b' ' | b'\t'));
+            tokens += usize::from(class.is_none() || class != run);
+            openings += usize::from(matches!(byte, b'[' | b'{' | b'.'));
+            match byte {
+                b'#' if plain => break,
+                b'"' | b'\'' if plain && run != Some(false) => quote = Some(byte),
+                _ => {}
+            }
+            run = class;
+        }
+        if tokens > MAX_TOKENS {
+            return Err(format!("past the limit of {MAX_TOKENS} TOML tokens (words, signs, blanks and line ends)"));
+        }
+        if openings > MAX_OPENINGS {
+            return Err(format!("past the limit of {MAX_OPENINGS} opening brackets, braces and dots in keys"));
+        }
+    }
+    Ok(())
+}
+
+/// A hint, if the line of a syntax error has what a web page or a word processor puts for a space or a quote.
+pub(super) fn lookalike(text: &str, at: usize) -> Option<String> {
+    let start = text.get(..at)?.rfind('\n').map_or(0, |it| it + 1);
+    let found = text[start..].lines().next()?.chars().find(|it| "\u{a0}\u{200b}\u{3000}‘’“”".contains(*it))?;
+    Some(format!("; the line has U+{:04X}, where TOML takes only plain spaces and quotes", u32::from(found)))
 }
 
 /// Bytes of a legacy code page become U+FFFD. That is harmless in a comment, and the reader of
