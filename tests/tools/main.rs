@@ -1,0 +1,15 @@
+//! The command-line tools, through the real binary.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bench;
+mod check;
+mod ctl;
+mod data;
+mod help;
+mod limits;
+mod show;
+mod support;
+mod topology;
+mod trace;

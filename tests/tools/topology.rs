@@ -1,0 +1,108 @@
+//! Topology files: mistakes, and the ways in which people save and type them.
+
+use crate::support::*;
+
+/// Four lines, so what follows starts on line 5.
+const START: &str = "[[namespace]]\nid = 1\ngroup = 1\nsize = 512\n";
+
+#[test]
+fn each_mistake_is_refused_with_file_line_and_cause() {
+    // A semicolon stands for a line's end.
+    for (text, line, cause) in [
+        ("[[namespace]", 5, "]"),
+        ("id = 2", 5, "duplicate"),
+        ("kind\u{a0}= 'block'", 5, "U+00A0"),
+        ("kind = “block”", 5, "U+201C"),
+        ("ID = 2", 5, "twice"),
+        ("blocksize = 512", 5, "\"block_size\""),
+        ("[[namespaces]]", 5, "\"namespace\""),
+        ("[subsystem];fixed_groups = true", 6, "\"fixed_group_ids\""),
+        ("[[association]];charactersitics = 1", 6, "\"characteristics\""),
+        ("[[controller]];nmae = 'a'", 6, "\"name\""),
+        ("[[fault]];dealy = 1", 6, "\"delay\""),
+        ("kind = 'tape'", 5, "block, memory, compute"),
+        ("kind = ['block']", 5, "single value"),
+        ("kind = 'compute'", 4, "no size"),
+        ("kind = 'memory';file = 'a'", 6, "no file"),
+        ("block_size = 1000", 5, "512 or 4096"),
+        ("block_size = 4096", 4, "whole blocks"),
+        ("read_only = 'maybe'", 5, "true, false"),
+        ("file = ''", 5, "empty"),
+        ("file = 'a';[[namespace]];id = 2;group = 1;file = 'a'", 9, "same file"),
+        ("[[namespace]];id = 1;group = 1;size = 512", 5, "namespace 1 is defined twice"),
+        ("[[namespace]];id = 0;group = 1;size = 512", 6, "1 to 4096"),
+        ("[[namespace]];id = -2", 6, "whole number"),
+        ("[[namespace]];id = 2;size = 512", 5, "\"group\""),
+        ("[[namespace]];id = 2;group = 1", 5, "size or a file"),
+        ("[[namespace]];id = 2;group = 0;size = 512", 7, "group 0"),
+        ("[[namespace]];id = 2;group = 0x100000000", 7, "4294967295"),
+        ("[[namespace]];id = 2;group = 1;size = '1,5G'", 8, "not a size"),
+        ("[[namespace]];id = 2;group = 1;size = '99999P'", 8, "too large"),
+        ("[[association]];id = 1;groups = [1,;2]", 8, "group 2"),
+        ("[[association]];id = 1;groups = [];characteristics = 1", 7, "no groups"),
+        ("[[association]];id = 1;groups = [1]", 5, "\"characteristics\""),
+        ("[[association]];id = 1;groups = [1];characteristics = 'fast'", 8, "fast-copy"),
+        ("[[association]];id=1;groups=1;characteristics=1;[[association]];id=1;groups=1;characteristics=1", 9, "twice"),
+        ("[[association]];id=1;groups=1;characteristics=2;[[association]];id=2;groups=1;characteristics=3", 11, "fast"),
+        ("[[controller]];namespaces = [2]", 6, "namespace 2"),
+        ("[[controller]];name = '../up'", 6, "letters"),
+        ("[[controller]];name = 'a';[[controller]];name = 'a'", 8, "twice"),
+        ("[[controller]];kind = 'admin';namespaces = [1]", 7, "administrative"),
+        ("shared = false;[[controller]];[[controller]]", 7, "private"),
+        ("[subsystem];nqn = 'mine'", 6, "nqn."),
+        ("[subsystem];serial = '123456789012345678901'", 6, "20"),
+        ("[subsystem];pci_id = 'ffff:1'", 6, "vendor"),
+        ("[subsystem];max_transfer = '12K'", 6, "power of two"),
+        ("[subsystem];capacity = 100", 6, "capacity"),
+        ("[[fault]];drop = true;controller = 'c9'", 7, "c9"),
+    ] {
+        let (status, out, errors) = run(folder(format!("{START}{}\n", text.replace(';', "\n"))), "show t.toml");
+        let named = errors.contains(&format!("t.toml:{line}: ")) && errors.contains(cause);
+        assert!(status == 2 && out.is_empty() && named, "{text}: {errors}");
+    }
+    refused(
+        folder([START.as_bytes(), b"file = 'caf\xe9'"].concat()),
+        "show t.toml",
+        2,
+        "t.toml:5: file: the text is not UTF-8",
+    );
+}
+
+#[test]
+fn files_as_people_save_and_type_them_read_as_the_clean_one() {
+    let show = |bytes: &[u8]| ok(folder(bytes), "show t.toml --format json");
+    let typed = |from, to| {
+        assert!(BASIC.contains(from));
+        BASIC.replace(from, to).into_bytes()
+    };
+    let utf16 = |mark, unit: fn(u16) -> [u8; 2]| format!("{mark}{BASIC}").encode_utf16().flat_map(unit).collect();
+    let clean = show(BASIC.as_bytes());
+    let variants: [Vec<u8>; _] = [
+        format!("\u{feff}{BASIC}").into(),
+        utf16("\u{feff}", u16::to_le_bytes),
+        utf16("\u{feff}", u16::to_be_bytes),
+        utf16("", u16::to_le_bytes),
+        [b"# caf\xe9 \x96 \x80\n", BASIC.as_bytes()].concat(),
+        typed("\n", "\r\n"),
+        typed("\n", " \t\n  "),
+        BASIC.to_uppercase().replace("[[NAMESPACE]]\nID = 31", "[[Namespace]]\nId = 31").into(),
+        typed("fast-copy", "fast_copy"),
+        typed("copy_formats", "copy-formats"),
+        typed("id = 30", "id = 0x1E"),
+        typed("id = 30", "id = \"0X1e\""),
+        typed("[1, 4]", "[0x4, 1]"),
+        format!("{BASIC}[[controller]]\nnamespaces = [31, 10, 23, 30, 11, 22, 20]").into(),
+    ];
+    for (index, variant) in variants.iter().enumerate() {
+        assert_eq!(show(variant), clean, "variant {index}");
+    }
+}
+
+#[test]
+fn sizes_may_be_spelled_in_many_ways() {
+    let sizes = ["'64M'", "'64 MiB'", "'64mb'", "67108864", "67_108_864", "'67108864'", "0x4000000", "'1.5GiB'"];
+    let namespace = |(id, size)| format!("[[namespace]]\nid = {id}\ngroup = 1\nsize = {size}\n");
+    let server = Server::start(&(1..).zip(sizes).map(namespace).collect::<String>());
+    let expected = [vec![[64 << 20]; 7], vec![[3 << 29]]].concat();
+    assert_eq!(columns(&server.ctl(json!({"verb": "status"}))["namespaces"], &["size"]), json!(expected));
+}
