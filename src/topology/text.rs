@@ -42,7 +42,8 @@ pub(super) fn check_density(text: &str) -> Result<(), String> {
             // A word is one token, and so is a stretch of blanks.
             let class = (!b"[]{}.,=#\"'\r".contains(&byte)).then_some(matches!(byte, b' ' | b'\t'));
             tokens += usize::from(class.is_none() || class != run);
-            openings += usize::from(matches!(byte, b'[' | b'{' | b'.'));
+            // A table counts as two however it is opened: by `[[`, by a brace or by a dot in a key.
+            openings += usize::from(byte == b'[') + 2 * usize::from(matches!(byte, b'{' | b'.'));
             match byte {
                 b'#' if plain => break,
                 b'"' | b'\'' if plain && run != Some(false) => quote = Some(byte),
@@ -54,7 +55,7 @@ pub(super) fn check_density(text: &str) -> Result<(), String> {
             return Err(format!("past the limit of {MAX_TOKENS} TOML tokens (words, signs, blanks and line ends)"));
         }
         if openings > MAX_OPENINGS {
-            return Err(format!("past the limit of {MAX_OPENINGS} opening brackets, braces and dots in keys"));
+            return Err(format!("past the limit of {MAX_OPENINGS} lists and tables, where a table counts as two"));
         }
     }
     Ok(())
