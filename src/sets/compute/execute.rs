@@ -14,8 +14,8 @@ use crate::wire::status::INVALID_FIELD;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-/// At the lowest priority, so that guests' programs never take a core from the queues.
-static RUNNERS: Pool = Pool::new("program", 64, 19);
+/// At a lower priority, so that the queues come before guests' programs.
+static RUNNERS: Pool = Pool::new("program", 64, 5);
 
 pub fn execute(io: &mut Io) -> Result<Step, Refusal> {
     let (command, set_id) = (io.command, io.command.get(RANGE_SET_ID) as u16);
