@@ -7,7 +7,7 @@ mod session;
 
 pub use run_dir::{control_socket, controller_socket};
 #[cfg(any(test, fuzzing))]
-pub use {channel::Message, session::Session};
+pub use {channel::Channel, channel::Message, session::Session};
 
 use crate::control;
 use crate::diagnostics::Tracer;

@@ -12,6 +12,8 @@ pub mod value;
 pub use change::Change;
 pub use examples::EXAMPLES;
 pub use fault::FaultSpec;
+#[cfg(any(test, fuzzing))]
+pub use text::decode;
 pub use text::read_text;
 pub use validate::{Mistake, Place};
 
