@@ -13,6 +13,9 @@ mod controller;
 mod diagnostics;
 mod dma;
 mod faults;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod host;
 mod options;
 mod pci;
