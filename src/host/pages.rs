@@ -51,6 +51,27 @@ impl Page {
     }
 }
 
+/// How far the descriptors of a page that is still arriving have been followed.
+#[derive(Default)]
+struct Walk {
+    descriptors: u16,
+    bytes: usize,
+}
+
+impl Walk {
+    /// Goes on to the end of the page, or gives a length that `bytes` must at least have.
+    fn finish(&mut self, bytes: &[u8]) -> Result<(), usize> {
+        while self.descriptors < prefix::<Header>(bytes).descriptors {
+            let offset = size_of::<Header>() + self.bytes;
+            let start = offset + size_of::<Descriptor>();
+            let end = start + 4 * prefix::<Descriptor>(bytes.get(offset..start).ok_or(start)?).listed as usize;
+            bytes.get(..end).ok_or(end)?;
+            *self = Self { descriptors: self.descriptors + 1, bytes: end - size_of::<Header>() };
+        }
+        Ok(())
+    }
+}
+
 impl Device {
     pub fn change_count(&mut self, log: u8) -> Result<u64> {
         Ok(prefix::<Header>(&self.require(log_command(log, size_of::<Header>()), size_of::<Header>())?).change_count)
@@ -76,21 +97,21 @@ impl Device {
     }
 
     fn gather(&mut self, log: u8, short: bool, bytes: &mut Vec<u8>, pieces: &mut usize) -> Result<Page> {
-        let mut length = PAGE;
+        let (mut length, mut walk) = (PAGE, Walk::default());
         loop {
             let command =
                 log_command(log, length).with(LSP, if short { SHORT_FORM } else { 0 }).with(LPO, bytes.len() as u64);
             let piece = self.require(command, length)?;
             bytes.extend(piece);
             *pieces += 1;
-            match Page::decode(bytes) {
+            match walk.finish(bytes).and_then(|()| Page::decode(bytes)) {
                 Ok(page) => return Ok(page),
                 Err(needed) if needed > LARGEST_PAGE => {
                     bail!("its descriptors claim more than {} MiB", LARGEST_PAGE >> 20)
                 }
                 // Once more from the start, in one piece if that can be: not every device takes offsets.
                 Err(_) if length < self.max_transfer => {
-                    (length, *pieces) = (self.max_transfer, 0);
+                    (length, *pieces, walk) = (self.max_transfer, 0, Walk::default());
                     bytes.clear();
                 }
                 Err(_) => {}
