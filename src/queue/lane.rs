@@ -181,7 +181,7 @@ impl Lane {
         for index in 0..count {
             let command = self.batch[index];
             if index + 1 < count {
-                sets::prefetch(&self.snapshot, &self.batch[index + 1]);
+                sets::nvm::prefetch(&self.snapshot, &self.bus.table, &self.batch[index + 1]);
             }
             if let Some(request) = self.admit(id, &command) {
                 self.run(&request);

@@ -137,14 +137,6 @@ pub fn execute(lane: &mut Lane, request: &Request) -> Result<Step, Refusal> {
     })
 }
 
-/// Starts loading what a command that is about to run will need.
-#[inline]
-pub fn prefetch(snapshot: &Snapshot, command: &Command) {
-    if let Some(slot) = snapshot.slot(command.nsid()).filter(|it| it.namespace.kind == Kind::default()) {
-        nvm::prefetch(&slot.namespace, command);
-    }
-}
-
 fn admin_ops() -> impl Iterator<Item = &'static Op> {
     admin::COMMANDS.iter().chain(COMMAND_SETS.iter().flat_map(|set| set.admin)).map(|it| it.op)
 }

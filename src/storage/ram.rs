@@ -37,6 +37,34 @@ fn fill_with_zeros(mut range: VolatileSlice) {
     }
 }
 
+/// Copies without loading the destination into the cache: nobody is about to read it, and the
+/// loading would double the traffic to memory. Says whether the ranges were fit for that.
+#[inline]
+fn stream(from: VolatileSlice, to: VolatileSlice) -> bool {
+    #[cfg(target_arch = "x86_64")]
+    {
+        use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
+        let (source, target) =
+            (from.ptr_guard().as_ptr().cast::<__m128i>(), to.ptr_guard_mut().as_ptr().cast::<__m128i>());
+        if to.len() == from.len()
+            && to.len() >= PAGE
+            && (target.addr() | to.len()).is_multiple_of(64)
+            && source.addr().abs_diff(target.addr()) >= to.len()
+        {
+            // SAFETY: both ranges have that length, the target is aligned, and the fence orders the
+            // stores before anything that tells another thread of them.
+            unsafe {
+                for line in (0..to.len() / 16).step_by(4) {
+                    (line..line + 4).for_each(|at| _mm_stream_si128(target.add(at), _mm_loadu_si128(source.add(at))));
+                }
+                _mm_sfence();
+            }
+            return true;
+        }
+    }
+    false
+}
+
 /// Splits a range at chunk boundaries, into offsets and lengths.
 #[inline]
 fn chunks(mut offset: u64, length: u64) -> impl Iterator<Item = (u64, usize)> {
@@ -131,7 +159,10 @@ impl Ram {
     pub fn write(&self, offset: u64, from: VolatileSlice) -> io::Result<()> {
         for (at, length) in chunks(offset, from.len() as u64) {
             let piece = from.subslice((at - offset) as usize, length).map_err(io::Error::other)?;
-            piece.copy_to_volatile_slice(self.slice(at, length)?);
+            let target = self.slice(at, length)?;
+            if !stream(piece, target) {
+                piece.copy_to_volatile_slice(target);
+            }
             self.count_write(at, length)?;
         }
         Ok(())
