@@ -18,8 +18,8 @@ const ROUNDS: usize = 12;
 const ONE_NAMESPACE: &str = "[[namespace]]\nid = 1\ngroup = 1\nsize = '256MiB'\n";
 
 fn main() {
-    let all: [(&str, fn()); 10] = [
-        ("memcpy", host::memcpy),
+    let all = [
+        ("memcpy", host::memcpy as fn()),
         ("spdk", host::spdk),
         ("image", host::image),
         ("copy", host::copy),
@@ -32,7 +32,22 @@ fn main() {
     ];
     let wanted: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
     assert!(wanted.iter().all(|name| all.iter().any(|it| it.0 == name)), "the names are {:?}", all.map(|it| it.0));
-    all.iter().filter(|it| wanted.is_empty() || wanted.iter().any(|name| name == it.0)).for_each(|it| it.1());
+    for (name, run) in all.iter().filter(|it| wanted.is_empty() || wanted.iter().any(|name| name == it.0)) {
+        let before = ticks();
+        run();
+        let after = ticks();
+        println!(
+            "  ({name}: the hypervisor took {:.0}% of the time)",
+            100.0 * (after.0 - before.0) / (after.1 - before.1).max(1.0)
+        );
+    }
+}
+
+/// Stolen processor time, and all of it. With more than a few percent stolen, polling figures are noise.
+fn ticks() -> (f64, f64) {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    let kinds: Vec<f64> = stat.split_whitespace().skip(1).take(8).map(|it| it.parse().unwrap()).collect();
+    (kinds[7], kinds.iter().sum())
 }
 
 fn median(values: impl IntoIterator<Item = f64>) -> f64 {

@@ -96,7 +96,7 @@ fn items<'a>(value: &'a Value<'a>) -> &'a [Value<'a>] {
 
 fn scalar<T>(key: &str, value: &Value, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Located> {
     let parsed = match value.get_ref() {
-        DeValue::String(text) if text.contains('\u{fffd}') => {
+        DeValue::String(text) if !text.is_ascii() && text.contains('\u{fffd}') => {
             Err("the text is not UTF-8; save the file as UTF-8".into())
         }
         DeValue::String(text) => parse(text),

@@ -28,6 +28,10 @@ pub(super) fn check_length(bytes: usize) -> Result<(), String> {
 
 /// Refuses text that is short enough, and would still take gigabytes to parse.
 pub(super) fn check_density(text: &str) -> Result<(), String> {
+    // Most files are too small to be over, whatever their strings and comments hold.
+    if text.len() < MAX_TOKENS && 2 * memchr::memchr3_iter(b'[', b'{', b'.', text.as_bytes()).count() <= MAX_OPENINGS {
+        return Ok(());
+    }
     let (mut tokens, mut openings) = (0, 0);
     for line in text.split('\n') {
         // Only on such a line can we tell strings and comments without parsing.

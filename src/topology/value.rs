@@ -24,8 +24,8 @@ pub fn quote(text: &str) -> String {
 }
 
 pub fn keyword<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
-    let word = fold(text);
-    choices.iter().find(|(name, _)| *name == word).map(|(_, value)| *value).ok_or_else(|| {
+    let find = |word: &str| choices.iter().find(|(name, _)| *name == word).map(|(_, value)| *value);
+    find(text).or_else(|| find(&fold(text))).ok_or_else(|| {
         let names: Vec<&str> = choices.iter().map(|(name, _)| *name).collect();
         format!("{} is not one of: {}", quote(text), names.join(", "))
     })
@@ -36,8 +36,8 @@ pub fn flag(text: &str) -> Result<bool, String> {
 }
 
 pub fn characteristics(text: &str) -> Result<Characteristics, String> {
-    let numbered = number(text).ok().and_then(Characteristics::from_byte);
-    numbered.map_or_else(|| keyword(text, &Characteristics::ALL.map(|it| (it.name(), it))), Ok)
+    keyword(text, &Characteristics::ALL.map(|it| (it.name(), it)))
+        .or_else(|cause| number(text).ok().and_then(Characteristics::from_byte).ok_or(cause))
 }
 
 pub fn kind(text: &str) -> Result<Kind, String> {
@@ -46,11 +46,13 @@ pub fn kind(text: &str) -> Result<Kind, String> {
 
 /// Decimal, or hexadecimal as `0x1e` or `1Eh`.
 pub fn number<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
-    let digits = text.trim().to_ascii_lowercase().replace('_', "");
-    let value = match digits.strip_prefix("0x").or(digits.strip_suffix('h')) {
-        Some(hex) => u64::from_str_radix(hex, 16),
-        None => digits.parse(),
-    };
+    let value = text.parse().or_else(|_| {
+        let digits = text.trim().to_ascii_lowercase().replace('_', "");
+        match digits.strip_prefix("0x").or(digits.strip_suffix('h')) {
+            Some(hex) => u64::from_str_radix(hex, 16),
+            None => digits.parse(),
+        }
+    });
     let most = u64::MAX >> (64 - 8 * size_of::<T>());
     value
         .ok()

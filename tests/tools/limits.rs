@@ -7,7 +7,8 @@ const FILE: usize = 16 << 20;
 
 fn capped(text: &str) -> (i32, String, String) {
     let script = "ulimit -v 1000000 && ulimit -t 60 && exec \"$0\" show t.toml";
-    output(Command::new("sh").current_dir(&folder(text)).args(["-c", script, env!("CARGO_BIN_EXE_nvreach")]))
+    let dir = folder(text);
+    output(Command::new("sh").current_dir(dir.path()).args(["-c", script, env!("CARGO_BIN_EXE_nvreach")]))
 }
 
 #[track_caller]
