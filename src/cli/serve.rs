@@ -44,8 +44,8 @@ impl Serve {
                 shell_word(&device_argument(&std::path::absolute(socket)?, index, server.sockets.len()))
             ));
         }
-        // The server is of use whether or not anybody reads this.
-        let _ = writeln!(std::io::stdout(), "{}", lines.join(" \\\n"));
+        // The server is of use whether or not anybody reads this. In one write, none of it stays buffered.
+        let _ = std::io::stdout().write_all((lines.join(" \\\n") + "\n").as_bytes());
         signals.forever().next();
         Ok(DONE)
     }
