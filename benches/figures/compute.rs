@@ -1,10 +1,10 @@
-//! The filter of `programs/`, on 16 MiB of text.
+//! The filter of `programs/`, on 4 MiB of text.
 
 use super::common::*;
 use super::*;
 use object::{Object, ObjectSection};
 
-const TEXT: usize = 16 << 20;
+const TEXT: usize = 4 << 20;
 const MIB: f64 = (TEXT >> 20) as f64;
 const WORD: u64 = 0x37_3737;
 
@@ -28,7 +28,7 @@ pub fn run() {
         assert!(done.status == 0 && done.result > 0, "{done:?}");
         done.result
     };
-    let read_out = || rate(&peer.socket("c0"), "--nsid 30 --span 16M --size 128K --depth 8") * 1e3 / 8.0;
+    let read_out = || rate(&peer.socket("c0"), "--nsid 30 --span 4M --size 128K --depth 8") * 1e3 / 8.0;
     for (name, program, parameter) in [("the eBPF filter", 2, TEXT), ("the device's search", 1, 3)] {
         let mut pipeline = || {
             let copy_in = cmd(0x01, 10).qw(2, TEXT as u64).dw(12, 2 << 8);

@@ -49,7 +49,7 @@ pub fn spdk() {
 
 pub fn image() {
     let server = Server::start(&format!("{ONE_NAMESPACE}file = 'disk.img'"));
-    rate(&server.socket("c0"), "--time 1ms");
+    rate(&server.socket("c0"), "");
     for engine in ["io_uring", "psync"] {
         let fio = || {
             let job = "--name=peer --rw=randread --bs=4k --iodepth=32 --invalidate=0 --norandommap --time_based --runtime=500ms";

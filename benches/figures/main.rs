@@ -15,6 +15,7 @@ use std::path::Path;
 use std::process::Command;
 
 const ROUNDS: usize = 12;
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(25);
 const ONE_NAMESPACE: &str = "[[namespace]]\nid = 1\ngroup = 1\nsize = '256MiB'\n";
 
 fn main() {
@@ -35,11 +36,7 @@ fn main() {
     for (name, run) in all.iter().filter(|it| wanted.is_empty() || wanted.iter().any(|name| name == it.0)) {
         let before = ticks();
         run();
-        let after = ticks();
-        println!(
-            "  ({name}: the hypervisor took {:.0}% of the time)",
-            100.0 * (after.0 - before.0) / (after.1 - before.1).max(1.0)
-        );
+        println!("  ({name}: the hypervisor took {:.0}% of the time)", 100.0 * stolen_since(before));
     }
 }
 
@@ -63,12 +60,26 @@ fn report(name: &str, unit: &str, pairs: &[(f64, f64)]) {
     println!("{name}: {:.2}x ({least:.2} to {most:.2}); {ours:.1} against {theirs:.1} {unit}", median(ratios()));
 }
 
+/// A round in which the hypervisor took over 2% of the time says little of either side, so it is
+/// run again, for up to `PATIENCE` in all. The choice never looks at the results.
 fn compare(name: &str, unit: &str, mut ours: impl FnMut() -> f64, mut theirs: impl FnMut() -> f64) {
-    let round = |round: usize| {
-        let early = (round % 2 == 1).then(&mut theirs);
-        (ours(), early.unwrap_or_else(&mut theirs))
-    };
-    report(name, unit, &(0..ROUNDS).map(round).collect::<Vec<_>>());
+    let (start, mut rounds) = (std::time::Instant::now(), Vec::<(f64, (f64, f64))>::new());
+    let quiet = |rounds: &[(f64, _)]| rounds.iter().filter(|it| it.0 <= 0.02).count();
+    while quiet(&rounds) < ROUNDS && (rounds.len() < ROUNDS || start.elapsed() < PATIENCE) {
+        let before = ticks();
+        let early = (rounds.len() % 2 == 1).then(&mut theirs);
+        let pair = (ours(), early.unwrap_or_else(&mut theirs));
+        rounds.push((stolen_since(before), pair));
+    }
+    rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
+    rounds.truncate(ROUNDS);
+    let name = format!("{name} ({} quiet rounds of {ROUNDS})", quiet(&rounds));
+    report(&name, unit, &rounds.iter().map(|it| it.1).collect::<Vec<_>>());
+}
+
+fn stolen_since(before: (f64, f64)) -> f64 {
+    let now = ticks();
+    (now.0 - before.0) / (now.1 - before.1).max(1.0)
 }
 
 fn stdout(command: &mut Command) -> String {
@@ -85,7 +96,7 @@ fn bench(socket: &Path, flags: &str) -> Value {
 
 /// Thousands of operations a second, in one run on filled namespaces.
 fn rate(socket: &Path, flags: &str) -> f64 {
-    bench(socket, &format!("--runs 1 --write {flags}"))[0]["rate"].as_f64().unwrap() / 1e3
+    bench(socket, &format!("--runs 1 --write --time 250ms {flags}"))[0]["rate"].as_f64().unwrap() / 1e3
 }
 
 fn seconds(work: impl FnOnce()) -> f64 {

@@ -3,6 +3,8 @@
 use super::common::*;
 use super::*;
 use serde_json::json;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
 
 /// `turn` picks one of two topologies that differ in one association.
 fn topology(count: u32, turn: usize) -> String {
@@ -30,7 +32,17 @@ pub fn run() {
     let example = Server::start(BASIC);
     for count in [400, 4000] {
         let server = Server::start(&topology(count, 0));
-        let time = |request: Value| seconds(|| drop(server.ctl(request))) * 1e3;
+        let time = |request: Value| {
+            let (line, mut stream) = (format!("{request}\n"), UnixStream::connect(server.path("run/control")).unwrap());
+            let mut reply = String::new();
+            let exchange = || {
+                stream.write_all(line.as_bytes()).unwrap();
+                BufReader::new(&stream).read_line(&mut reply).unwrap();
+            };
+            let milliseconds = seconds(exchange) * 1e3;
+            assert!(reply.contains(r#""ok":true"#), "{reply}");
+            milliseconds
+        };
         let moved = median((0..ROUNDS).map(|turn| time(json!({"verb": "move", "nsid": 9, "group": 10 - turn % 2}))));
         let applied =
             median((1..=ROUNDS).map(|turn| time(json!({"verb": "apply", "topology": topology(count, turn)}))));

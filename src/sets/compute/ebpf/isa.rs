@@ -9,12 +9,12 @@ layout! {
 
 impl Instruction {
     #[inline]
-    pub fn dst(self) -> usize {
+    pub fn dst(&self) -> usize {
         usize::from(self.registers & 0xf)
     }
 
     #[inline]
-    pub fn src(self) -> usize {
+    pub fn src(&self) -> usize {
         usize::from(self.registers >> 4)
     }
 }

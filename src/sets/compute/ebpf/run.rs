@@ -77,7 +77,7 @@ impl Machine<'_> {
         let mut pc = self.pc;
         let mut trap = None;
         for _ in 0..SLICE {
-            let Some(&it) = code.get(pc) else { return Some(Trap::Lost) };
+            let Some(it) = code.get(pc) else { return Some(Trap::Lost) };
             pc += 1;
             // One arm for each opcode, in which it is a constant: `step` folds to what that one needs.
             let outcome = seq_macro::seq!(OPCODE in 0..=255 {
@@ -95,7 +95,7 @@ impl Machine<'_> {
     }
 
     #[inline(always)]
-    fn step<const OPCODE: u8>(&mut self, it: Instruction, code: &[Instruction], pc: &mut usize) -> Result<(), Trap> {
+    fn step<const OPCODE: u8>(&mut self, it: &Instruction, code: &[Instruction], pc: &mut usize) -> Result<(), Trap> {
         let (dst, src, imm) = (self.registers[it.dst()], self.registers[it.src()], i64::from(it.imm) as u64);
         let operand = if OPCODE & FROM_REGISTER != 0 { src } else { imm };
         let address = |base: u64| base.wrapping_add_signed(it.offset.into());
@@ -167,7 +167,7 @@ fn extend(value: u64, bits: u32) -> i64 {
 }
 
 #[inline(always)]
-fn compute(opcode: u8, it: Instruction, dst: u64, operand: u64) -> u64 {
+fn compute(opcode: u8, it: &Instruction, dst: u64, operand: u64) -> u64 {
     let bits = if opcode & CLASS == ALU64 { 64 } else { 32 };
     let mask = u64::MAX >> (64 - bits);
     let (a, b, shift, signed) = (dst & mask, operand & mask, operand as u32 & (bits - 1), it.offset != 0);
