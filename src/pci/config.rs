@@ -28,7 +28,7 @@ pub struct ConfigSpace {
 }
 
 impl ConfigSpace {
-    pub fn new((vendor, device): (u16, u16), administrative: bool) -> Self {
+    pub fn new((vendor, device): (u16, u16), administrative: bool, msix: bool) -> Self {
         let id = u32::from(device) << 16 | u32::from(vendor);
         let interface = if administrative { 3 } else { 2 };
         // Offset, value and writable bits of each dword that is not all zeros.
@@ -50,7 +50,7 @@ impl ConfigSpace {
             (POWER, 0x0003_0001 | (EXPRESS as u32) << 8, 0),
             (POWER_CONTROL, 0x0008, 0x3),
             // Version 2, an endpoint. Function Level Reset, role-based errors, no latency limits.
-            (EXPRESS, 0x0002_0010 | (MSIX as u32) << 8, 0),
+            (EXPRESS, 0x0002_0010 | if msix { (MSIX as u32) << 8 } else { 0 }, 0),
             (EXPRESS + 0x04, 1 << 28 | 1 << 15 | 0x0fc0, 0),
             (DEVICE_CONTROL, 0x2810, 0xf8ff),
             // The link: capable of 8 GT/s on four lanes, and trained to that.
@@ -66,7 +66,7 @@ impl ConfigSpace {
             (MSIX + 8, MSIX_PENDING as u32, 0),
         ];
         let mut space = Self { bytes: [0; 256], writable: [0; 256] };
-        for (offset, value, writable) in dwords {
+        for (offset, value, writable) in dwords.into_iter().filter(|it| msix || it.0 < MSIX) {
             space.bytes[offset..][..4].copy_from_slice(&value.to_le_bytes());
             space.writable[offset..][..4].copy_from_slice(&writable.to_le_bytes());
         }

@@ -18,7 +18,8 @@ pub struct Function {
 }
 
 fn blank_config(controller: &Controller) -> ConfigSpace {
-    ConfigSpace::new(controller.link.subsystem.settings.pci_id, !controller.link.port().is_io())
+    let settings = &controller.link.subsystem.settings;
+    ConfigSpace::new(settings.pci_id, !controller.link.port().is_io(), settings.msix)
 }
 
 impl Function {

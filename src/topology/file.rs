@@ -13,6 +13,7 @@ const SUBSYSTEM: &[&str] = &[
     "serial",
     "model",
     "pci_id",
+    "msix",
     "copy_formats",
     "fixed_group_ids",
     "capacity",
@@ -129,6 +130,7 @@ fn settings(section: &Section) -> Result<Settings, Located> {
         model: section.get("model", |text| ascii(text, 40))?.unwrap_or("nvreach".into()),
         // 1234h is the vendor ID that emulators use for want of one; no driver has quirks for this device.
         pci_id: section.get("pci_id", pci_id)?.unwrap_or((0x1234, 0x4e52)),
+        msix: section.get("msix", flag)?.unwrap_or(true),
         copy_formats_always: choice("copy_formats", "host", "always")?.unwrap_or(false),
         fixed_group_ids: section.get("fixed_group_ids", flag)?.unwrap_or(false),
         capacity: section.get("capacity", size)?,

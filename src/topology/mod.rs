@@ -48,6 +48,7 @@ pub struct Settings {
     pub serial: Option<String>,
     pub model: String,
     pub pci_id: (u16, u16),
+    pub msix: bool,
     /// Whether copy formats work without the host enabling them.
     pub copy_formats_always: bool,
     pub fixed_group_ids: bool,
