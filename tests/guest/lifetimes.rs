@@ -128,11 +128,12 @@ fn private_ram_is_explained() {
 #[test]
 fn two_guests_each_hear_only_what_concerns_them() {
     let server = Server::start(MULTIPATH);
-    // Each waits for a mark on the shared namespace, and then tells what it has heard.
+    // Each waits for a mark on the shared namespace, and then tells what it has heard. It stays
+    // up afterwards, because a guest that leaves resets its controller's change counts.
     let script = r#"
         nvme set-feature /dev/nvme0 -f 0x0b --value=0x60100 >/dev/null; echo listening
         until [ "$(nvreach read /dev/nvme0 1 --length 4)" = done ]; do sleep 0.5; done
-        dmesg | grep -o 'async event result.*' || true; echo end"#;
+        dmesg | grep -o 'async event result.*' || true; echo end; sleep 600"#;
     let marker =
         format!("(until logged 001a0702; do sleep 0.5; done; echo done | nvreach write /dev/nvme0 1) &\n{script}");
     let mut left = Running::start(&mut attached(&server, "c0", &["--namespaces", "2"], &marker));
