@@ -1,7 +1,7 @@
 //! Bare copy loops: what the memory system allows, with no device in the way.
 
 use super::{Plan, Subject, Workload};
-use crate::storage::Ram;
+use crate::storage::{Ram, cache};
 use anyhow::Result;
 use hdrhistogram::Histogram;
 use std::hint::black_box;
@@ -63,7 +63,7 @@ impl Tuned {
 impl Subject for Tuned {
     fn run(&mut self, plan: &Plan, _: &mut Histogram<u64>) -> Result<f64> {
         measure(plan, self.1, |offset, next, buffer| {
-            self.0.prefetch(next, buffer.len());
+            cache::prefetch(self.0.slice(next, buffer.len())?);
             let buffer = VolatileSlice::from(buffer);
             Ok(if plan.workload == Workload::Write {
                 self.0.write(offset, buffer)

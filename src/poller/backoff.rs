@@ -8,9 +8,9 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// The longest that a mapped doorbell goes unread. Waking costs tens of microseconds in a
-    /// VM, so this keeps an idle server under 1% of a core.
-    pub const LONGEST_NAP: Duration = Duration::from_millis(6);
+    /// The longest that a mapped doorbell goes unread. Waking costs up to 75 microseconds in a
+    /// VM, so this keeps an idle server under 2% of a core.
+    pub const LONGEST_NAP: Duration = Duration::from_millis(5);
 
     pub fn new(spin: Duration) -> Self {
         Self { spin, last_work: Instant::now() }

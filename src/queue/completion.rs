@@ -4,6 +4,7 @@ use super::moderation::Moderator;
 use super::submission::distance;
 use crate::diagnostics::Refusal;
 use crate::dma::{Access, Table};
+use crate::storage::cache;
 use crate::wire::Completion;
 use std::collections::VecDeque;
 use std::sync::atomic::{Ordering, fence};
@@ -112,6 +113,7 @@ impl Cq {
     /// Writes the staged completions that fit, and shows each to `published`.
     #[inline]
     pub fn publish(&mut self, table: &Table, mut published: impl FnMut(&Staged)) -> Result<(), Refusal> {
+        cache::fence();
         while self.unconsumed() + 1 < self.spec.entries
             && let Some(staged) = self.staged.front()
         {

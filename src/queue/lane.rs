@@ -9,7 +9,7 @@ use super::{Ack, CqSpec, Ids, MAX_ENTRIES, QUEUES, Request, SqSpec, cq_slot, sq_
 use crate::controller::Link;
 use crate::diagnostics::{Check, Refusal};
 use crate::dma::Bus;
-use crate::sets;
+use crate::sets::{self, nvm::prefetch};
 use crate::subsystem::Snapshot;
 use crate::threads::Waker;
 use crate::wire::Command;
@@ -178,10 +178,11 @@ impl Lane {
     #[inline]
     fn serve(&mut self, id: u16) -> bool {
         let count = self.fetch(id, BURST.min(self.link.burst.load(std::sync::atomic::Ordering::Relaxed) as usize));
+        self.batch[..count].iter().for_each(|command| prefetch::ranges(&self.bus.table, command));
         for index in 0..count {
             let command = self.batch[index];
             if index + 1 < count {
-                sets::nvm::prefetch(&self.snapshot, &self.bus.table, &self.batch[index + 1]);
+                prefetch::data(&self.snapshot, &self.bus.table, &self.batch[index + 1]);
             }
             if let Some(request) = self.admit(id, &command) {
                 self.run(&request);

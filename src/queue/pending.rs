@@ -4,6 +4,7 @@ use super::uring::Uring;
 use super::{FileOp, FileVerb, Job, Lane, Request, Stake};
 use crate::diagnostics::{Outcome, Refusal};
 use crate::options::ImageIo;
+use crate::storage::cache;
 use crate::wire::Status;
 use crate::wire::status::ABORT_REQUESTED;
 use crossbeam::channel::{Receiver, Sender, unbounded};
@@ -127,8 +128,10 @@ impl Lane {
         }
         let (results, wake) = (self.pending.results.0.clone(), self.waker.clone());
         job.pool.run(move || {
+            let outcome = (job.run)(&cancel);
+            cache::fence();
             // The lane may be gone, if it had no need to wait for this.
-            let _ = results.send((key, (job.run)(&cancel)));
+            let _ = results.send((key, outcome));
             wake.wake();
         });
     }

@@ -2,7 +2,7 @@
 
 use super::{Association, Rule};
 use crate::wire::reachability::Characteristics::{self, FastCopy, NoFastCopy};
-use std::collections::HashMap;
+use foldhash::HashMap;
 use std::fmt;
 
 #[derive(Debug)]

@@ -5,7 +5,7 @@
 //! and no other. Reach is symmetric, and it is not transitive.
 
 use crate::wire::reachability::Characteristics;
-use std::collections::HashMap;
+use foldhash::HashMap;
 use std::sync::Arc;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -33,7 +33,7 @@ pub struct Rule {
 impl Rule {
     /// `associations` come in ascending order of ID.
     pub fn new(associations: Vec<Association>) -> Self {
-        let mut holding = HashMap::<u32, Vec<u32>>::new();
+        let mut holding = HashMap::<u32, Vec<u32>>::default();
         for (place, association) in (0..).zip(&associations) {
             for &group in association.groups.iter() {
                 holding.entry(group).or_default().push(place);

@@ -1,5 +1,6 @@
 //! Where a namespace's bytes live: in memory or in a raw image.
 
+pub mod cache;
 mod image;
 mod ram;
 

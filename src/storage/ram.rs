@@ -1,6 +1,7 @@
 //! A namespace in memory, which is taken from the system only as it is written.
 #![allow(unsafe_code)]
 
+use super::cache;
 use crate::threads::Pool;
 use crate::wire::PAGE;
 use std::io;
@@ -35,34 +36,6 @@ fn fill_with_zeros(mut range: VolatileSlice) {
         let Ok(rest) = range.offset(PAGE) else { break };
         range = rest;
     }
-}
-
-/// Copies without loading the destination into the cache: nobody is about to read it, and the
-/// loading would double the traffic to memory. Says whether the ranges were fit for that.
-#[inline]
-fn stream(from: VolatileSlice, to: VolatileSlice) -> bool {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_sfence, _mm_stream_si128};
-        let (source, target) =
-            (from.ptr_guard().as_ptr().cast::<__m128i>(), to.ptr_guard_mut().as_ptr().cast::<__m128i>());
-        if to.len() == from.len()
-            && to.len() >= PAGE
-            && (target.addr() | to.len()).is_multiple_of(64)
-            && source.addr().abs_diff(target.addr()) >= to.len()
-        {
-            // SAFETY: both ranges have that length, the target is aligned, and the fence orders the
-            // stores before anything that tells another thread of them.
-            unsafe {
-                for line in (0..to.len() / 16).step_by(4) {
-                    (line..line + 4).for_each(|at| _mm_stream_si128(target.add(at), _mm_loadu_si128(source.add(at))));
-                }
-                _mm_sfence();
-            }
-            return true;
-        }
-    }
-    false
 }
 
 /// Splits a range at chunk boundaries, into offsets and lengths.
@@ -155,14 +128,12 @@ impl Ram {
         Ok(())
     }
 
+    /// Other threads see it after a [`cache::fence`].
     #[inline]
     pub fn write(&self, offset: u64, from: VolatileSlice) -> io::Result<()> {
         for (at, length) in chunks(offset, from.len() as u64) {
             let piece = from.subslice((at - offset) as usize, length).map_err(io::Error::other)?;
-            let target = self.slice(at, length)?;
-            if !stream(piece, target) {
-                piece.copy_to_volatile_slice(target);
-            }
+            cache::stream(piece, self.slice(at, length)?);
             self.count_write(at, length)?;
         }
         Ok(())
@@ -200,19 +171,5 @@ impl Ram {
             }
         }
         Ok(())
-    }
-
-    /// Starts loading the first `length` bytes at `offset` into the cache.
-    #[inline]
-    pub fn prefetch(&self, offset: u64, length: usize) {
-        #[cfg(target_arch = "x86_64")]
-        if let Ok(range) = self.slice(offset, length) {
-            use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-            let first = range.ptr_guard().as_ptr();
-            for line in (0..length).step_by(64) {
-                // SAFETY: a prefetch accesses nothing and cannot fault.
-                unsafe { _mm_prefetch::<_MM_HINT_T1>(first.wrapping_add(line).cast()) };
-            }
-        }
     }
 }

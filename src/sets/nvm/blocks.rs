@@ -3,19 +3,17 @@
 use super::wire::*;
 use super::{COPY_FORMATS, MAX_COPY_BLOCKS, MAX_RANGE_BLOCKS};
 use crate::diagnostics::{Outcome, Refusal, refuse};
-use crate::dma::{Access, Bus, Table};
+use crate::dma::{Access, Bus};
 use crate::queue::{FileOp, FileVerb, Job, Stake, Step};
 use crate::sets::Io;
 use crate::sets::copy::Rules;
 use crate::storage::Store;
-use crate::subsystem::{Namespace, Slot, Snapshot};
-use crate::wire::command::PRP1;
+use crate::subsystem::Namespace;
 use crate::wire::status::*;
-use crate::wire::{Command, PAGE, prefix};
+use crate::wire::{Command, prefix};
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 use vm_memory::VolatileSlice;
-use zerocopy::IntoBytes;
 
 /// A range of blocks, checked, as an offset and a length in bytes.
 #[inline]
@@ -53,28 +51,6 @@ impl Io<'_> {
             }
             (job.run)(cancel)
         }))
-    }
-}
-
-/// Starts loading the first page that the command will read from memory, while the one before
-/// it runs. The hardware prefetcher follows on from there. Nothing here has been checked yet.
-#[inline]
-pub fn prefetch(snapshot: &Snapshot, table: &Table, command: &Command) {
-    let load = |nsid, block: u64, count: u64| {
-        if let Some(Slot { namespace, .. }) = snapshot.slot(nsid)
-            && let Store::Ram(ram) = &*namespace.store
-        {
-            let shift = namespace.block_shift;
-            ram.prefetch(block.wrapping_shl(shift), ((count << shift) as usize).min(PAGE));
-        }
-    };
-    if command.opcode() == READ.code {
-        load(command.nsid(), command.get(SLBA), command.get(NLB) + 1);
-    } else if command.opcode() == COPY.code {
-        let mut range = SourceRange::default();
-        if table.read(command.get(PRP1), range.as_mut_bytes()).is_ok() {
-            load(if command.get(DESFMT) < 2 { command.nsid() } else { range.nsid }, range.start, range.blocks().into());
-        }
     }
 }
 

@@ -2,9 +2,9 @@
 
 mod blocks;
 mod format;
+pub mod prefetch;
 pub mod wire;
 
-pub use blocks::prefetch;
 pub use format::{identify_namespace, read_creation};
 
 use super::{CommandSet, IoCommand};
