@@ -40,7 +40,7 @@ detach_and_attach() {
         ctl detach 31 c0
         eventually absent 31
         ctl attach 31 c0
-        eventually nvme-node 31
+        eventually present 31
     done
 }
 
@@ -56,7 +56,7 @@ namespace_management() {
     absent 1
     nvme list-ctrl /dev/nvme0 | grep -E ':0x1$'
     nvme attach-ns /dev/nvme0 -n 1 -c 1
-    eventually nvme-node 1
+    eventually present 1
     [ "$(blockdev --getss "$(nvme-node 1)")" = 4096 ]
     echo erased | nvreach write /dev/nvme0 1
     nvme format "$(nvme-node 1)" --lbaf=0 --force

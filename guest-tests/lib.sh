@@ -38,6 +38,8 @@ eventually() {
     return 1
 }
 
+# Linux shows a block node before it can be opened, and the generic one once it has been scanned.
+present() { node=$(nvme-node "$1") && [ -e "/dev/ng${node#/dev/nvme}" ]; }
 absent() { ! nvme-node "$1"; }
 logged() { dmesg | grep -qF -- "$1"; }
 

@@ -77,8 +77,9 @@ fn hot_plug_and_unplug() {
     let monitor = server.path("qmp");
     let qmp = format!("--qemu-arg=unix:{},server=on,wait=off", monitor.display());
     let port = "--qemu-arg=pcie-root-port,id=slot0,chassis=1,mem-reserve=2M";
-    let script = "echo empty; eventually nvme-node 30; verify 30 --size=1m; echo kept | nvreach write /dev/nvme0 30; echo plugged
-                  eventually absent 30; echo unplugged; eventually nvme-node 30; head -c 5 $(nvme-node 30)";
+    let script =
+        "echo empty; eventually present 30; verify 30 --size=1m; echo kept | nvreach write /dev/nvme0 30; echo plugged
+                  eventually absent 30; echo unplugged; eventually present 30; head -c 5 $(nvme-node 30)";
     let options = ["--no-device", "--namespaces", "0", "--qemu-arg=-qmp", &qmp, "--qemu-arg=-device", port];
     let mut guest = Running::start(&mut shell(&options, script));
     guest.until("empty");

@@ -10,11 +10,19 @@ mod vm;
 use common::{nvreach, output};
 use std::io::{BufRead, BufReader};
 use std::process::{Child, ChildStdout, Command, Stdio};
+use std::sync::Once;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
 /// `nvreach vm`, with the guest's tests in its /work.
 fn vm(options: &[&str]) -> Command {
+    // Whichever test comes first, no download may add to its guest's time or output.
+    static FETCH: Once = Once::new();
+    FETCH.call_once(|| {
+        for script in ["fetch-kernel.sh", "fetch-qemu.sh", "fetch-guest.sh"] {
+            passes(&mut Command::new(format!("{ROOT}/qemu-scripts/{script}")));
+        }
+    });
     let mut command = nvreach();
     command.current_dir(ROOT).args(["vm", "--timeout", "900", "--add", "guest-tests"]).args(options);
     command
