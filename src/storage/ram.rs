@@ -109,6 +109,11 @@ impl Ram {
         COLLAPSER.run(move || {
             let Some(region) = region.upgrade() else { return };
             let Ok(chunk) = region.get_slice(at, CHUNK as usize) else { return };
+            // One that was deallocated in the meantime must not get its memory back.
+            let written = region.get_atomic_ref::<AtomicU32>(4 * (offset / CHUNK) as usize);
+            if written.is_ok_and(|it| it.load(Ordering::SeqCst) < DENSE) {
+                return;
+            }
             for advice in [libc::MADV_HUGEPAGE, MADV_COLLAPSE, libc::MADV_NOHUGEPAGE] {
                 advise(chunk, advice);
             }
