@@ -39,10 +39,8 @@ impl Serve {
         let mut lines =
             vec!["-object memory-backend-memfd,id=ram,size=1G,share=on -machine q35,memory-backend=ram".to_owned()];
         for (index, socket) in server.sockets.iter().enumerate() {
-            lines.push(format!(
-                "-device {}",
-                shell_word(&device_argument(&std::path::absolute(socket)?, index, server.sockets.len()))
-            ));
+            let device = device_argument(&std::path::absolute(socket)?, index, server.sockets.len(), options.doorbells);
+            lines.push(format!("-device {}", shell_word(&device)));
         }
         // The server is of use whether or not anybody reads this. In one write, none of it stays buffered.
         let _ = std::io::stdout().write_all((lines.join(" \\\n") + "\n").as_bytes());

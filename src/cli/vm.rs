@@ -185,7 +185,8 @@ impl Vm {
         let mut qemu_arguments =
             [[memory, "-smp".into(), self.cpus.to_string()].map(OsString::from).into(), self.qemu_arg.clone()].concat();
         for (index, socket) in sockets.iter().enumerate() {
-            qemu_arguments.extend(["-device".into(), device_argument(socket, index, sockets.len()).into()]);
+            let device = device_argument(socket, index, sockets.len(), self.options.doorbells);
+            qemu_arguments.extend(["-device".into(), device.into()]);
         }
         Ok(Boot {
             scripts,

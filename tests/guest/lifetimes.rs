@@ -85,7 +85,9 @@ fn hot_plug_and_unplug() {
     guest.until("empty");
     let mut monitor = UnixStream::connect(monitor).unwrap();
     let socket = json!({"type": "unix", "path": server.socket("c0")});
-    let plug = json!({"execute": "device_add", "arguments": {"driver": "vfio-user-pci", "id": "disk", "bus": "slot0", "socket": socket}});
+    let device =
+        json!({"driver": "vfio-user-pci", "id": "disk", "bus": "slot0", "socket": socket, "x-no-posted-writes": true});
+    let plug = json!({"execute": "device_add", "arguments": device});
     writeln!(monitor, "{}\n{plug}", json!({"execute": "qmp_capabilities"})).unwrap();
     guest.until("plugged");
     writeln!(monitor, "{}", json!({"execute": "device_del", "arguments": {"id": "disk"}})).unwrap();

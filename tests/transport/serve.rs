@@ -3,7 +3,9 @@
 use crate::support::*;
 use rustix::process::Signal;
 use std::fs;
+use std::io::{BufRead, BufReader};
 use std::os::unix::fs::PermissionsExt;
+use std::process::Stdio;
 
 /// Another `serve` in the same folder, which must not start.
 fn refused(server: &Server, run_dir: &str) -> (i32, String) {
@@ -72,5 +74,20 @@ fn an_unfit_run_directory_is_wrong_input() {
     for (run_dir, cause) in [("open", "other users"), (&"x".repeat(110), "107 bytes")] {
         let (status, error) = refused(&server, run_dir);
         assert!(status == 2 && error.contains(cause), "{status} {error}");
+    }
+}
+
+#[test]
+fn qemus_writes_are_posted_only_where_no_mapped_one_can_overtake_them() {
+    for (flags, unposted) in [(&[][..], json!(true)), (TRAPPED, json!(null))] {
+        let dir = tempfile::tempdir().unwrap();
+        let mut command = nvreach();
+        command.arg("serve").arg("--run-dir").arg(dir.path().join("run")).args(flags).stdout(Stdio::piped());
+        let mut server = command.spawn().unwrap();
+        let line = BufReader::new(server.stdout.take().unwrap()).lines().nth(1);
+        server.kill().and_then(|()| server.wait()).unwrap();
+        let device: serde_json::Value =
+            serde_json::from_str(line.unwrap().unwrap().split('\'').nth(1).unwrap()).unwrap();
+        assert_eq!((&device["driver"], &device["x-no-posted-writes"]), (&json!("vfio-user-pci"), &unposted));
     }
 }
