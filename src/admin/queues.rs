@@ -17,6 +17,9 @@ pub struct Queues {
     cqs: BTreeSet<u16>,
     /// Each submission queue, with its completion queue.
     sqs: BTreeMap<u16, u16>,
+    /// The doorbell slots of completion queues that were deleted with entries in them. An interrupt
+    /// handler that was on its way may still consume those, as Linux's can during a reset.
+    pub lingering: BTreeSet<usize>,
     pub ever_created: bool,
 }
 
@@ -94,6 +97,7 @@ pub fn create_cq(controller: &mut Controller, command: &Command) -> Result<Step,
         "interrupt vectors go from 0 to {MAX_IO_QUEUES}"
     );
     controller.state.queues.cqs.insert(id);
+    controller.state.queues.lingering.remove(&cq_slot(id));
     controller.state.queues.ever_created = true;
     controller.link.doorbells.set_live(cq_slot(id), true);
     controller.on_owner(id, move |lane, _| lane.add_cq(CqSpec { id, base, entries, vector }));
@@ -140,7 +144,11 @@ pub fn delete_cq(controller: &mut Controller, command: &Command) -> Result<Step,
             .check(Check::QueueOrder));
     }
     ensure!(queues.cqs.remove(&id), INVALID_QUEUE_IDENTIFIER, QID, "there is no completion queue {id}");
-    controller.on_owner(id, move |lane, _| lane.remove_cq(id));
+    let unconsumed = controller.on_owner(id, move |lane, _| {
+        lane.read_head(id);
+        lane.remove_cq(id)
+    });
+    controller.state.queues.lingering.extend((unconsumed == Some(true)).then_some(cq_slot(id)));
     controller.link.doorbells.set_live(cq_slot(id), false);
     Step::DONE
 }

@@ -222,6 +222,9 @@ impl Controller {
 
     pub(super) fn stray_doorbell(&self, slot: usize) {
         self.link.doorbells.write(slot, 0);
+        if self.state.queues.lingering.contains(&slot) {
+            return;
+        }
         let kind = if slot.is_multiple_of(2) { "submission" } else { "completion" };
         let cause = format!("the doorbell of {kind} queue {} was rung, and there is no such queue", slot / 2);
         self.link.bad_doorbell(Event::INVALID_DOORBELL_REGISTER, &cause);

@@ -79,11 +79,13 @@ impl Lane {
         self.live_sqs.insert(spec.id);
     }
 
-    pub fn remove_cq(&mut self, id: u16) {
-        self.cqs[usize::from(id)] = None;
+    /// Says whether the host had yet to consume some of its entries.
+    pub fn remove_cq(&mut self, id: u16) -> bool {
+        let unconsumed = self.cqs[usize::from(id)].take().is_some_and(|it| it.unconsumed() > 0);
         self.live_cqs.remove(id);
         self.owing.remove(id);
         self.link.interrupts.set_level(id, false);
+        unconsumed
     }
 
     /// Commands whose completions do not fit are aborted implicitly, as Delete I/O Submission Queue allows.
@@ -118,7 +120,7 @@ impl Lane {
             self.end_all(id, None, "the controller was reset", ack);
             self.forget_sq(id);
         }
-        self.live_cqs.iter().for_each(|id| self.remove_cq(id));
+        self.live_cqs.iter().for_each(|id| _ = self.remove_cq(id));
         self.shadow = None;
     }
 
@@ -134,7 +136,7 @@ impl Lane {
     }
 
     #[inline]
-    fn read_head(&mut self, id: u16) {
+    pub fn read_head(&mut self, id: u16) {
         if let Some(head) = self.doorbell(cq_slot(id))
             && let Some(Err(cause)) = self.cqs[usize::from(id)].as_mut().map(|cq| cq.ring(head))
         {

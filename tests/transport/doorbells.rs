@@ -51,6 +51,26 @@ fn each_bad_doorbell_raises_one_event_and_spares_other_queues() {
 }
 
 #[test]
+fn a_deleted_completion_queue_may_be_rung_only_if_entries_were_left_in_it() {
+    for flags in BOTH_DOORBELLS {
+        let (server, mut host) = start(RAM, flags);
+        let request = host.submit(0, cmd(0x0c, 0));
+        for consumed in [false, true] {
+            host.create_queues(2, 8);
+            host.submit(2, flush());
+            eventually("a completion", || host.take(2));
+            host.doorbell(5, consumed.into());
+            assert_eq!([0x00, 0x04].map(|opcode| host.run(0, cmd(opcode, 0).dw(10, 2)).status), [0; 2]);
+            host.doorbell(5, 1);
+            // Each pass over the admin queue starts with the other doorbells.
+            (0..40).for_each(|_| _ = host.run(0, harmless()));
+            assert_eq!(server.check_count("bad-doorbell"), u64::from(consumed));
+        }
+        assert_eq!(host.wait(0, request).result, INVALID_REGISTER);
+    }
+}
+
+#[test]
 fn overrunning_a_submission_queue_is_an_invalid_value() {
     let (_server, mut host) = start(RAM, TRAPPED);
     host.create_cq(2, 2, None);
