@@ -12,6 +12,7 @@ const EXPRESS: usize = 0x50;
 const MSIX: usize = 0x90;
 const POWER_CONTROL: usize = POWER + 4;
 const DEVICE_CONTROL: usize = EXPRESS + 8;
+const LINK_CONTROL: usize = EXPRESS + 0x10;
 const MSIX_CONTROL: usize = MSIX + 2;
 
 const BUS_MASTER: u16 = 1 << 2;
@@ -22,6 +23,7 @@ const MSIX_ENABLE: u16 = 1 << 15;
 const MSIX_MASK: u16 = 1 << 14;
 
 /// The extended space above these 256 bytes has no capabilities, and reads as zeros.
+#[derive(Clone)]
 pub struct ConfigSpace {
     bytes: [u8; 256],
     writable: [u8; 256],
@@ -55,7 +57,7 @@ impl ConfigSpace {
             (DEVICE_CONTROL, 0x2810, 0xf8ff),
             // The link: capable of 8 GT/s on four lanes, and trained to that.
             (EXPRESS + 0x0c, 1 << 22 | 0x43, 0),
-            (EXPRESS + 0x10, 0x0043_0000, 0xc8),
+            (LINK_CONTROL, 0x0043_0000, 0xc8),
             // Completion time-outs can be disabled.
             (EXPRESS + 0x24, 0x10, 0),
             (EXPRESS + 0x28, 0, 0x10),
@@ -86,6 +88,14 @@ impl ConfigSpace {
             if at != POWER_CONTROL || !matches!(byte & 3, 1 | 2) {
                 self.bytes[at] = self.bytes[at] & !self.writable[at] | byte & self.writable[at];
             }
+        }
+    }
+
+    /// Takes over what a Function Level Reset leaves alone (PCIe Base §6.6.2): Max_Payload_Size,
+    /// and Link Control's Read Completion Boundary, Common Clock Configuration and Extended Synch.
+    pub fn keep_link_settings(&mut self, old: &Self) {
+        for (at, bits) in [(DEVICE_CONTROL, 0xe0), (LINK_CONTROL, 0xc8)] {
+            self.bytes[at] = self.bytes[at] & !bits | old.bytes[at] & bits;
         }
     }
 

@@ -51,7 +51,12 @@ impl Function {
 
     pub fn write_config(&mut self, offset: u64, data: &[u8]) {
         self.config.write(offset as usize, data);
-        if self.config.reset_requested() { self.reset() } else { self.apply_config() }
+        if !self.config.reset_requested() {
+            return self.apply_config();
+        }
+        let old = self.config.clone();
+        self.reset();
+        self.config.keep_link_settings(&old);
     }
 
     /// Any size and alignment may be read, as dumping tools do.

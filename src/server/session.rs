@@ -53,16 +53,6 @@ fn region_size(index: u32) -> u64 {
     }
 }
 
-fn irq_count(index: u32) -> Answer<u32> {
-    match index {
-        VFIO_PCI_MSIX_IRQ_INDEX => Ok(QUEUES as u32),
-        // We never send an error interrupt, but QEMU warns unless there is one.
-        VFIO_PCI_INTX_IRQ_INDEX | VFIO_PCI_ERR_IRQ_INDEX => Ok(1),
-        ..VFIO_PCI_NUM_IRQS => Ok(0),
-        _ => invalid(format!("there is no interrupt type {index}")),
-    }
-}
-
 impl Session {
     pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
         let link = Arc::new(Link::new(subsystem, index, options)?);
@@ -88,7 +78,7 @@ impl Session {
                     .into())
             }
             DEVICE_GET_REGION_INFO => self.region_info(&body, &mut share_doorbells),
-            DEVICE_GET_IRQ_INFO => irq_info(&body),
+            DEVICE_GET_IRQ_INFO => self.irq_info(&body),
             DEVICE_SET_IRQS => self.set_irqs(&body, fds),
             REGION_READ | REGION_WRITE => self.access(&body, header.command == REGION_WRITE),
             DEVICE_RESET => {
@@ -200,9 +190,27 @@ impl Session {
         Ok(reply)
     }
 
+    fn irq_count(&self, index: u32) -> Answer<u32> {
+        match index {
+            VFIO_PCI_MSIX_IRQ_INDEX if self.link().subsystem.settings.msix => Ok(QUEUES as u32),
+            // We never send an error interrupt, but QEMU warns unless there is one.
+            VFIO_PCI_INTX_IRQ_INDEX | VFIO_PCI_ERR_IRQ_INDEX => Ok(1),
+            ..VFIO_PCI_NUM_IRQS => Ok(0),
+            _ => invalid(format!("there is no interrupt type {index}")),
+        }
+    }
+
+    fn irq_info(&self, body: &[u8]) -> Answer {
+        let (IrqInfo { index, .. }, _) = parse(body)?;
+        let level =
+            if index == VFIO_PCI_INTX_IRQ_INDEX { VFIO_IRQ_INFO_MASKABLE | VFIO_IRQ_INFO_AUTOMASKED } else { 0 };
+        let (flags, count) = (VFIO_IRQ_INFO_EVENTFD | level, self.irq_count(index)?);
+        Ok(IrqInfo { argsz: 16, flags, index, count }.as_bytes().into())
+    }
+
     fn set_irqs(&mut self, body: &[u8], fds: Vec<OwnedFd>) -> Answer {
         let (SetIrqs { flags, index, start, count, .. }, chosen) = parse(body)?;
-        let total = irq_count(index)?;
+        let total = self.irq_count(index)?;
         if start.checked_add(count).is_none_or(|end| end > total) || ![0, count as usize].contains(&fds.len()) {
             return invalid(format!(
                 "{count} interrupts from {start}, with {} descriptors, do not fit the {total} of type {index}",
@@ -264,10 +272,4 @@ fn version(body: &[u8]) -> Answer {
     }
     let limits = serde_json::json!({"capabilities": {"max_msg_fds": 16, "max_data_xfer_size": MAX_DATA, "max_dma_maps": MAX_MAPPINGS, "pgsizes": PAGE}});
     Ok([Version { major, minor: minor.min(1) }.as_bytes(), limits.to_string().as_bytes(), b"\0"].concat())
-}
-
-fn irq_info(body: &[u8]) -> Answer {
-    let (IrqInfo { index, .. }, _) = parse(body)?;
-    let level = if index == VFIO_PCI_INTX_IRQ_INDEX { VFIO_IRQ_INFO_MASKABLE | VFIO_IRQ_INFO_AUTOMASKED } else { 0 };
-    Ok(IrqInfo { argsz: 16, flags: VFIO_IRQ_INFO_EVENTFD | level, index, count: irq_count(index)? }.as_bytes().into())
 }

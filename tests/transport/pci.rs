@@ -68,6 +68,27 @@ fn a_function_reset_restores_every_register_and_keeps_mappings_and_data() {
 }
 
 #[test]
+fn a_function_level_reset_spares_the_links_settings_and_the_clients_reset_does_not() {
+    let server = Server::start(RAM);
+    let mut client = Client::connect(&server.socket("c0"));
+    let link_control = capability(&mut client, 0x10) + 0x10;
+    client.write32(CONFIG, link_control, 0xc8);
+    function_level_reset(&mut client);
+    assert_eq!(client.read32(CONFIG, link_control) & 0xffff, 0xc8);
+    assert_eq!(client.call(13, &[], &[]).errno, 0);
+    assert_eq!(client.read32(CONFIG, link_control) & 0xffff, 0);
+}
+
+#[test]
+fn without_msix_neither_the_guest_nor_the_client_is_offered_it() {
+    let server = Server::start(&BASIC.replace("[subsystem]", "[subsystem]\nmsix = false"));
+    let mut client = Client::connect(&server.socket("c0"));
+    assert!(capabilities(&mut client).iter().map(|it| it.0).eq([0x01, 0x10]));
+    let counts = [0, 2].map(|index| u32_at(&client.call(7, &dwords(&[16, 0, index, 0]), &[]).body, 12));
+    assert_eq!(counts, [1, 0]);
+}
+
+#[test]
 fn enabling_without_bus_mastering_is_reported() {
     let (server, mut host) = start(RAM, &[]);
     assert_eq!(server.check_count("bus-master-off"), 0);
