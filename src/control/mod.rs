@@ -103,7 +103,8 @@ fn carry_out(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Result<Va
             let folder = (origin == Origin::Host).then(|| directory.unwrap_or_default());
             let name: String = name.as_deref().unwrap_or("topology").chars().take(4096).collect();
             let topology = Topology::parse(&topology, &name, folder.as_deref()).map_err(Failure::Invalid)?;
-            Ok(changed(change(json!({"verb": verb, "name": name}), &|draft| draft.replace(&topology, origin))?))
+            let what = json!({"verb": verb, "name": name});
+            Ok(changed(subsystem.change(origin, what, |draft, _| draft.replace(topology, origin))?.1))
         }
         _ if request.len() > MAX_SMALL_REQUEST => {
             Err(Failure::Invalid("a request other than apply is past the limit of 1 MiB".into()))

@@ -51,8 +51,8 @@ impl Draft {
     }
 
     /// Takes a whole new topology. Its fault rules replace those of the last one, and start afresh.
-    pub fn replace(&mut self, topology: &Topology, origin: Origin) -> Result<(), String> {
-        let old = std::mem::replace(&mut self.topology, topology.clone());
+    pub fn replace(&mut self, topology: Topology, origin: Origin) -> Result<(), String> {
+        let old = std::mem::replace(&mut self.topology, topology);
         // A guest cannot name an image, so its topology would delete every namespace that has one.
         if let Some((nsid, _)) = old.namespaces.iter().find(|(_, it)| origin == Origin::Guest && it.file.is_some()) {
             return Err(format!(
