@@ -40,6 +40,29 @@ pub fn fio() {
     }
 }
 
+/// Our device on both sides. With pieces of 4 MiB, `dd` keeps 32 commands outstanding.
+pub fn copy() {
+    let topology = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&topology, common::BASIC.replace("64MiB", "256MiB")).unwrap();
+    let turns = ["ours; theirs; theirs; ours"; ROUNDS / 2].join("; ");
+    let script = format!(
+        r#"from=$(nvme-node 30) to=$(nvme-node 10)
+        timed() {{ name=$1; shift; read -r start _ </proc/uptime; "$@"; read -r end _ </proc/uptime; echo $name $start $end; }}
+        ours() {{ timed ours nvreach copy /dev/nvme0 30 10 --length 256M --fast-only; }}
+        theirs() {{ timed theirs dd if=$from of=$to bs=4M iflag=direct oflag=direct status=none; }}
+        for node in $from $to; do fio --name=fill --filename=$node --direct=1 --rw=write --bs=1m --thread >/dev/null; done
+        {turns}"#
+    );
+    let out =
+        stdout(nvreach().env("NVREACH_NO_KVM", "1").arg("vm").arg(topology.path()).args(["--", "sh", "-ec", &script]));
+    let rates = |name| {
+        let times = out.lines().filter_map(move |it: &str| it.strip_prefix(name)?.split_once(' '));
+        times.map(|(start, end)| 256.0 / (end.parse::<f64>().unwrap() - start.parse::<f64>().unwrap()))
+    };
+    let pairs: Vec<_> = rates("ours ").zip(rates("theirs ")).collect();
+    report("nvreach copy of 256 MiB, against dd", "MiB/s", &pairs);
+}
+
 pub fn boot() {
     let image = tempfile::NamedTempFile::new_in("/dev/shm").unwrap();
     let time =

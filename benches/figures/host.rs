@@ -4,7 +4,6 @@ use super::common::*;
 use super::*;
 use rustix::process::{Pid, Signal, kill_process};
 use std::fs;
-use std::time::Duration;
 
 pub fn memcpy() {
     let server = Server::start(ONE_NAMESPACE);
@@ -67,7 +66,7 @@ pub fn image() {
 
 pub fn copy() {
     let server = Server::start(BASIC);
-    for shape in ["--size 4K --depth 32", "--size 128K --depth 8"] {
+    for shape in ["--size 4K --depth 1", "--size 4K --depth 32", "--size 128K --depth 8"] {
         let run = |workload| rate(&server.socket("c0"), &format!("--nsid 30 --to 10 --workload {workload} {shape}"));
         compare(
             &format!("Copy {shape}, against the host's read and write"),

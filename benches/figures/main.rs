@@ -13,9 +13,11 @@ use common::{nvreach, output};
 use serde_json::Value;
 use std::path::Path;
 use std::process::Command;
+use std::time::{Duration, Instant};
 
 const ROUNDS: usize = 12;
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(25);
+/// A comparison goes on for the first of these, and up to the second for want of quiet rounds.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(20), Duration::from_secs(60));
 const ONE_NAMESPACE: &str = "[[namespace]]\nid = 1\ngroup = 1\nsize = '256MiB'\n";
 
 fn main() {
@@ -29,6 +31,7 @@ fn main() {
         ("scale", scale::run),
         ("compute", compute::run),
         ("fio", guest::fio),
+        ("guest-copy", guest::copy),
         ("boot", guest::boot),
     ];
     let wanted: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
@@ -60,21 +63,21 @@ fn report(name: &str, unit: &str, pairs: &[(f64, f64)]) {
     println!("{name}: {:.2}x ({least:.2} to {most:.2}); {ours:.1} against {theirs:.1} {unit}", median(ratios()));
 }
 
-/// A round in which the hypervisor took over 2% of the time says little of either side, so it is
-/// run again, for up to `PATIENCE` in all. The choice never looks at the results.
+/// A round in which the hypervisor took over 2% of the time says little of either side, so it counts
+/// only where there are too few others. The choice never looks at the results.
 fn compare(name: &str, unit: &str, mut ours: impl FnMut() -> f64, mut theirs: impl FnMut() -> f64) {
-    let (start, mut rounds) = (std::time::Instant::now(), Vec::<(f64, (f64, f64))>::new());
-    let quiet = |rounds: &[(f64, _)]| rounds.iter().filter(|it| it.0 <= 0.02).count();
-    while quiet(&rounds) < ROUNDS && (rounds.len() < ROUNDS || start.elapsed() < PATIENCE) {
+    let (start, mut rounds, mut quiet) = (Instant::now(), Vec::new(), 0);
+    while rounds.len() < ROUNDS || start.elapsed() < if quiet < ROUNDS { PATIENCE.1 } else { PATIENCE.0 } {
         let before = ticks();
         let early = (rounds.len() % 2 == 1).then(&mut theirs);
         let pair = (ours(), early.unwrap_or_else(&mut theirs));
-        rounds.push((stolen_since(before), pair));
+        let stolen = stolen_since(before);
+        quiet += usize::from(stolen <= 0.02);
+        rounds.push((stolen, pair));
     }
     rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
-    rounds.truncate(ROUNDS);
-    let name = format!("{name} ({} quiet rounds of {ROUNDS})", quiet(&rounds));
-    report(&name, unit, &rounds.iter().map(|it| it.1).collect::<Vec<_>>());
+    let pairs: Vec<_> = rounds.iter().take(quiet.max(ROUNDS)).map(|it| it.1).collect();
+    report(&format!("{name} ({} rounds, {quiet} quiet)", pairs.len()), unit, &pairs);
 }
 
 fn stolen_since(before: (f64, f64)) -> f64 {
@@ -100,7 +103,7 @@ fn rate(socket: &Path, flags: &str) -> f64 {
 }
 
 fn seconds(work: impl FnOnce()) -> f64 {
-    let start = std::time::Instant::now();
+    let start = Instant::now();
     work();
     start.elapsed().as_secs_f64()
 }
