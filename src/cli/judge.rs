@@ -21,7 +21,7 @@ pub struct Check {
     /// Also copy between every pair of namespaces. This overwrites the first 8 KiB of each, and puts them back
     #[arg(long)]
     destructive: bool,
-    /// Also test change counts and notices. The shell command runs four times, with $STEP from 1 to 4,
+    /// Also test change counts and notices. The shell command runs six times, with $STEP from 1 to 6,
     /// and must make one change to the device's reachability each time
     #[arg(long, value_name = "COMMAND")]
     change: Option<OsString>,

@@ -236,6 +236,12 @@ impl Transport for Driver {
         self.event_requested = false;
         Ok(Some(Event(Answer::from(entry).ok().context("the event request")? as u32)))
     }
+
+    fn reset(&mut self) -> Result<()> {
+        self.queues = vec![QueuePair::new(&mut self.dma, 0, ENTRIES)?];
+        (self.created, self.event_requested, self.event) = (0, false, None);
+        self.enable()
+    }
 }
 
 impl Drop for Driver {

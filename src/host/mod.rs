@@ -59,6 +59,10 @@ pub trait Transport {
     fn is_ours(&self) -> bool;
     /// Keeps an event request outstanding, and waits for it. Only where [`Self::is_ours`].
     fn event(&mut self, wait: Duration) -> Result<Option<Event>>;
+    /// Disables the controller and enables it again.
+    fn reset(&mut self) -> Result<()> {
+        bail!("the controller is not ours to reset")
+    }
 }
 
 pub struct Device<T: ?Sized = dyn Transport> {

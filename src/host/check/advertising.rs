@@ -109,6 +109,9 @@ fn notices_off(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
         return skip("needs a socket: we do not reset Linux's controller");
     }
+    // A refusal here is the next case's business.
+    let _ = probe.device.enable_notices();
+    probe.device.transport.reset()?;
     let bits = probe.enabled_notices()?;
     ensure!(bits == 0, "bits {bits:#x} are set");
     Ok(Pass)

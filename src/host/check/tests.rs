@@ -27,6 +27,8 @@ enum Twist {
     Log(u8, fn(&mut Page)),
     /// Of I/O statuses, from the first to the second.
     IoStatus(u16, u16),
+    /// A reset changes nothing.
+    NoReset,
 }
 
 struct Twisted(Driver, Vec<Twist>);
@@ -91,12 +93,24 @@ impl Transport for Twisted {
     fn event(&mut self, wait: Duration) -> Result<Option<Event>> {
         self.0.event(wait)
     }
+
+    fn reset(&mut self) -> Result<()> {
+        if matches!(self.1[..], [NoReset]) { Ok(()) } else { self.0.reset() }
+    }
 }
 
-type Changes = [&'static str; 4];
-const DETACH_LAST: Changes = ["move 31 2", "dissociate 6", "move 31 1", "detach 31 c0"];
-const MOVE_LAST: Changes = ["detach 31 c0", "attach 31 c0", "dissociate 6", "move 10 1"];
-const NO_MOVES: Changes = ["detach 31 c0", "dissociate 5", "attach 31 c0", "associate 1 1 2 --characteristics 1"];
+/// Named for the fourth, which decides between a reachability notice and Namespace Attribute Changed.
+type Changes = [&'static str; 6];
+const DETACHES: Changes = ["move 31 2", "dissociate 6", "move 31 1", "detach 31 c0", "attach 31 c0", "dissociate 5"];
+const MOVES: Changes = ["detach 31 c0", "attach 31 c0", "dissociate 6", "move 10 1", "dissociate 5", "move 10 2"];
+const NO_MOVES: Changes = [
+    "detach 31 c0",
+    "dissociate 5",
+    "attach 31 c0",
+    "associate 1 1 2 --characteristics 1",
+    "detach 20 c0",
+    "attach 20 c0",
+];
 
 fn example(name: &str) -> String {
     EXAMPLES.iter().find(|it| it.0 == name).unwrap().1.into()
@@ -158,7 +172,7 @@ const WRONG: &[(&str, &str, Twist)] = &[
     ("programs-need-reachability", "CRCAP", Identify(1, |id| id[134] = 0)),
     ("oaes", "OAES", Identify(1, |id| id[94] &= !2)),
     ("logs-listed", "1Bh", Reply(0x02, |it, _, data| if it.get(LID) == 0 { data[4 * 0x1b] = 0 })),
-    ("notices-off-after-reset", "0x20000", Reply(0x0a, |_, answer, _| answer.result |= 1 << 17)),
+    ("notices-off-after-reset", "0x60000", NoReset),
     ("notices-can-be-enabled", "0x40000", Request(|it| enabling(it, |bits| bits & !(1 << 18)))),
     ("logs-readable", "1/09h", Request(|it| on_logs(it, true, it.with(LID, 0x7fu8)))),
     ("logs-readable", "claim", Reply(0x02, |it, _, data| if reads_logs(it) && data.len() > 24 { data[20..24].fill(0xff) })),
@@ -198,7 +212,11 @@ const WRONG: &[(&str, &str, Twist)] = &[
     ("notice-needs-enabling", "while it was off", Request(|it| enabling(it, |bits| bits | 3 << 17))),
     ("notice-sent", "no notice", Request(|it| enabling(it, |_| 0))),
     ("notice-masks", "not cleared", Request(|it| on_logs(it, true, it.with(RAE, false)))),
-    ("notice-kind", "last change", Request(|it| enabling(it, |bits| bits & !(1 << 8)))),
+    ("notice-waits", "1Ah changed without", Request(|it| enabling(it, |bits| bits & !(1 << 18)))),
+    ("notice-bits", "1Ah changed without", Request(|it| enabling(it, |bits| if bits == 1 << 18 { 1 << 17 } else { bits }))),
+    ("notice-bits", "1Bh changed without", Request(|it| enabling(it, |bits| if bits == 1 << 17 { 1 << 18 } else { bits }))),
+    ("notice-bits", "came with only", Request(|it| enabling(it, |bits| bits | 1 << 8))),
+    ("notice-kind", "change 4", Request(|it| enabling(it, |bits| bits & !(1 << 8)))),
 ];
 
 #[test]
@@ -210,8 +228,8 @@ fn every_case_has_a_wrong_device() {
 #[test]
 fn each_case_catches_its_wrong_device() {
     each(WRONG, |&(name, cause, twist)| {
-        let changes = changes::CASES.iter().any(|it| it.name == name).then_some(DETACH_LAST);
-        let only_notes = name.starts_with("characteristics-");
+        let changes = changes::CASES.iter().any(|it| it.name == name).then_some(DETACHES);
+        let only_notes = name.starts_with("characteristics-") || name == "notice-waits";
         match verdict_of(&check(&example("computational"), 0, &[twist], changes), name) {
             Verdict::Fail(text) if !only_notes && text.contains(cause) => {}
             Verdict::Note(text) if only_notes && text.contains(cause) => {}
@@ -226,7 +244,7 @@ fn assert_conforms(report: &Report, label: &str) {
     for (case, verdict) in &report.results {
         assert!(!matches!(verdict, Verdict::Fail(_)), "{label}: {} gives {verdict:?}", case.name);
     }
-    for name in ["copy-reachable", "fast-copy-only", "page-counts-move", "notice-sent", "notice-kind"] {
+    for name in ["copy-reachable", "fast-copy-only", "page-counts-move", "notice-sent", "notice-bits", "notice-kind"] {
         let verdict = verdict_of(report, name);
         assert!(matches!(verdict, Verdict::Pass | Verdict::Note(_)), "{label}: {name} gives {verdict:?}");
     }
@@ -234,7 +252,7 @@ fn assert_conforms(report: &Report, label: &str) {
 
 #[test]
 fn our_devices_conform() {
-    let multipath = ["move 1 2", "move 1 3", "dissociate 2", "move 1 1"];
+    let multipath = ["move 1 2", "move 1 3", "dissociate 2", "move 1 1", "move 1 2", "move 1 1"];
     let keys = [
         "index_offsets = false",
         "descriptor_counts = false",
@@ -243,18 +261,19 @@ fn our_devices_conform() {
         "max_transfer = '8KiB'",
     ];
     let mut devices = vec![
-        ("basic", example("basic"), 0, MOVE_LAST),
-        ("strict", example("basic").replace("\"always\"", "\"host\""), 0, DETACH_LAST),
-        ("computational", example("computational"), 0, DETACH_LAST),
+        ("basic", example("basic"), 0, MOVES),
+        ("strict", example("basic").replace("\"always\"", "\"host\""), 0, DETACHES),
+        ("computational", example("computational"), 0, DETACHES),
         ("c0", example("multipath"), 0, multipath),
         ("c1", example("multipath"), 1, multipath),
-        ("awkward", example("awkward"), 0, MOVE_LAST),
+        ("awkward", example("awkward"), 0, MOVES),
         ("fixed", basic_with("fixed_group_ids = true"), 0, NO_MOVES),
     ];
-    devices.extend(keys.map(|key| (key, basic_with(key), 0, DETACH_LAST)));
+    devices.extend(keys.map(|key| (key, basic_with(key), 0, DETACHES)));
     each(&devices, |(label, topology, controller, changes)| {
         let report = check(topology, *controller, &[], Some(*changes));
         assert_conforms(&report, label);
+        assert!(*changes != DETACHES || verdict_of(&report, "notice-waits") == Verdict::Pass, "{label}");
         assert_eq!(verdict_of(&report, "fixed-group-ids") == Verdict::Pass, *label == "fixed");
         assert_eq!(verdict_of(&report, "program-memory") == Verdict::Pass, *label == "computational");
     });
@@ -272,7 +291,7 @@ fn other_legal_readings_conform() {
         ("descending order", vec![foreign, Log(GROUPS, |it| it.entries.reverse())]),
         ("offsets rounded down", vec![Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, it.get(LPO) & !3)))]),
     ];
-    each(&readings, |(label, twists)| assert_conforms(&check(&topology, 0, twists, Some(DETACH_LAST)), label));
+    each(&readings, |(label, twists)| assert_conforms(&check(&topology, 0, twists, Some(DETACHES)), label));
 }
 
 #[test]
