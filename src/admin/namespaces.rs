@@ -54,7 +54,17 @@ fn create(controller: &mut Controller, command: &Command) -> Result<Step, Refusa
         let (kind, size, block_size) = (Kind::default(), Some(size), Some(block_size));
         topology.namespaces.insert(
             nsid,
-            NamespaceSpec { group, kind, size, file: None, block_size, read_only: false, shared, raw: false },
+            NamespaceSpec {
+                group,
+                kind,
+                size,
+                file: None,
+                file_key: String::new(),
+                block_size,
+                read_only: false,
+                shared,
+                raw: false,
+            },
         );
         Ok(nsid)
     })

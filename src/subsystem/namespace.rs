@@ -28,7 +28,7 @@ impl Namespace {
         let (store, size) = match (&spec.file, spec.size.unwrap_or(0)) {
             (Some(path), _) => Image::open(path, spec)
                 .map(|(image, size)| (Store::Image(image), size))
-                .map_err(|error| format!("namespace {id}: {}: {error}", path.display()))?,
+                .map_err(|error| format!("{}: namespace {id}: {}: {error}", spec.file_key, path.display()))?,
             (None, size) => Ram::new(size).map(|ram| (Store::Ram(ram), size)).map_err(|error| {
                 format!("namespace {id}: cannot reserve {} of address space: {error}", show_size(size))
             })?,

@@ -113,6 +113,7 @@ impl Topology {
                     kind: kind.as_deref().map(value::kind).transpose()?.unwrap_or_default(),
                     size: size.as_deref().map(value::size).transpose()?,
                     file: None,
+                    file_key: String::new(),
                     block_size: *block_size,
                     read_only: false,
                     shared: self.controllers.len() > 1,

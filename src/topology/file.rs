@@ -1,6 +1,7 @@
 //! The topology file's tables and keys.
 
 use super::section::{Located, Section};
+use super::text::Lines;
 use super::value::{self, flag, keyword, number, quote, size};
 use super::*;
 use std::collections::HashMap;
@@ -64,14 +65,13 @@ impl Topology {
             let at = error.span().map_or(0, |it| it.start);
             Located(at, format!("{}{}", error.message(), text::lookalike(text, at).unwrap_or_default()))
         });
-        root.and_then(|root| read(root.get_ref(), folder)).map_err(|Located(at, cause)| {
-            let line = 1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count();
-            format!("{name}:{line}: {cause}")
-        })
+        let mut lines = Lines::new(text, name);
+        root.and_then(|root| read(root.get_ref(), folder, &mut lines))
+            .map_err(|Located(at, cause)| format!("{}: {cause}", lines.locate(at)))
     }
 }
 
-fn read(root: &DeTable, folder: Option<&Path>) -> Result<Topology, Located> {
+fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topology, Located> {
     let root = Section::new("the file", 0, root, TABLES)?;
     let subsystem = root.tables("subsystem", SUBSYSTEM, 1)?.pop().unwrap_or(Section::empty("subsystem"));
     let namespaces = root.tables("namespace", NAMESPACE, MAX_NAMESPACES as usize)?;
@@ -94,7 +94,7 @@ fn read(root: &DeTable, folder: Option<&Path>) -> Result<Topology, Located> {
     for section in &namespaces {
         let id = section.require("id", number)?;
         note(Place::Namespace(id), section)?;
-        topology.namespaces.insert(id, namespace(section, folder, controllers.len() > 1)?);
+        topology.namespaces.insert(id, namespace(section, folder, lines, controllers.len() > 1)?);
     }
     let groups = topology.groups();
     for section in &associations {
@@ -147,17 +147,24 @@ fn settings(section: &Section) -> Result<Settings, Located> {
     })
 }
 
-fn namespace(section: &Section, folder: Option<&Path>, shared: bool) -> Result<NamespaceSpec, Located> {
-    let file = |text: &str| match folder {
+fn namespace(
+    section: &Section,
+    folder: Option<&Path>,
+    lines: &mut Lines,
+    shared: bool,
+) -> Result<NamespaceSpec, Located> {
+    let path = |text: &str| match folder {
         None => Err("no host path may be named from inside a guest".into()),
         Some(_) if text.trim().is_empty() => Err("the path is empty".into()),
         Some(folder) => Ok(folder.join(text)),
     };
+    let file = section.get("file", path)?;
     Ok(NamespaceSpec {
         group: section.require("group", number)?,
         kind: section.get("kind", value::kind)?.unwrap_or_default(),
         size: section.get("size", size)?,
-        file: section.get("file", file)?,
+        file_key: if file.is_some() { lines.locate(section.place_of("file")) } else { String::new() },
+        file,
         block_size: section.get("block_size", value::block_size)?,
         read_only: section.get("read_only", flag)?.unwrap_or(false),
         shared: section.get("shared", flag)?.unwrap_or(shared),

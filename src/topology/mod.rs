@@ -67,6 +67,8 @@ pub struct NamespaceSpec {
     pub kind: Kind,
     pub size: Option<u64>,
     pub file: Option<PathBuf>,
+    /// `NAME:LINE` of the key `file`, for what is found wrong only when the image is opened.
+    pub file_key: String,
     /// The block size at start; Format NVM may change it.
     pub block_size: Option<u32>,
     pub read_only: bool,

@@ -87,3 +87,27 @@ pub fn decode(bytes: &[u8]) -> String {
     // DOS editors end a file with ^Z.
     text.trim_start_matches('\u{feff}').trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n")
 }
+
+/// Turns a byte's offset into `NAME:LINE`. Ascending offsets take one pass over the text in all.
+pub(super) struct Lines<'a> {
+    text: &'a str,
+    name: &'a str,
+    at: usize,
+    ends: usize,
+}
+
+impl<'a> Lines<'a> {
+    pub fn new(text: &'a str, name: &'a str) -> Self {
+        Self { text, name, at: 0, ends: 0 }
+    }
+
+    pub fn locate(&mut self, at: usize) -> String {
+        let at = at.min(self.text.len());
+        if at < self.at {
+            (self.at, self.ends) = (0, 0);
+        }
+        self.ends += memchr::memchr_iter(b'\n', &self.text.as_bytes()[self.at..at]).count();
+        self.at = at;
+        format!("{}:{}", self.name, self.ends + 1)
+    }
+}

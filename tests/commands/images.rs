@@ -125,6 +125,25 @@ fn an_image_has_one_writer_or_any_number_of_readers() {
     }
 }
 
+/// QEMU locks bytes of the file with `fcntl`, which `flock` does not see.
+#[test]
+fn an_image_is_locked_in_qemus_way_too() {
+    let dir = folder_with(&[7; 4096]);
+    let lock = |file: &File| rustix::fs::fcntl_lock(file, rustix::fs::FlockOperation::NonBlockingLockShared);
+    let file = File::open(dir.path().join("disk.img")).unwrap();
+    lock(&file).unwrap();
+    assert!(refused(&dir, &image("")).contains("locked"));
+    drop(file);
+    let server = Server::start_in(dir, &image(""), &[]);
+    assert!(lock(&File::open(server.path("disk.img")).unwrap()).is_err());
+}
+
+#[test]
+fn only_an_image_has_a_write_cache() {
+    let (_server, mut host) = start(&image("size = '1M'"), &[]);
+    assert_eq!([1, 2].map(|nsid| host.identify(0x08, nsid, 0).unwrap()[0]), [0, 1 << 5], "NSFEAT.VWCNP");
+}
+
 #[test]
 fn an_image_is_never_resized() {
     let contents = pattern(1, 16384);
@@ -168,6 +187,9 @@ fn qcow2_is_refused_by_name_unless_it_is_called_raw() {
     for keys in ["", "size = '1M'", "read_only = true"] {
         assert!(refused(&dir, &image(keys)).contains("qcow2"));
     }
+    let second =
+        format!("{}[[namespace]]\nid = 3\ngroup = 1\nfile = 'disk.img'", image("size = 512").replace("disk", "new"));
+    assert!(refused(&dir, &second).contains("refused.toml:15: namespace 3: "));
     let server = Server::start_in(dir, &image("format = 'raw'"), &[]);
     assert_eq!(Host::ready(&server, "c0").read(1, 0, 512), contents);
 }
