@@ -144,11 +144,11 @@ pub fn delete_cq(controller: &mut Controller, command: &Command) -> Result<Step,
             .check(Check::QueueOrder));
     }
     ensure!(queues.cqs.remove(&id), INVALID_QUEUE_IDENTIFIER, QID, "there is no completion queue {id}");
-    let unconsumed = controller.on_owner(id, move |lane, _| {
+    let lingers = controller.on_owner(id, move |lane, _| {
         lane.read_head(id);
         lane.remove_cq(id)
     });
-    controller.state.queues.lingering.extend((unconsumed == Some(true)).then_some(cq_slot(id)));
+    controller.state.queues.lingering.extend((lingers == Some(true)).then_some(cq_slot(id)));
     controller.link.doorbells.set_live(cq_slot(id), false);
     Step::DONE
 }

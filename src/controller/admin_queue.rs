@@ -4,6 +4,7 @@ use super::Controller;
 use crate::admin;
 use crate::threads::lock;
 use serde_json::json;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 /// Admin commands run before the socket is looked at again.
@@ -13,6 +14,7 @@ impl Controller {
     /// Says whether anything happened.
     pub fn poll(&mut self) -> bool {
         let (now, mut progress) = (Instant::now(), false);
+        self.link.doorbells.admin_seen.store(self.link.doorbells.admin(), Relaxed);
         if self.link.is_running()
             && let Some(slot) = self.link.doorbells.stray()
         {

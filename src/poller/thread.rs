@@ -7,6 +7,7 @@ use crate::queue::{Ack, Lane};
 use crate::threads::Waker;
 use crossbeam::channel::{Receiver, TryRecvError};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// Long enough to span the pause between two commands of a guest under software emulation.
@@ -26,7 +27,7 @@ pub enum Order {
 
 /// Stands in for the controller's own thread, so that only one thread wakes to poll.
 struct Watch {
-    admin_doorbells: [u32; 2],
+    admin_doorbells: u64,
     next_search: Instant,
 }
 
@@ -88,7 +89,7 @@ impl Poller {
                 }
                 Ok(Order::Detach(index, _ack)) => self.lanes.retain(|(lane, _)| lane.link.index != index),
                 Ok(Order::Watch(index, on, _ack)) => {
-                    let watch = || on.then(|| Watch { admin_doorbells: [0; 2], next_search: Instant::now() });
+                    let watch = || on.then(|| Watch { admin_doorbells: 0, next_search: Instant::now() });
                     place(index).into_iter().for_each(|place| self.lanes[place].1 = watch());
                 }
                 Ok(Order::Run(index, work)) => {
@@ -118,11 +119,13 @@ impl Poller {
 
 impl Watch {
     fn look(&mut self, link: &Link, now: Instant) {
-        let admin_doorbells = [0, 1].map(|slot| link.doorbells.read(slot));
+        let admin_doorbells = link.doorbells.admin();
         let mut news = std::mem::replace(&mut self.admin_doorbells, admin_doorbells) != admin_doorbells;
         if now >= self.next_search {
             self.next_search = now + STRAY_SEARCH;
             news |= link.doorbells.stray().is_some();
+            // Between two looks, the queue may have gone right round to the same values.
+            news |= link.doorbells.admin_seen.load(Relaxed) != admin_doorbells;
         }
         if news {
             link.port().waker.wake();

@@ -8,7 +8,7 @@ use rustix::fs::{MemfdFlags, SealFlags};
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
 
 const SLOTS: usize = PAGE / 4;
@@ -27,6 +27,8 @@ pub struct Doorbells {
     memory: MmapRegion,
     /// Whether each slot's queue exists.
     live: [AtomicBool; 2 * QUEUES],
+    /// [`Self::admin`], as it was when the controller's thread last began a pass.
+    pub admin_seen: AtomicU64,
 }
 
 impl Doorbells {
@@ -40,7 +42,7 @@ impl Doorbells {
         // A client that could shrink the file could kill us with SIGBUS.
         rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
         let memory = MmapRegion::from_file(FileOffset::from_arc(file.clone(), 0), size).map_err(io::Error::other)?;
-        Ok(Self { file, memory, live: std::array::from_fn(|_| AtomicBool::new(false)) })
+        Ok(Self { file, memory, live: std::array::from_fn(|_| AtomicBool::new(false)), admin_seen: 0.into() })
     }
 
     pub fn file(&self) -> &File {
@@ -55,6 +57,11 @@ impl Doorbells {
     #[inline]
     pub fn read(&self, slot: usize) -> u32 {
         self.slot(slot).map_or(0, |it| it.load(Ordering::Acquire))
+    }
+
+    /// Both doorbells of the admin queue.
+    pub fn admin(&self) -> u64 {
+        u64::from(self.read(cq_slot(0))) << 32 | u64::from(self.read(sq_slot(0)))
     }
 
     pub fn write(&self, slot: usize, value: u32) {

@@ -10,6 +10,7 @@ use crate::controller::Link;
 use crate::diagnostics::{Check, Refusal};
 use crate::dma::Bus;
 use crate::sets::{self, nvm::prefetch};
+use crate::storage::cache;
 use crate::subsystem::Snapshot;
 use crate::threads::Waker;
 use crate::wire::Command;
@@ -79,13 +80,14 @@ impl Lane {
         self.live_sqs.insert(spec.id);
     }
 
-    /// Says whether the host had yet to consume some of its entries.
+    /// Says whether the host may yet ring its doorbell: for entries that it has not consumed, or
+    /// after the shadow doorbell.
     pub fn remove_cq(&mut self, id: u16) -> bool {
         let unconsumed = self.cqs[usize::from(id)].take().is_some_and(|it| it.unconsumed() > 0);
         self.live_cqs.remove(id);
         self.owing.remove(id);
         self.link.interrupts.set_level(id, false);
-        unconsumed
+        unconsumed || self.shadow.is_some()
     }
 
     /// Commands whose completions do not fit are aborted implicitly, as Delete I/O Submission Queue allows.
@@ -202,6 +204,7 @@ impl Lane {
                 break;
             }
         }
+        cache::fence();
     }
 
     #[inline]

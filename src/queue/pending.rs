@@ -127,6 +127,7 @@ impl Lane {
             running.cancel = Some(cancel.clone());
         }
         let (results, wake) = (self.pending.results.0.clone(), self.waker.clone());
+        cache::fence();
         job.pool.run(move || {
             let outcome = (job.run)(&cancel);
             cache::fence();

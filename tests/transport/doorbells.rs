@@ -71,6 +71,20 @@ fn a_deleted_completion_queue_may_be_rung_only_if_entries_were_left_in_it() {
 }
 
 #[test]
+fn the_real_doorbell_may_follow_the_shadow_one_after_its_queue_has_gone() {
+    let (server, mut host) = start(RAM, TRAPPED);
+    let shadow = Shadow::configure(&mut host);
+    host.create_queues(2, 8);
+    let tail = host.place(2, flush());
+    shadow.ring(&mut host, 4, tail);
+    eventually("a completion", || host.take(2));
+    host.memory.write(shadow.values + 4 * 5, &dwords(&[1]));
+    assert_eq!([0x00, 0x04].map(|opcode| host.run(0, cmd(opcode, 0).dw(10, 2)).status), [0; 2]);
+    host.doorbell(5, 1);
+    assert_eq!(server.check_count("bad-doorbell"), 0);
+}
+
+#[test]
 fn overrunning_a_submission_queue_is_an_invalid_value() {
     let (_server, mut host) = start(RAM, TRAPPED);
     host.create_cq(2, 2, None);
