@@ -1,6 +1,8 @@
 //! The polling threads, and how a controller reaches its lanes on them.
 
 mod backoff;
+#[cfg(test)]
+mod tests;
 mod thread;
 
 pub use backoff::Backoff;

@@ -184,3 +184,16 @@ fn repeat(offset: u64, slice: VolatileSlice, call: impl Fn(*mut u8, usize, i64) 
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn after_one_failed_sync_none_succeeds() {
+        let image = Image { file: tempfile::tempfile().unwrap(), sync_failed: AtomicBool::new(false) };
+        image.sync().unwrap();
+        image.note_sync(Err(io::Error::from_raw_os_error(libc::EIO))).unwrap_err();
+        assert!(image.sync().unwrap_err().to_string().contains("an earlier sync failed"));
+    }
+}

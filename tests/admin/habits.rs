@@ -47,6 +47,18 @@ fn a_notice_whose_log_is_read_only_with_rae_is_not_cleared() {
 }
 
 #[test]
+fn both_are_raised_in_time_on_a_host_that_goes_quiet() {
+    let (server, mut host) = start(BASIC);
+    host.listen(ALL_NOTICES, 1);
+    read_piece(&mut host, 0x1a, 0);
+    move_to(&server, 22, 1);
+    read_piece(&mut host, 0x1a, 64);
+    for name in ["notice-not-cleared", "torn-log-read"] {
+        eventually(name, || (server.check_count(name) == 1).then_some(()));
+    }
+}
+
+#[test]
 fn a_host_that_starts_over_and_clears_its_notices_raises_nothing() {
     assert_raises(json!({}), |server, host| {
         host.listen(ALL_NOTICES, 1);

@@ -64,6 +64,7 @@ fn reads_compares_and_verifies_what_was_written() {
 #[test]
 fn zeroes_and_deallocates_just_the_blocks_named() {
     on_every_store(|host, block| {
+        assert_eq!(host.identify(0x00, 1, 0).unwrap()[33], 0b1001, "DLFEAT: zeros, and Write Zeroes deallocates");
         let mut model = pattern(1, 32 * block);
         assert_eq!(send(host, WRITE, 1, block, 0, &model), 0);
         assert_eq!(host.status(cmd(WRITE_ZEROES, 1).blocks(1, 1)), 0);

@@ -30,6 +30,13 @@ pub struct Client {
     next_id: u16,
 }
 
+/// Another test's child holds a copy of the socket between its fork and its exec.
+impl Drop for Client {
+    fn drop(&mut self) {
+        let _ = self.stream.shutdown(std::net::Shutdown::Both);
+    }
+}
+
 pub fn dwords(values: &[u32]) -> Vec<u8> {
     values.iter().flat_map(|it| it.to_le_bytes()).collect()
 }

@@ -14,6 +14,35 @@ fn arguments_output_and_status_pass_untouched() {
 }
 
 #[test]
+fn piped_input_is_a_script_and_a_qemu_on_the_path_is_used() {
+    let (mut command, dir) = (vm(&[]), tempfile::tempdir().unwrap());
+    let debians = passes(&mut Command::new(format!("{ROOT}/qemu-scripts/fetch-qemu.sh")));
+    let [own, script] = ["qemu-system-x86_64", "script"].map(|name| dir.path().join(name));
+    std::fs::write(&script, format!("#!/bin/sh\nexec '{}' -smbios type=1,serial=own \"$@\"", debians.trim())).unwrap();
+    // A file that this process had open for writing may still be open in a child, and so not run.
+    passes(Command::new("install").args([&script, &own]));
+    std::fs::write(&script, "cat /sys/class/dmi/id/product_serial\nexit 7").unwrap();
+    let path = format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap());
+    let (status, out, err) = output(command.env("PATH", path).stdin(std::fs::File::open(script).unwrap()));
+    assert_eq!((status, out.as_str()), (7, "own\n"), "{err}");
+}
+
+#[test]
+fn with_no_qemu_and_no_way_to_fetch_one_it_says_what_to_install() {
+    let dir = tempfile::tempdir().unwrap();
+    std::os::unix::fs::symlink("/bin/true", dir.path().join("qemu-system-x86_64")).unwrap();
+    let (status, _, err) = output(
+        nvreach()
+            .current_dir(ROOT)
+            .args(["vm", "--kernel", "Cargo.toml", "--", "true"])
+            .env("PATH", format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap()))
+            .env("NVREACH_CACHE", dir.path())
+            .env("NVREACH_MIRROR", format!("file:{}/nothing", dir.path().display())),
+    );
+    assert_eq!((status, err.contains("install QEMU 10.1 or later")), (125, true), "{err}");
+}
+
+#[test]
 fn a_crash_gives_123_and_the_console() {
     let (status, _, err) = output(&mut shell(&[], "echo c >/proc/sysrq-trigger"));
     assert_eq!(status, 123);

@@ -9,6 +9,7 @@ fn each_example_is_a_topology() {
         assert!(text.starts_with('#') && ok(folder(&text), "show t.toml").contains("fast-copy"), "{name}");
     }
     assert_eq!(ok(".", "example"), BASIC);
+    assert!(ok(".", "example kernel-config").contains("CONFIG_BLK_DEV_NVME=y"));
     refused(".", "example nothing", 2, "multipath");
 }
 

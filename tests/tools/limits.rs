@@ -33,6 +33,10 @@ fn one_more_is_refused_by_name() {
     past("[[namespace]]\nid = 4097\ngroup = 1\nsize = 512", "1 to 4096");
     past(&ring(2, 65_536), "association tables are past the limit of 65535");
     past(&"[[controller]]\n".repeat(65), "controller tables are past the limit of 64");
+    past(&"[[fault]]\ndrop = true\n".repeat(257), "fault tables are past the limit of 256");
+    let all: Vec<u32> = (1..=4096).collect();
+    let full = |id| format!("[[association]]\nid = {id}\ngroups = {all:?}\ncharacteristics = 'reachable'\n");
+    past(&(ring(4096, 1) + &(2..=257).map(full).collect::<String>()), "limit of 1048576 group memberships");
     past(&"#".repeat(FILE + 1), "limit of 16 MiB");
 }
 

@@ -46,6 +46,15 @@ fn the_capabilities_are_power_management_express_and_msix() {
 }
 
 #[test]
+fn the_controller_comes_back_from_d3hot_as_it_was() {
+    let (_server, mut host) = start(RAM, &[]);
+    let control = capability(&mut host.client, 0x01) + 4;
+    assert_eq!(host.client.read32(CONFIG, control) >> 3 & 1, 1, "No_Soft_Reset");
+    [3, 0].into_iter().for_each(|state| host.client.write32(CONFIG, control, state));
+    assert_works(&mut host);
+}
+
+#[test]
 fn a_function_reset_restores_every_register_and_keeps_mappings_and_data() {
     let resets: [fn(&mut Client); 2] = [function_level_reset, |it| assert_eq!(it.call(13, &[], &[]).errno, 0)];
     let server = Server::start(RAM);

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 use std::fs::read_to_string;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 /// How often a thread has gone to sleep, and the clock ticks that it has run for.
@@ -11,6 +11,11 @@ fn activity(task: &Path) -> Option<(u64, u64)> {
     let sleeps = status.lines().find_map(|it| it.strip_prefix("voluntary_ctxt_switches:"))?.trim().parse().ok()?;
     let times = stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2);
     Some((sleeps, times.map(|it| it.parse::<u64>().unwrap()).sum()))
+}
+
+fn poller(server: &Server) -> PathBuf {
+    let is_poller = |task: &Path| read_to_string(task.join("comm")).is_ok_and(|it| it.starts_with("poller"));
+    proc_entries(server, "task").into_iter().find(|it| is_poller(it)).unwrap()
 }
 
 /// Waits for a stretch of time in which no thread of the server runs.
@@ -38,10 +43,19 @@ fn an_idle_server_with_trapped_doorbells_never_wakes() {
 }
 
 #[test]
+fn an_idle_server_with_mapped_doorbells_naps_and_still_sees_them() {
+    let (server, mut host) = start(RAM, &[]);
+    assert_works(&mut host);
+    let poller = poller(&server);
+    let before = activity(&poller).unwrap();
+    eventually("twenty naps", || activity(&poller).filter(|it| it.0 >= before.0 + 20));
+    assert_works(&mut host);
+}
+
+#[test]
 fn a_spinning_server_sleeps_only_while_disabled() {
     let (server, mut host) = start(RAM, &["--idle", "spin"]);
-    let is_poller = |task: &Path| read_to_string(task.join("comm")).unwrap().starts_with("poller");
-    let poller = proc_entries(&server, "task").into_iter().find(|it| is_poller(it)).unwrap();
+    let poller = poller(&server);
     eventually("a stretch of running with no sleep", || {
         let before = activity(&poller).unwrap();
         let after = eventually("the thread to run", || activity(&poller).filter(|it| it.1 >= before.1 + 5));
