@@ -42,15 +42,15 @@ pub(super) fn stream(from: VolatileSlice, to: VolatileSlice) {
 #[target_feature(enable = "avx")]
 unsafe fn stream_lines(source: *const u8, target: *mut u8, length: usize) {
     use crate::wire::PAGE;
-    for line in (0..length).step_by(64) {
-        // SAFETY: the caller vouches for the ranges, and each offset is inside them.
-        unsafe {
-            if line + PAGE < length {
-                _mm_prefetch::<_MM_HINT_T1>(source.add(line + PAGE).cast());
-            }
-            for at in [line, line + 32] {
-                _mm256_stream_si256(target.add(at).cast(), _mm256_loadu_si256(source.add(at).cast()));
-            }
+    // Over a longer range the processor's own prefetcher does better, and ours gets in its way.
+    let short = length <= 4 * PAGE;
+    for line in (0..length / 64).map(|it| 64 * it) {
+        if short && line + PAGE < length {
+            _mm_prefetch::<_MM_HINT_T1>(source.wrapping_add(line + PAGE).cast());
+        }
+        for at in [line, line + 32] {
+            // SAFETY: the caller vouches for the ranges, and each offset is inside them.
+            unsafe { _mm256_stream_si256(target.add(at).cast(), _mm256_loadu_si256(source.add(at).cast())) };
         }
     }
 }
