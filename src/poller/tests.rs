@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use crate::host::Device;
+use crate::options::{Idle, Options};
 use crate::server::Server;
 use crate::topology::{EXAMPLES, Topology};
 use std::alloc::{GlobalAlloc, Layout, System};
@@ -44,7 +45,8 @@ fn reads_writes_and_copies_allocate_nothing() {
     }
     IS_HOST.set(true);
     let (dir, topology) = (tempfile::tempdir().unwrap(), Topology::parse(EXAMPLES[0].1, "example", None).unwrap());
-    let server = Server::start(topology, b"", &dir.path().join("run"), Default::default(), None).unwrap();
+    let options = Options { idle: Idle::Spin, ..Options::default() };
+    let server = Server::start(topology, b"", &dir.path().join("run"), options, None).unwrap();
     let mut device = Device::open(&server.sockets[0]).unwrap();
     let ([from, to], mut data) = ([30, 10].map(|nsid| device.namespace(nsid).unwrap()), vec![1; 16 << 10]);
     let mut round = || {
@@ -52,10 +54,12 @@ fn reads_writes_and_copies_allocate_nothing() {
         device.copy((&from, 0), (&to, 0), 16 << 10, true).unwrap().ok().unwrap();
         device.read(&to, 0, &mut data).unwrap();
     };
-    round();
-    let before = ALLOCATIONS.load(Relaxed);
-    (0..500).for_each(|_| round());
-    // A slow answer has the host read CSTS, and a message may allocate.
-    let made = ALLOCATIONS.load(Relaxed) - before;
-    assert!(before > 0 && made < 500, "{made} allocations");
+    let mut stretch = || {
+        let before = ALLOCATIONS.load(Relaxed);
+        (0..20).for_each(|_| round());
+        ALLOCATIONS.load(Relaxed) - before
+    };
+    assert!(stretch() > 0, "creating the queues is counted");
+    // The controller's thread allocates for each nap until it has gone to sleep for good.
+    assert!((0..5000).any(|_| stretch() == 0), "{} allocations in 60 commands", stretch());
 }
