@@ -39,7 +39,7 @@ impl Serve {
         let mut lines =
             vec!["-object memory-backend-memfd,id=ram,size=1G,share=on -machine q35,memory-backend=ram".to_owned()];
         for (index, socket) in server.sockets.iter().enumerate() {
-            let device = device_argument(&std::path::absolute(socket)?, index, server.sockets.len(), options.doorbells);
+            let device = device_argument(&std::path::absolute(socket)?, index, server.sockets.len());
             lines.push(format!("-device {}", shell_word(&device)));
         }
         // The server is of use whether or not anybody reads this. In one write, none of it stays buffered.

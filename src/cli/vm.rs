@@ -185,7 +185,7 @@ impl Vm {
         let mut qemu_arguments =
             [[memory, "-smp".into(), self.cpus.to_string()].map(OsString::from).into(), self.qemu_arg.clone()].concat();
         for (index, socket) in sockets.iter().enumerate() {
-            let device = device_argument(socket, index, sockets.len(), self.options.doorbells);
+            let device = device_argument(socket, index, sockets.len());
             qemu_arguments.extend(["-device".into(), device.into()]);
         }
         Ok(Boot {

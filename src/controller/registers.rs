@@ -215,6 +215,9 @@ impl Controller {
             return self.stray_doorbell(slot);
         }
         self.link.doorbells.write(slot, value);
+        if !slot.is_multiple_of(2) && self.link.interrupts.uses_pin() && self.link.interrupts.withdraw_pin() {
+            self.wake_lanes();
+        }
         if let Some(cq) = self.state.queues.cq_of_slot(slot) {
             self.pollers.wake(self.pollers.owner(self.link.index, cq));
         }

@@ -1,10 +1,18 @@
 //! MSI-X and INTx, delivered through the client's event descriptors. Any thread may send one.
+//!
+//! VFIO has no message that lowers INTx. QEMU raises the line when it reads our signal, and lowers
+//! it at the guest's next access to a BAR. A guest that finds no completion makes none, and takes
+//! the interrupt over and over until it gives the line up. So a signal may stand only while a write
+//! to a head doorbell is still to come, and that write takes back a signal that is still unread.
 
 use crate::queue::QUEUES;
+use crate::threads::lock;
 use arc_swap::ArcSwapOption;
+use rustix::io::ReadWriteFlags;
+use std::io::IoSliceMut;
 use std::os::fd::OwnedFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Default)]
 struct Vector {
@@ -26,6 +34,7 @@ pub struct Interrupts {
     pin_disabled: AtomicBool,
     pub pin_masked: AtomicBool,
     pub pin_in_service: AtomicBool,
+    judging: Mutex<()>,
 }
 
 /// The descriptor does not block, and a full counter already means "interrupt".
@@ -45,6 +54,7 @@ impl Interrupts {
             pin_disabled: false.into(),
             pin_masked: false.into(),
             pin_in_service: false.into(),
+            judging: Mutex::new(()),
         }
     }
 
@@ -88,6 +98,26 @@ impl Interrupts {
         {
             signal(event);
         }
+    }
+
+    /// Held from reading a head doorbell until the level is set by it.
+    pub fn judge_pin(&self) -> MutexGuard<'_, ()> {
+        lock(&self.judging)
+    }
+
+    /// After a head doorbell has moved: takes back a signal that the client has not read. Says
+    /// whether there was one, as the queues' owners must then judge again.
+    pub fn withdraw_pin(&self) -> bool {
+        let _judging = self.judge_pin();
+        // The client shares the descriptor's flags, so they cannot be trusted to forbid a wait.
+        let read = |event: &OwnedFd| {
+            rustix::io::preadv2(event, &mut [IoSliceMut::new(&mut [0; 8])], u64::MAX, ReadWriteFlags::NOWAIT).is_ok()
+        };
+        let unread = self.pin_in_service.load(SeqCst) && self.pin.load().as_deref().is_some_and(read);
+        if unread {
+            self.pin_in_service.store(false, SeqCst);
+        }
+        unread
     }
 
     pub fn pin_asserted(&self) -> bool {
@@ -135,5 +165,6 @@ impl Interrupts {
     pub fn reset(&self) {
         self.vectors.iter().for_each(|it| it.pending.store(false, SeqCst));
         self.pin_masked.store(false, SeqCst);
+        self.withdraw_pin();
     }
 }

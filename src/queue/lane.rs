@@ -286,15 +286,30 @@ impl Lane {
                 cq.moderator.sent();
                 self.link.interrupts.message(vector);
             }
-            // INTx is a level, which stays up until the host has consumed every entry.
-            let level = pinned && cq.unconsumed() > 0;
-            self.link.interrupts.set_level(id, level && due.is_none());
-            owing |= due.is_some() || level;
+            owing |= due.is_some();
+            if pinned {
+                owing |= self.drive_pin(id, due.is_none());
+            } else {
+                self.link.interrupts.set_level(id, false);
+            }
         }
         if !owing {
             self.owing.remove(id);
         }
         posted > 0
+    }
+
+    /// INTx is a level, which stays up until the host has consumed every entry. Says whether any is left.
+    #[cold]
+    fn drive_pin(&mut self, id: u16, due: bool) -> bool {
+        let link = self.link.clone();
+        let _judging = link.interrupts.judge_pin();
+        self.read_head(id);
+        let head = self.cqs[usize::from(id)].as_ref().filter(|cq| cq.unconsumed() > 0).map(|cq| cq.rung);
+        // Only a write to the real doorbell lowers the line.
+        let will_ring = head.is_some_and(|head| self.shadow.is_none() || self.arm_slot(cq_slot(id), head));
+        link.interrupts.set_level(id, due && will_ring);
+        head.is_some()
     }
 
     pub fn has_queues(&self) -> bool {
@@ -312,11 +327,17 @@ impl Lane {
             return true;
         }
         let tails = self.sqs.iter().flatten().filter(|sq| !sq.broken).map(|sq| (sq_slot(sq.spec.id), sq.tail));
-        let known: Vec<_> = tails.chain(self.cqs.iter().flatten().map(|cq| (cq_slot(cq.spec.id), cq.rung))).collect();
-        known.into_iter().fold(true, |still, (slot, value)| {
-            self.shadow.iter().for_each(|shadow| shadow.arm(&self.bus.table, slot, value));
-            still & self.doorbell(slot).is_none_or(|now| now == value)
-        })
+        // The host may have yet to read the event index for the step that emptied a queue, and
+        // with INTx that step must reach the real doorbell.
+        let pinned = self.link.interrupts.uses_pin();
+        let cqs = self.cqs.iter().flatten().filter(|cq| !pinned || cq.unconsumed() > 0);
+        let known: Vec<_> = tails.chain(cqs.map(|cq| (cq_slot(cq.spec.id), cq.rung))).collect();
+        known.into_iter().fold(true, |still, (slot, value)| self.arm_slot(slot, value) & still)
+    }
+
+    fn arm_slot(&mut self, slot: usize, value: u32) -> bool {
+        self.shadow.iter().for_each(|shadow| shadow.arm(&self.bus.table, slot, value));
+        self.doorbell(slot).is_none_or(|now| now == value)
     }
 
     /// When the lane needs its thread although no doorbell has rung.

@@ -8,11 +8,10 @@ pub use boot::{Boot, Ending};
 pub use child::Interrupt;
 pub use scripts::{KERNEL_CONFIG, Scripts};
 
-use crate::options::DoorbellMode;
 use std::path::Path;
 
 /// The value of QEMU's `-device` for controller `index` of `count`.
-pub fn device_argument(socket: &Path, index: usize, count: usize, doorbells: DoorbellMode) -> String {
+pub fn device_argument(socket: &Path, index: usize, count: usize) -> String {
     let path = serde_json::Value::from(socket.to_string_lossy());
     // The root bus has 32 slots, so many controllers share them, eight functions to a slot.
     let address = if count > 16 {
@@ -20,8 +19,10 @@ pub fn device_argument(socket: &Path, index: usize, count: usize, doorbells: Doo
     } else {
         String::new()
     };
-    // With INTx, QEMU turns the doorbells' mapping off and on. A mapped write could then overtake
-    // a posted message, whose older tail would look like a whole queue of new commands.
-    let ordering = if doorbells == DoorbellMode::Mapped { r#","x-no-posted-writes":true"# } else { "" };
-    format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}}{ordering}{address}}}"#)
+    // INTx needs each doorbell write answered before the guest goes on. QEMU turns the doorbells'
+    // mapping off and on, so a mapped write could overtake a posted one; and a posted head would
+    // come too late to take back the signal for the entries that it consumes.
+    format!(
+        r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}},"x-no-posted-writes":true{address}}}"#
+    )
 }

@@ -21,9 +21,17 @@ fn virtual_iommu() {
     unusual(&options, "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type");
 }
 
+/// Some dozens are called for. A line that is left up brings tens of thousands.
+const FEW_PIN_INTERRUPTS: &str = "grep -E ' [1-9][0-9]{0,3} +IO-APIC.*nvme0q0' /proc/interrupts";
+
 #[test]
 fn pin_interrupts() {
-    unusual(&["--append", "pci=nomsi"], "grep -E '[1-9][0-9]* +IO-APIC.*nvme0q0' /proc/interrupts");
+    unusual(&["--append", "pci=nomsi"], FEW_PIN_INTERRUPTS);
+}
+
+#[test]
+fn pin_interrupts_with_shadow_doorbells() {
+    unusual(&["--append", "pci=nomsi", "--doorbells", "trapped"], FEW_PIN_INTERRUPTS);
 }
 
 #[test]

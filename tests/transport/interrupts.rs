@@ -92,12 +92,7 @@ fn intx_is_held_while_masked_and_then_delivered() {
 fn intx_stays_up_until_every_completion_is_consumed() {
     for flags in BOTH_DOORBELLS {
         let server = Server::with(RAM, flags);
-        let mut host = Host::connect(&server, "c0");
-        host.enable(Host::CC);
-        host.create_cq(1, 8, Some(0));
-        host.create_sq(1, 8, 1);
-        let mut irq = Irq::attach(&mut host.client, Irq::INTX, 0);
-        irq.expect(0);
+        let (mut host, mut irq) = pinned(&server);
         for _ in 0..2 {
             host.submit(1, flush());
             eventually("a completion", || host.take(1));
@@ -112,6 +107,91 @@ fn intx_stays_up_until_every_completion_is_consumed() {
         end_of_interrupt(&mut host);
         irq.expect(2);
     }
+}
+
+/// A host with queue pair 1 on the pin.
+fn pinned(server: &Server) -> (Host, Irq) {
+    let mut host = Host::connect(server, "c0");
+    host.enable(Host::CC);
+    host.create_cq(1, 8, Some(0));
+    host.create_sq(1, 8, 1);
+    let mut irq = Irq::attach(&mut host.client, Irq::INTX, 0);
+    irq.expect(0);
+    (host, irq)
+}
+
+fn pinned_and_shadowed(server: &Server) -> (Host, Irq, Shadow) {
+    let (mut host, _) = pinned(server);
+    let shadow = Shadow::configure(&mut host);
+    // A new descriptor, which has not heard of that command.
+    let irq = Irq::attach(&mut host.client, Irq::INTX, 0);
+    (host, irq, shadow)
+}
+
+/// QEMU would raise the line for it, and the guest would make no access that lowers it.
+#[test]
+fn intx_that_the_client_has_not_read_is_taken_back_once_its_cause_is_gone() {
+    let server = Server::with(RAM, TRAPPED);
+    let (mut host, mut irq) = pinned(&server);
+    for _ in 0..2 {
+        host.submit(1, flush());
+        eventually("a completion", || host.take(1));
+    }
+    irq.await_unread();
+    // One entry is left, so the signal comes again, with no end of interrupt to ask for it.
+    host.doorbell(3, 1);
+    irq.await_unread();
+    host.doorbell(3, 2);
+    assert_eq!(irq.count(), 0);
+    host.submit(1, flush());
+    irq.await_unread();
+    host.client.write32(BAR0, CC, 0);
+    irq.expect(0);
+}
+
+/// However the head doorbell and the polling thread's look at it fall together.
+#[test]
+fn intx_never_outlives_the_last_head_doorbell() {
+    let server = Server::with(RAM, &["--doorbells", "trapped", "--idle", "spin"]);
+    let (mut host, mut irq) = pinned(&server);
+    for round in 1..=2000 {
+        host.submit(1, flush());
+        while host.take(1).is_none() {
+            std::thread::yield_now();
+        }
+        let taken = irq.count();
+        host.doorbell(3, round % 8);
+        end_of_interrupt(&mut host);
+        assert_eq!(irq.count(), taken, "in round {round}");
+    }
+}
+
+/// Only a write to the real doorbell makes QEMU lower the line.
+#[test]
+fn intx_asks_a_host_with_shadow_doorbells_to_write_the_real_head() {
+    let server = Server::with(RAM, &["--doorbells", "trapped", "--idle", "spin"]);
+    let (mut host, mut irq, shadow) = pinned_and_shadowed(&server);
+    for head in 0..3 {
+        host.submit(1, flush());
+        irq.expect(u64::from(head) + 1);
+        let event_index = |host: &Host| u16_at(&host.memory.read(shadow.event_indexes + 4 * 3, 2), 0);
+        assert_eq!((event_index(&host), shadow.next(&mut host, 1).status), (head, 0));
+        end_of_interrupt(&mut host);
+    }
+}
+
+/// A host reads the event index after it has moved the shadow head, and may be slow about it.
+#[test]
+fn the_event_index_of_an_empty_completion_queue_stays_behind_its_head() {
+    let server = Server::with(RAM, TRAPPED);
+    let (mut host, mut irq, shadow) = pinned_and_shadowed(&server);
+    host.submit(1, flush());
+    irq.expect(1);
+    host.memory.write(shadow.values + 4 * 3, &[1]);
+    end_of_interrupt(&mut host);
+    eventually("the pin to drop", || (!pin_status(&mut host)).then_some(()));
+    irq.expect(1);
+    assert_eq!(u16_at(&host.memory.read(shadow.event_indexes + 4 * 3, 2), 0), 0);
 }
 
 #[test]

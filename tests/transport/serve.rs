@@ -78,8 +78,8 @@ fn an_unfit_run_directory_is_wrong_input() {
 }
 
 #[test]
-fn qemus_writes_are_posted_only_where_no_mapped_one_can_overtake_them() {
-    for (flags, unposted) in [(&[][..], json!(true)), (TRAPPED, json!(null))] {
+fn qemu_is_told_to_wait_for_its_writes() {
+    for flags in BOTH_DOORBELLS {
         let dir = tempfile::tempdir().unwrap();
         let mut command = nvreach();
         command.arg("serve").arg("--run-dir").arg(dir.path().join("run")).args(flags).stdout(Stdio::piped());
@@ -88,6 +88,6 @@ fn qemus_writes_are_posted_only_where_no_mapped_one_can_overtake_them() {
         server.kill().and_then(|()| server.wait()).unwrap();
         let device: serde_json::Value =
             serde_json::from_str(line.unwrap().unwrap().split('\'').nth(1).unwrap()).unwrap();
-        assert_eq!((&device["driver"], &device["x-no-posted-writes"]), (&json!("vfio-user-pci"), &unposted));
+        assert_eq!((&device["driver"], &device["x-no-posted-writes"]), (&json!("vfio-user-pci"), &json!(true)));
     }
 }

@@ -3,7 +3,7 @@
 pub use crate::common::*;
 pub use serde_json::json;
 
-use rustix::event::{EventfdFlags, eventfd};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
@@ -133,6 +133,12 @@ impl Irq {
             self.seen += u64::from_ne_bytes(bytes);
         }
         self.seen
+    }
+
+    /// Waits for a signal, and leaves it in the descriptor.
+    pub fn await_unread(&self) {
+        let limit = Timespec { tv_sec: 30, tv_nsec: 0 };
+        assert_eq!(poll(&mut [PollFd::new(&self.fd, PollFlags::IN)], Some(&limit)), Ok(1));
     }
 
     /// Exactly so many come, and no more.
