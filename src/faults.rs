@@ -166,8 +166,8 @@ fn opcode(spec: &FaultSpec) -> Result<(Opcode, bool), Wrong> {
         Some((false, op)) if spec.admin => Err(("admin", format!("{} is not an admin command", op.name))),
         Some((admin, op)) => Ok((Opcode::Named(op.name), admin)),
         None => {
-            let hint = value::nearest(text, sets::ops().map(|(_, op)| op.name));
-            Err(("opcode", format!("there is no command {}; the nearest is \"{hint}\"", quote(text))))
+            let hint = value::suggest(text, sets::ops().map(|(_, op)| op.name));
+            Err(("opcode", format!("there is no command {}; {hint}", quote(text))))
         }
     }
 }

@@ -168,7 +168,10 @@ pub fn get(controller: &mut Controller, command: &Command) -> Result<Step, Refus
         other => return Err(refuse!(INVALID_FIELD, SEL, "SEL {other} is reserved")),
     };
     if feature.id == fid::HOST_BEHAVIOR {
-        controller.lane.bus.deliver(command, values.behavior.as_bytes(), size_of::<HostBehavior>() as u64)?;
+        let always = controller.lane.snapshot.topology.settings.copy_formats_always && controller.link.port().is_io();
+        let in_effect =
+            HostBehavior { cdfe: if always { ENABLED_COPY_FORMATS } else { values.behavior.cdfe }, ..values.behavior };
+        controller.lane.bus.deliver(command, in_effect.as_bytes(), size_of::<HostBehavior>() as u64)?;
     }
     Ok(Step::Done((feature.get)(values, command)?.into()))
 }

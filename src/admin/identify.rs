@@ -2,7 +2,7 @@
 
 use super::features::{CRITICAL_KELVINS, WARNING_KELVINS};
 use super::{MAX_EVENT_REQUESTS, offered, supported_sets};
-use crate::controller::{Controller, Link};
+use crate::controller::{Controller, Link, one_nsid};
 use crate::diagnostics::{Refusal, ensure, refuse};
 use crate::queue::Step;
 use crate::sets::{CommandSet, Kind, nvm};
@@ -22,6 +22,10 @@ pub fn firmware_revision() -> [u8; 8] {
 pub fn identify(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let bytes = Query { link: &controller.link, snapshot: &controller.lane.snapshot, command }.answer()?;
     controller.lane.bus.deliver(command, &bytes, PAGE as u64)?;
+    // Only an inactive namespace is described by nothing.
+    if command.get(CNS) as u8 == cns::NAMESPACE && bytes.is_empty() {
+        controller.habits.identified_inactive(&controller.link, command.nsid());
+    }
     Step::DONE
 }
 
@@ -42,7 +46,11 @@ impl Query<'_> {
     /// What the answer lacks of a page is zeros.
     fn answer(&self) -> Result<Vec<u8>, Refusal> {
         use Among::*;
-        match self.command.get(CNS) as u8 {
+        let wanted = self.command.get(CNS) as u8;
+        if [cns::CONTROLLER, cns::SET_CONTROLLER, cns::CONTROLLERS, cns::COMMAND_SETS].contains(&wanted) {
+            super::no_nsid(self.command)?;
+        }
+        match wanted {
             cns::CONTROLLER => Ok(self.controller().as_bytes().into()),
             cns::NAMESPACE => self.describe(Active, nvm::identify_namespace),
             cns::ALLOCATED_NAMESPACE => self.describe(Allocated, nvm::identify_namespace),
@@ -58,14 +66,8 @@ impl Query<'_> {
             cns::DESCRIPTORS => self.descriptors(),
             cns::CONTROLLERS => Ok(self.controllers(|_| true)),
             cns::ATTACHED_CONTROLLERS => {
-                ensure!(
-                    self.command.nsid() != BROADCAST,
-                    INVALID_FIELD,
-                    NSID,
-                    "a controller list is for one namespace"
-                );
-                let slot = self.find(Allocated)?;
-                Ok(self.controllers(|index| slot.is_some_and(|it| it.is_attached(index))))
+                let slot = self.link.allocated(self.snapshot, one_nsid(self.command)?)?;
+                Ok(self.controllers(|index| slot.is_attached(index)))
             }
             cns::COMMAND_SETS => self.command_sets(),
             other => Err(refuse!(INVALID_FIELD, CNS, "CNS {other:02X}h is not supported")),
@@ -195,6 +197,7 @@ impl Query<'_> {
             cntlid: port.id(),
             ver: VERSION,
             oaes: Id::OAES_NAMESPACE_ATTRIBUTE | when(reachability, Id::OAES_REACHABILITY),
+            bpcap: when(io, Id::BPCAP_NO_RPMB),
             cntrltype: if io { Id::TYPE_IO } else { Id::TYPE_ADMIN },
             crcap: when(reachability, Id::CRCAP_SUPPORTED | when(settings.fixed_group_ids, Id::CRCAP_FIXED_GROUP_IDS)),
             oacs: offered(link, supported_sets(link)).fold(0, |bits, it| bits | it.oacs),

@@ -14,7 +14,7 @@ use crate::wire::identify::LIST_LENGTH;
 use crate::wire::logs::{Effects, Firmware, Health, effect, lid};
 use crate::wire::reachability::SHORT_FORM;
 use crate::wire::status::*;
-use crate::wire::{BROADCAST, Command};
+use crate::wire::{BROADCAST, Command, PAGE};
 use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::{Immutable, IntoBytes};
 
@@ -85,6 +85,8 @@ const LOGS: &[Log] = &[
     Log::new(lid::CHANGED_NAMESPACES, changed_namespaces),
     Log::per_set(lid::EFFECTS, effects),
     Log::per_set(lid::FEATURE_EFFECTS, |it| Contents::of(&features::effects(&it.controller.link, it.set))),
+    // No management command comes by way of the admin queue, so every entry is zero.
+    Log::new(lid::MI_EFFECTS, |_| Contents::of(&[0u8; PAGE])),
     Log::reachability(lid::GROUPS, |it| reachability(&it.events.groups, it.command)),
     Log::reachability(lid::ASSOCIATIONS, |it| reachability(&it.events.associations, it.command)),
 ];
@@ -124,11 +126,13 @@ pub fn get(controller: &mut Controller, command: &Command) -> Result<Step, Refus
     let start = start(command, &contents, (log.indexed)(&link))?;
     controller.lane.bus.deliver(command, &contents.bytes[start..], length)?;
     contents.change_count.into_iter().for_each(|count| controller.habits.log_read(id, start == 0, count));
+    // RAE retains the notice, not the list. A host that reads in pieces keeps the list until its last entry.
+    let listed = size_of::<u32>() * events.changed_namespaces.len().min(LIST_LENGTH);
+    if id == lid::CHANGED_NAMESPACES && (!command.is_set(RAE) || start + length as usize >= listed) {
+        events.changed_namespaces.clear();
+    }
     if !command.is_set(RAE) {
         events.clear(id);
-        if id == lid::CHANGED_NAMESPACES {
-            events.changed_namespaces.clear();
-        }
     }
     Step::DONE
 }
@@ -187,7 +191,7 @@ fn effects(request: &LogRequest) -> Result<Contents, Refusal> {
     }
     for command in request.set.io.iter().filter(|_| link.port().is_io()) {
         effects.io[usize::from(command.op.code)] =
-            effect::SUPPORTED | if command.writes { effect::DATA_CHANGE } else { 0 };
+            effect::SUPPORTED | effect::NAMESPACE_SCOPE | if command.writes { effect::DATA_CHANGE } else { 0 };
     }
     Contents::of(&effects)
 }

@@ -16,9 +16,9 @@ use crate::options::DoorbellMode;
 use crate::queue::Step;
 use crate::sets::{COMMAND_SETS, CommandSet, Kind};
 use crate::wire::admin::*;
-use crate::wire::command::OPCODE;
-use crate::wire::logs::effect::INVENTORY_CHANGE;
-use crate::wire::status::{EVENT_REQUEST_LIMIT_EXCEEDED, INVALID_OPCODE};
+use crate::wire::command::{NSID, OPCODE};
+use crate::wire::logs::effect::{CONTROLLER_SCOPE, INVENTORY_CHANGE, NAMESPACE_SCOPE, SUBSYSTEM_SCOPE};
+use crate::wire::status::{EVENT_REQUEST_LIMIT_EXCEEDED, INVALID_FIELD, INVALID_OPCODE};
 use crate::wire::{Command, Op, identify::Controller as Id};
 
 const MAX_EVENT_REQUESTS: usize = 16;
@@ -41,18 +41,26 @@ pub struct AdminCommand {
     pub op: &'static Op,
     pub run: Handler,
     pub offered: Offered,
-    /// Its entry in log 05h, and its bit of OACS.
+    /// Whether the NSID field means anything to it (Base Figure 142). Its handler then checks it.
+    uses_nsid: bool,
+    /// Its effects and its scope in log 05h, and its bit of OACS.
     pub effects: u32,
     pub oacs: u16,
 }
 
 impl AdminCommand {
-    pub const fn new(op: &'static Op, run: Handler, offered: Offered) -> Self {
-        Self { op, run, offered, effects: 0, oacs: 0 }
+    /// A command that may name a namespace.
+    pub const fn new(op: &'static Op, run: Handler, offered: Offered, effects: u32) -> Self {
+        Self { op, run, offered, uses_nsid: true, effects, oacs: 0 }
     }
 
-    pub const fn advertised(self, oacs: u16, effects: u32) -> Self {
-        Self { oacs, effects, ..self }
+    /// A command that is about the controller alone.
+    const fn of_controller(op: &'static Op, run: Handler, offered: Offered) -> Self {
+        Self { uses_nsid: false, ..Self::new(op, run, offered, CONTROLLER_SCOPE) }
+    }
+
+    pub const fn advertised(self, oacs: u16) -> Self {
+        Self { oacs, ..self }
     }
 }
 
@@ -61,25 +69,28 @@ pub const IO_CONTROLLERS: Offered = |link| link.port().is_io();
 const TRAPPED: Offered = |link| link.port().is_io() && link.options.doorbells == DoorbellMode::Trapped;
 const GUEST_CONTROL: Offered = |link| link.options.guest_control;
 
+const EITHER_SCOPE: u32 = NAMESPACE_SCOPE | CONTROLLER_SCOPE;
+const ANY_SCOPE: u32 = EITHER_SCOPE | SUBSYSTEM_SCOPE;
+
 pub const COMMANDS: &[AdminCommand] = &[
-    AdminCommand::new(&DELETE_SQ, queues::delete_sq, IO_CONTROLLERS),
-    AdminCommand::new(&CREATE_SQ, queues::create_sq, IO_CONTROLLERS),
-    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE),
-    AdminCommand::new(&DELETE_CQ, queues::delete_cq, IO_CONTROLLERS),
-    AdminCommand::new(&CREATE_CQ, queues::create_cq, IO_CONTROLLERS),
-    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE),
-    AdminCommand::new(&ABORT, queues::abort, EVERYWHERE),
-    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE),
-    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE),
-    AdminCommand::new(&EVENT_REQUEST, event_request, EVERYWHERE),
-    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE)
-        .advertised(Id::OACS_NAMESPACE_MANAGEMENT, INVENTORY_CHANGE),
-    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE)
-        .advertised(Id::OACS_NAMESPACE_MANAGEMENT, INVENTORY_CHANGE),
-    AdminCommand::new(&DOORBELL_BUFFER_CONFIG, queues::shadow_doorbells, TRAPPED)
-        .advertised(Id::OACS_DOORBELL_BUFFER, 0),
-    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL).advertised(0, INVENTORY_CHANGE),
-    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL),
+    AdminCommand::of_controller(&DELETE_SQ, queues::delete_sq, IO_CONTROLLERS),
+    AdminCommand::of_controller(&CREATE_SQ, queues::create_sq, IO_CONTROLLERS),
+    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE, ANY_SCOPE),
+    AdminCommand::of_controller(&DELETE_CQ, queues::delete_cq, IO_CONTROLLERS),
+    AdminCommand::of_controller(&CREATE_CQ, queues::create_cq, IO_CONTROLLERS),
+    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE, ANY_SCOPE),
+    AdminCommand::of_controller(&ABORT, queues::abort, EVERYWHERE),
+    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE, EITHER_SCOPE),
+    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE, EITHER_SCOPE),
+    AdminCommand::of_controller(&EVENT_REQUEST, event_request, EVERYWHERE),
+    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE, INVENTORY_CHANGE | ANY_SCOPE)
+        .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
+    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE, INVENTORY_CHANGE | EITHER_SCOPE)
+        .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
+    AdminCommand::of_controller(&DOORBELL_BUFFER_CONFIG, queues::shadow_doorbells, TRAPPED)
+        .advertised(Id::OACS_DOORBELL_BUFFER),
+    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL, INVENTORY_CHANGE | ANY_SCOPE),
+    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL, CONTROLLER_SCOPE),
 ];
 
 /// The command sets that the subsystem supports.
@@ -100,12 +111,20 @@ pub fn execute(controller: &mut Controller, command: &Command) -> Result<Step, R
     let sets = supported_sets(link).filter(|set| link.enables(Kind::of(set)));
     let found = offered(link, sets).find(|it| it.op.code == opcode);
     match found {
+        Some(found) if !found.uses_nsid => no_nsid(command).and_then(|()| (found.run)(controller, command)),
         Some(found) => (found.run)(controller, command),
         None if opcode == CONTROL_SEND.code => {
             Err(refuse!(INVALID_OPCODE, OPCODE, "control from a guest needs serve --guest-control"))
         }
         None => Err(refuse!(INVALID_OPCODE, OPCODE, "this controller has no admin command {opcode:02X}h")),
     }
+}
+
+/// For a command that does not use the NSID field (Base Figure 92).
+fn no_nsid(command: &Command) -> Result<(), Refusal> {
+    let nsid = command.nsid();
+    ensure!(nsid == 0, INVALID_FIELD, NSID, "it is about no namespace, so its NSID must be 0, not {nsid:#x}");
+    Ok(())
 }
 
 fn event_request(controller: &mut Controller, _: &Command) -> Result<Step, Refusal> {

@@ -1,10 +1,10 @@
 //! Namespace Management and Namespace Attachment (Base §5.2.20, §5.2.21).
 
-use crate::controller::Controller;
+use crate::controller::{Controller, one_nsid};
 use crate::diagnostics::{Refusal, ensure, refuse};
 use crate::queue::Step;
 use crate::sets::{Kind, nvm};
-use crate::subsystem::{Draft, Origin, Snapshot};
+use crate::subsystem::{Draft, Origin, Slot, Snapshot};
 use crate::topology::NamespaceSpec;
 use crate::topology::value::show_size;
 use crate::wire::admin::{CSI, SELECT};
@@ -72,10 +72,13 @@ fn create(controller: &mut Controller, command: &Command) -> Result<Step, Refusa
 
 fn delete(controller: &Controller, nsid: u32) -> Result<Step, Refusal> {
     change(controller, "delete", Some(nsid), |draft, now| {
-        if nsid == BROADCAST {
-            now.slots().for_each(|it| draft.topology.delete(it.namespace.id));
-        } else {
-            draft.topology.delete(controller.link.allocated(now, nsid)?.namespace.id);
+        let doomed = match nsid {
+            BROADCAST => now.slots().collect(),
+            _ => vec![controller.link.allocated(now, nsid)?],
+        };
+        for Slot { namespace, .. } in doomed {
+            namespace.check_writable()?;
+            draft.topology.delete(namespace.id);
         }
         draft.deleting = Some(controller.link.index);
         Ok(0)
@@ -84,7 +87,7 @@ fn delete(controller: &Controller, nsid: u32) -> Result<Step, Refusal> {
 
 /// The whole list takes effect, or none of it.
 pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
-    let (detach, nsid) = (undoes(command)?, command.nsid());
+    let (detach, nsid) = (undoes(command)?, one_nsid(command)?);
     let list: ControllerList = prefix(controller.lane.bus.fetch(command, PAGE as u64)?);
     change(controller, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
         let shared = controller.link.allocated(now, nsid)?.namespace.shared;

@@ -3,7 +3,7 @@
 use super::ctl::text;
 use super::failure::DONE;
 use super::{Exit, Failure};
-use crate::topology::value::{duration, fold, nearest, number};
+use crate::topology::value::{duration, fold, number, suggest};
 use crate::wire::Status;
 use serde_json::Value;
 use std::fs::File;
@@ -42,7 +42,7 @@ fn opcode(word: &str) -> Result<Value, String> {
         names()
             .find(|it| *it == fold(word))
             .map(Value::from)
-            .ok_or_else(|| format!("there is no such command; the nearest is \"{}\"", nearest(word, names())))
+            .ok_or_else(|| format!("there is no such command; {}", suggest(word, names())))
     })
 }
 

@@ -7,7 +7,7 @@ use crate::options::Options;
 use crate::server::{Server, StartError};
 use crate::subsystem::Subsystem;
 use crate::topology::Topology;
-use crate::topology::value::{duration, nearest, size};
+use crate::topology::value::{duration, size, suggest};
 use crate::vm::{Boot, Ending, Interrupt, Scripts, device_argument};
 use clap::ValueEnum;
 use std::collections::BTreeSet;
@@ -86,10 +86,7 @@ fn denied(name: &str) -> Result<&'static [Check], String> {
     match names.iter().position(|it| it == name) {
         Some(index) => Ok(&all[index..=index]),
         None if name == "all" => Ok(all),
-        None => Err(format!(
-            "there is no such host check; the nearest is \"{}\"",
-            nearest(name, names.iter().map(String::as_str))
-        )),
+        None => Err(format!("there is no such host check; {}", suggest(name, names.iter().map(String::as_str)))),
     }
 }
 

@@ -6,7 +6,7 @@ mod status;
 pub use listener::Listener;
 
 use crate::subsystem::{Draft, Origin, Snapshot, Subsystem};
-use crate::topology::value::{nearest, quote};
+use crate::topology::value::{quote, suggest};
 use crate::topology::{Change, FaultSpec, MAX_FILE_BYTES, Topology};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -130,9 +130,9 @@ fn carry_out(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Result<Va
             Ok(changed(change(json!(edit), &|draft| draft.topology.edit(&edit))?))
         }
         _ => Err(Failure::Invalid(format!(
-            "there is no verb {}; the nearest is \"{}\"",
+            "there is no verb {}; {}",
             quote(&verb),
-            nearest(&verb, CHANGES.into_iter().chain(OTHER_VERBS))
+            suggest(&verb, CHANGES.into_iter().chain(OTHER_VERBS))
         ))),
     }
 }

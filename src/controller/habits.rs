@@ -1,14 +1,18 @@
-//! The two host checks that are about something *not* done, and so can only be judged later.
+//! What can be told only from several commands: two host checks about something *not* done, and a
+//! walk over every NSID.
 
 use super::Link;
 use crate::diagnostics::Check;
 use crate::threads::lock;
 use crate::wire::admin::Event;
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// How long a host has to do it, unless it resets, shuts down or hangs up first.
 const GRACE: Duration = Duration::from_secs(5);
+/// So many inactive NSIDs, identified in ascending order, are taken for a walk over all of them.
+const LONG_WALK: u32 = 128;
 
 /// A reachability log that is being read in pieces.
 struct Reading {
@@ -18,15 +22,36 @@ struct Reading {
     torn: Option<Instant>,
 }
 
-/// By log page identifier.
 #[derive(Default)]
-pub struct Habits(BTreeMap<u8, Reading>);
+pub struct Habits {
+    /// By log page identifier.
+    readings: BTreeMap<u8, Reading>,
+    /// The inactive NSID that was identified last, and how many were in ascending order up to it.
+    walk: (u32, u32),
+}
 
 impl Habits {
+    /// Firmware such as OVMF identifies every NSID up to NN, several times over, which can take
+    /// half a minute. The log says how to shorten that, once for each controller.
+    pub fn identified_inactive(&mut self, link: &Link, nsid: u32) {
+        let (last, count) = self.walk;
+        self.walk = (nsid, if nsid > last { count + 1 } else { 1 });
+        if self.walk.1 == LONG_WALK && !link.port().walk_noticed.swap(true, Relaxed) {
+            let most = link.subsystem.settings.max_nsid;
+            link.port().log.log(
+                log::Level::Warn,
+                format_args!(
+                    "the host is identifying every NSID up to {most}, as some firmware does; \
+                     a lower max_nsid under [subsystem] makes that quicker"
+                ),
+            );
+        }
+    }
+
     pub fn log_read(&mut self, log: u8, with_header: bool, count: u64) {
         if with_header {
-            self.0.insert(log, Reading { count, torn: None });
-        } else if let Some(reading) = self.0.get_mut(&log).filter(|it| it.count != count) {
+            self.readings.insert(log, Reading { count, torn: None });
+        } else if let Some(reading) = self.readings.get_mut(&log).filter(|it| it.count != count) {
             reading.torn = Some(Instant::now());
         }
     }
@@ -34,13 +59,13 @@ impl Habits {
     pub(super) fn deadline(&self, link: &Link) -> Option<Instant> {
         let events = lock(&link.port().events);
         let notices = events.posted.iter().filter(|it| it.event.kind() == Event::NOTICE).filter_map(|it| it.since);
-        notices.chain(self.0.values().filter_map(|it| it.torn)).min().map(|it| it + GRACE)
+        notices.chain(self.readings.values().filter_map(|it| it.torn)).min().map(|it| it + GRACE)
     }
 
     /// Raises what is overdue at `now`; with none, the host's time is up.
     pub(super) fn settle(&mut self, link: &Link, now: Option<Instant>) {
         let overdue = |since: &mut Instant| now.is_none_or(|now| now >= *since + GRACE);
-        self.0.retain(|log, reading| {
+        self.readings.retain(|log, reading| {
             let torn = reading.torn.take_if(overdue).is_some();
             if torn {
                 link.mistake(

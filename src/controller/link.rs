@@ -1,6 +1,6 @@
 //! What a controller's thread shares with the polling threads for as long as one client is connected.
 
-use crate::diagnostics::{Check, Refusal, refuse};
+use crate::diagnostics::{Check, Refusal, ensure, refuse};
 use crate::options::{InterruptMode, Options};
 use crate::pci::Interrupts;
 use crate::queue::{Doorbells, Policy, QUEUES};
@@ -11,6 +11,7 @@ use crate::wire::admin::Event;
 use crate::wire::command::NSID;
 use crate::wire::logs::ErrorEntry;
 use crate::wire::status::{INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
+use crate::wire::{BROADCAST, Command};
 use serde_json::{Value, json};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, Ordering::*};
@@ -36,6 +37,13 @@ pub struct Link {
     pub coalescing_entries: AtomicU32,
     pub coalescing_us: AtomicU32,
     pub uncoalesced: [AtomicBool; QUEUES],
+}
+
+/// The NSID of a command that does not take the broadcast value (Base Figure 92).
+#[inline]
+pub fn one_nsid(command: &Command) -> Result<u32, Refusal> {
+    ensure!(command.nsid() != BROADCAST, INVALID_FIELD, NSID, "this command is for one namespace, not for all");
+    Ok(command.nsid())
 }
 
 impl Link {

@@ -6,7 +6,7 @@ mod link;
 mod memory;
 mod registers;
 
-pub use link::Link;
+pub use link::{Link, one_nsid};
 
 use crate::admin;
 use crate::options::DoorbellMode;

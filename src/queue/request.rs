@@ -7,7 +7,7 @@ use crate::control;
 use crate::diagnostics::{Check, Outcome, Refusal, Traced, refuse};
 use crate::faults::{Action, Failure};
 use crate::sets::{self, Kind};
-use crate::wire::command::{CID, FUSE, PSDT};
+use crate::wire::command::{FUSE, PSDT};
 use crate::wire::logs::ErrorEntry;
 use crate::wire::status::*;
 use crate::wire::{Command, Completion, Status};
@@ -45,6 +45,11 @@ impl Lane {
         let owns_id = self.sqs[usize::from(sq)].as_mut()?.take(command.cid());
         let started = self.link.subsystem.tracer.is_some().then(Instant::now);
         let request = Request { command: *command, sq, owns_id, started, fail_at: None };
+        if !owns_id {
+            // A controller need not detect this, and hardware mostly does not. SPDK relies on that.
+            self.link
+                .mistake(Check::CommandIdInUse, &format!("command ID {} is still in use on queue {sq}", command.cid()));
+        }
         if let Err(refusal) = check_header(&request) {
             self.complete(&request, Err(refusal));
             return None;
@@ -199,10 +204,6 @@ impl Lane {
 #[inline]
 fn check_header(request: &Request) -> Result<(), Refusal> {
     let Request { command, sq, .. } = request;
-    if !request.owns_id {
-        let refusal = refuse!(COMMAND_ID_CONFLICT, CID, "command ID {} is still in use on queue {sq}", command.cid());
-        return Err(refusal.check(Check::CommandIdInUse));
-    }
     if command.is_set(FUSE) {
         return Err(refuse!(INVALID_FIELD, FUSE, "fused commands are not supported"));
     }

@@ -70,6 +70,11 @@ impl Server {
         });
         let subsystem =
             Subsystem::new(topology, seed, options.threads.into(), tracer.transpose()?).map_err(StartError::Input)?;
+        if subsystem.snapshot().slots().next().is_none() {
+            log::warn!(
+                "the topology has no namespace, so hosts will find no disk; `nvreach example` prints one that has"
+            );
+        }
         let subsystem = Arc::new(subsystem);
         let pollers = Arc::new(Pollers::start(options.threads.into()).map_err(system)?);
         let listeners = sockets.iter().map(|path| run_dir.bind(path)).collect::<Result<Vec<_>, _>>()?;

@@ -115,12 +115,15 @@ impl<'a> Judge<'a> {
         Source { namespace, start: u128::from(range.start) << shift, length: u64::from(count) << shift }
     }
 
-    /// Checks one range by itself, and gives its length.
+    /// Checks one range by itself, and gives what it takes of the destination.
     fn check(&mut self, index: usize, range: &SourceRange) -> Option<u64> {
         let slot = self.find(index, range)?;
         let (Source { namespace, start, length }, rules, into) =
             (self.measure(slot, range), self.rules, &*self.destination.namespace);
         let (nsid, in_memory) = (namespace.id, self.format == 4);
+        // MSSRL and MCL count blocks, whatever their size.
+        let same_kind = !in_memory && into.kind == namespace.kind;
+        let counted = if same_kind { length >> namespace.block_shift << into.block_shift } else { length };
         match self.snapshot.reach(slot, self.destination) {
             Err(why) => self.note(Stage::Reach, || {
                 refuse!(NAMESPACE_NOT_REACHABLE, PRP1, "range {index}: {why}").check(Check::CopyRuledOut)
@@ -145,16 +148,16 @@ impl<'a> Judge<'a> {
             }
             Ok(_) => {}
         }
-        if length > rules.max_range {
+        if counted > rules.max_range {
             object!(
                 self,
                 Limits,
                 COMMAND_SIZE_LIMIT_EXCEEDED,
-                "range {index} has {length} bytes, and the limit is {}",
+                "range {index} has {counted} bytes, and the limit is {}",
                 rules.max_range
             );
         }
-        if !in_memory && into.kind == namespace.kind && into.block_shift != namespace.block_shift {
+        if same_kind && into.block_shift != namespace.block_shift {
             let sizes = (1 << namespace.block_shift, 1 << into.block_shift);
             object!(
                 self,
@@ -172,7 +175,7 @@ impl<'a> Judge<'a> {
         if in_memory && (start % 4 != 0 || length % 4 != 0) {
             object!(self, Total, INVALID_FIELD, "range {index}: a memory address and a length are multiples of 4");
         }
-        Some(length)
+        Some(counted)
     }
 
     /// Checks what depends on the total.

@@ -7,15 +7,15 @@ pub mod nvm;
 mod zero;
 
 use crate::admin::{self, AdminCommand, Log};
-use crate::controller::Link;
-use crate::diagnostics::{Refusal, ensure, refuse};
+use crate::controller::{Link, one_nsid};
+use crate::diagnostics::{Refusal, refuse};
 use crate::dma::Bus;
 use crate::faults::Failure;
 use crate::queue::{Job, Lane, Request, Stake, Step};
 use crate::subsystem::{Counters, Namespace, Slot, Snapshot};
 use crate::topology::{Mistake, NamespaceSpec, Place, Settings};
-use crate::wire::command::{NSID, OPCODE};
-use crate::wire::status::{self, INVALID_OPCODE, NAMESPACE_IS_WRITE_PROTECTED};
+use crate::wire::command::OPCODE;
+use crate::wire::status::{self, INVALID_OPCODE};
 use crate::wire::{BROADCAST, Command, Op, Status};
 use std::any::Any;
 use std::fmt;
@@ -112,18 +112,15 @@ pub fn execute(lane: &mut Lane, request: &Request) -> Result<Step, Refusal> {
         };
         return Ok(Step::Job(Job::storage(Stake::Nothing, sync_all)));
     }
-    let slot = link.active(snapshot, nsid)?;
+    let slot = link.active(snapshot, one_nsid(command)?)?;
     let namespace = &*slot.namespace;
     let found = namespace.kind.set().io.iter().find(|it| it.op.code == opcode);
     let found = found.ok_or_else(|| {
         refuse!(INVALID_OPCODE, OPCODE, "a {} namespace has no command {opcode:02X}h", namespace.kind)
     })?;
-    ensure!(
-        !(found.writes && namespace.read_only),
-        NAMESPACE_IS_WRITE_PROTECTED,
-        NSID,
-        "the topology makes it read_only"
-    );
+    if found.writes && namespace.read_only && !nvm::only_hints(command) {
+        namespace.check_writable()?;
+    }
     let counters = &link.port().health.counters[lane.thread];
     (found.run)(&mut Io {
         command,

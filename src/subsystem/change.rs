@@ -190,6 +190,9 @@ impl History {
 struct Impact {
     /// The namespaces that came, went or were reformatted.
     namespaces: BTreeSet<u32>,
+    /// Those whose group changed, and with it their Identify data. That alone raises no Namespace
+    /// Attribute Changed, as it has a notice of its own.
+    moved: Vec<u32>,
     logs: Changed,
     /// What would have changed in the logs had no namespace come or gone.
     logs_anyway: Changed,
@@ -205,7 +208,14 @@ impl Impact {
         };
         let format =
             |it: &Snapshot, nsid| it.slot(nsid).filter(|it| it.is_attached(index)).map(|it| it.namespace.block_shift);
+        let group = |snapshot: &Snapshot, nsid| snapshot.slot(nsid).map(|slot| slot.group);
+        let shows_groups = new.topology.settings.reachability;
         Self {
+            moved: before
+                .intersection(after)
+                .copied()
+                .filter(|&nsid| shows_groups && group(old, nsid) != group(new, nsid))
+                .collect(),
             namespaces: before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect(),
             logs,
             logs_anyway: if before == after { logs } else { stayed(new).changed_from(&stayed(old)) },
@@ -240,7 +250,7 @@ impl Subsystem {
             events.associations.update(new.views[index].associations.clone());
             let announced =
                 !impact.namespaces.is_empty() && deleting != Some(index) && events.raise(Event::NAMESPACE_ATTRIBUTE);
-            events.changed_namespaces.extend(impact.namespaces);
+            events.changed_namespaces.extend(impact.namespaces.into_iter().chain(impact.moved));
             if impact.logs.groups && (!announced || impact.logs_anyway.groups) {
                 events.raise(Event::GROUP_CHANGE);
             }

@@ -1,9 +1,12 @@
 //! A namespace that exists, with its storage.
 
+use crate::diagnostics::{Refusal, ensure};
 use crate::sets::Kind;
 use crate::storage::{Image, Ram, Store};
 use crate::topology::NamespaceSpec;
 use crate::topology::value::show_size;
+use crate::wire::command::NSID;
+use crate::wire::status::NAMESPACE_IS_WRITE_PROTECTED;
 use std::any::Any;
 use std::sync::Arc;
 
@@ -44,6 +47,19 @@ impl Namespace {
             store: Arc::new(store),
             state: (spec.kind.set().new_state)(),
         })
+    }
+
+    /// For a command that would change or destroy its data (Base §8.1.17).
+    #[inline]
+    pub fn check_writable(&self) -> Result<(), Refusal> {
+        ensure!(
+            !self.read_only,
+            NAMESPACE_IS_WRITE_PROTECTED,
+            NSID,
+            "the topology makes namespace {} read_only",
+            self.id
+        );
+        Ok(())
     }
 
     #[inline]

@@ -20,6 +20,8 @@ pub struct Port {
     pub checks: Checks,
     pub log: Limiter,
     pub connected: AtomicBool,
+    /// Whether the log has said that a host walks over every NSID.
+    pub walk_noticed: AtomicBool,
     /// Wakes the thread that serves the controller's socket and admin queue.
     pub waker: Arc<Waker>,
 }
@@ -36,6 +38,7 @@ impl Port {
             checks: Checks::default(),
             log: Limiter::new(&spec.name),
             connected: AtomicBool::new(false),
+            walk_noticed: AtomicBool::new(false),
             waker: Arc::new(Waker::new()?),
         })
     }

@@ -1,6 +1,6 @@
 //! Reads the keys of one TOML table, and remembers where in the file each stands.
 
-use super::value::{fold, nearest, quote};
+use super::value::{fold, quote, suggest};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -23,11 +23,8 @@ impl<'a> Section<'a> {
             let (at, key) = (key.span().start, key.get_ref().as_ref());
             let found = known.iter().find(|it| **it == key).or_else(|| known.iter().find(|it| fold(it) == fold(key)));
             let Some(&found) = found else {
-                let hint = nearest(key, known.iter().copied());
-                return Err(Located(
-                    at,
-                    format!("unknown key {} in {name}; the nearest known one is \"{hint}\"", quote(key)),
-                ));
+                let hint = suggest(key, known.iter().copied());
+                return Err(Located(at, format!("unknown key {} in {name}; {hint}", quote(key))));
             };
             values.push((found, value));
         }

@@ -9,10 +9,24 @@ pub fn fold(word: &str) -> String {
     word.trim().to_ascii_lowercase().replace(['_', ' '], "-")
 }
 
-pub fn nearest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> &'a str {
-    let word: String = fold(word).chars().take(64).collect();
-    let likeness = |it: &&str| strsim::jaro_winkler(&word, &fold(it));
-    known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+/// Helps with a word that is not known: by the known one that it is near, or else by all of them.
+pub fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) -> String {
+    const NEAR: f64 = 0.8;
+    let (word, mut names): (String, Vec<&str>) = (fold(word).chars().take(64).collect(), Vec::new());
+    for name in known {
+        if !names.contains(&name) {
+            names.push(name);
+        }
+    }
+    let likeness = |name: &str| {
+        let name = fold(name);
+        let one_slip = word.len() > 2 && strsim::osa_distance(&word, &name) <= 1;
+        strsim::jaro_winkler(&word, &name).max(if one_slip { NEAR } else { 0.0 })
+    };
+    match names.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b))) {
+        Some(nearest) if likeness(nearest) >= NEAR => format!("the nearest known one is \"{nearest}\""),
+        _ => format!("the known ones are {}", names.join(", ")),
+    }
 }
 
 /// `text` in quotes, cut short, to stand in a message.

@@ -28,7 +28,8 @@ layout! {
     Controller[4096] {
         0 vid: u16, 2 ssvid: u16, 4 sn: [u8; 20], 24 mn: [u8; 40], 64 fr: [u8; 8], 72 rab: u8, 73 ieee: [u8; 3],
         76 cmic: u8, 77 mdts: u8, 78 cntlid: u16, 80 ver: u32, 84 rtd3r: u32, 88 rtd3e: u32, 92 oaes: u32,
-        96 ctratt: u32, 100 _a: [u8; 11], 111 cntrltype: u8, 112 _b: [u8; 22], 134 crcap: u8, 135 _c: [u8; 121],
+        96 ctratt: u32, 100 _k: [u8; 2], 102 bpcap: u8, 103 _a: [u8; 8], 111 cntrltype: u8, 112 _b: [u8; 22],
+        134 crcap: u8, 135 _c: [u8; 121],
         256 oacs: u16, 258 acl: u8, 259 aerl: u8, 260 frmw: u8, 261 lpa: u8, 262 elpe: u8, 263 npss: u8,
         264 avscc: u8, 265 apsta: u8, 266 wctemp: u16, 268 cctemp: u16, 270 _d: [u8; 10],
         280 tnvmcap: [u8; 16], 296 unvmcap: [u8; 16], 312 _e: [u8; 200],
@@ -58,6 +59,8 @@ impl Controller {
     pub const CMIC_MULTIPLE_CONTROLLERS: u8 = 1 << 1;
     pub const OAES_NAMESPACE_ATTRIBUTE: u32 = 1 << 8;
     pub const OAES_REACHABILITY: u32 = 1 << 17;
+    /// Boot partitions cannot be protected by way of RPMB. Only revisions up to 2.0 may leave that unsaid.
+    pub const BPCAP_NO_RPMB: u8 = 0b01;
     pub const CRCAP_SUPPORTED: u8 = 1 << 0;
     /// RGIDC: a group ID does *not* change while its namespace is attached.
     pub const CRCAP_FIXED_GROUP_IDS: u8 = 1 << 1;
@@ -66,7 +69,7 @@ impl Controller {
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
     /// One firmware slot, read only.
     pub const FRMW_ONE_FIXED_SLOT: u8 = 0b11;
-    /// The effects log, extended lengths and offsets, and logs 00h, 05h and 12h.
+    /// The effects log, extended lengths and offsets, logs 00h, 12h and 13h, and scopes in log 05h.
     pub const LPA: u8 = 1 << 1 | 1 << 2 | 1 << 5;
     pub const ONCS_SAVE_AND_SELECT: u16 = 1 << 4;
     pub const ONCS_COPY: u16 = 1 << 8;

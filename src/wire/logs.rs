@@ -11,6 +11,7 @@ pub mod lid {
     pub const CHANGED_NAMESPACES: u8 = 0x04;
     pub const EFFECTS: u8 = 0x05;
     pub const FEATURE_EFFECTS: u8 = 0x12;
+    pub const MI_EFFECTS: u8 = 0x13;
     pub const GROUPS: u8 = 0x1a;
     pub const ASSOCIATIONS: u8 = 0x1b;
 }
@@ -27,6 +28,7 @@ pub mod effect {
     pub const ALONE_IN_NAMESPACE: u32 = 1 << 16;
     pub const NAMESPACE_SCOPE: u32 = 1 << 20;
     pub const CONTROLLER_SCOPE: u32 = 1 << 21;
+    pub const SUBSYSTEM_SCOPE: u32 = 1 << 25;
 }
 
 layout! {

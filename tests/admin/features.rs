@@ -117,6 +117,15 @@ fn host_behavior_enables_copy_formats_until_a_reset() {
     assert_eq!(host.copy_block(30, 31, false), 0x002);
 }
 
+/// nvme-cli's own tests look here first, and Linux would not let them set it.
+#[test]
+fn host_behavior_shows_the_copy_formats_that_the_topology_keeps_on() {
+    let (_server, mut host) = start(BASIC);
+    assert_eq!(host.fetch(0, get(0x16, 0, 0), 512), Ok(padded(&[0, 0, 0, 0, 0b1_1100], 512)));
+    host.admin_with(set(0x16, 0, 0), &padded(&[1], 512)).unwrap();
+    assert_eq!(host.fetch(0, get(0x16, 0, 0), 512), Ok(padded(&[1, 0, 0, 0, 0b1_1100], 512)));
+}
+
 #[test]
 fn the_command_set_profile_is_ignored_unless_cc_enables_every_set() {
     let server = Server::start(BASIC);

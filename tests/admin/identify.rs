@@ -20,6 +20,7 @@ fn the_controller_describes_itself() {
         ("VER", 80, 4, host.client.read32(BAR0, 0x08)),
         ("OAES", 92, 4, 1 << 8 | 1 << 17),
         ("CTRATT", 96, 4, 0),
+        ("BPCAP", 102, 1, 1),
         ("CNTRLTYPE", 111, 1, 1),
         ("CRCAP", 134, 1, 1),
         ("FRMW", 260, 1, 0b11),
@@ -251,4 +252,37 @@ fn an_administrative_controller_has_no_io_and_no_reachability() {
     assert_eq!([0x00, 0x01, 0x04, 0x05].map(|opcode| host.admin(cmd(opcode, 0))), [Err(0x001); 4]);
     assert_eq!([0x01, 0x06, 0x07, 0x19].map(|id| host.admin(cmd(0x0a, 0).dw(10, id))), [Err(0x002); 4]);
     assert_eq!(host.set_feature(0x0b, GROUP_BIT).status, 0x002);
+}
+
+/// Base Figure 92, and Figure 142 for the commands that do not use the field.
+#[test]
+fn what_is_about_no_namespace_takes_no_nsid() {
+    let (_server, mut host) = start(BASIC);
+    let queue = host.memory.alloc(4096);
+    let create = |opcode| cmd(opcode, 0).qw(6, queue).dw(10, 7 << 16 | 2).dw(11, 1 << 16 | 1);
+    let delete = |opcode| cmd(opcode, 0).dw(10, 2);
+    for command in [create(0x01), delete(0x00), create(0x05), delete(0x04), cmd(0x08, 0)] {
+        for nsid in [30, ALL] {
+            assert_eq!(host.admin(command.dw(1, nsid)), Err(0x002), "{command:x?}");
+        }
+        host.admin(command).unwrap();
+    }
+    assert_eq!(host.admin(cmd(0x0c, 30)), Err(0x002));
+    for cns in [0x01, 0x06, 0x13, 0x1c] {
+        let refusals = [0, 30, ALL].map(|nsid| host.fetch(0, cmd(0x06, nsid).dw(10, 1 << 16 | cns), 4096).err());
+        assert_eq!(refusals, [None, Some(0x002), Some(0x002)], "CNS {cns:02X}h");
+    }
+    assert_eq!([30, 9, ALL].map(|nsid| host.identify(0x12, nsid, 0).err()), [None, Some(0x002), Some(0x002)]);
+}
+
+/// OVMF does it several times over.
+#[test]
+fn a_walk_over_every_nsid_gets_one_line_that_names_max_nsid() {
+    for (keys, most, lines) in [("", 300, 1), ("max_nsid = 32", 32, 0)] {
+        let (server, mut host) = start(&with_keys(&many_namespaces(1), keys));
+        for nsid in (1..=most).cycle().take(600) {
+            host.identify(0x00, nsid, 0).unwrap();
+        }
+        assert_eq!(server.log().matches("max_nsid").count(), lines);
+    }
 }

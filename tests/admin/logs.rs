@@ -3,8 +3,18 @@
 use crate::support::*;
 
 /// Each log of the example, with its size.
-const LOGS: [(u8, usize); 9] =
-    [(0, 1024), (1, 4096), (2, 512), (3, 512), (4, 4096), (5, 4096), (0x12, 1024), (0x1a, 204), (0x1b, 252)];
+const LOGS: [(u8, usize); 10] = [
+    (0, 1024),
+    (1, 4096),
+    (2, 512),
+    (3, 512),
+    (4, 4096),
+    (5, 4096),
+    (0x12, 1024),
+    (0x13, 4096),
+    (0x1a, 204),
+    (0x1b, 252),
+];
 
 /// microsoft/openvmm#3886.
 #[test]
@@ -46,7 +56,7 @@ fn the_csi_is_ignored_by_logs_that_do_not_use_it() {
     }
     host.disable();
     host.enable(CC_NVM);
-    assert_eq!(LOGS.map(|(id, _)| host.fetch(0, zoned(id), 4).err()), [None; 9]);
+    assert_eq!(LOGS.map(|(id, _)| host.fetch(0, zoned(id), 4).err()), [None; 10]);
 }
 
 #[test]
@@ -133,14 +143,24 @@ fn the_one_firmware_slot_holds_the_running_revision() {
 }
 
 #[test]
-fn changed_namespaces_are_listed_until_the_log_is_read_without_rae() {
+fn changed_namespaces_are_listed_until_the_log_has_been_read() {
     let (server, mut host) = start(BASIC);
     server.ctl(json!({"verb": "detach", "nsid": 31, "controller": "c0"}));
     server.ctl(json!({"verb": "delete", "nsid": 10}));
     server.ctl(json!({"verb": "create", "nsid": 5, "group": 1, "size": 4096}));
+    assert_eq!(host.fetch(0, log_at(0x04, RAE, 0, 4), 4), Ok(dwords(&[10])), "a piece leaves the list");
     assert_eq!(host.fetch(0, log_at(0x04, RAE, 0, 4096), 4096), Ok(nsid_list(&[10, 31])));
-    assert_eq!(host.log(0x04, 4096), Ok(nsid_list(&[10, 31])));
     assert_eq!(host.log(0x04, 4096), Ok(nsid_list(&[])));
+}
+
+/// Base §5.2.12.1.5: its data in CNS 08h has changed.
+#[test]
+fn a_moved_namespace_is_listed_without_a_notice() {
+    let (server, mut host) = start(BASIC);
+    host.listen(ATTRIBUTE_BIT, 1);
+    move_to(&server, 30, 5);
+    assert_eq!(host.events(), [0; 0]);
+    assert_eq!(host.log(0x04, 4096), Ok(nsid_list(&[30])));
 }
 
 #[test]
@@ -156,9 +176,27 @@ fn more_than_1024_changed_namespaces_are_listed_as_all() {
 fn the_effects_log_says_what_each_command_changes() {
     let (_server, mut host) = start(BASIC);
     let log = host.log(0x05, 4096).unwrap();
-    let plain = [0x00, 0x01, 0x02, 0x04, 0x05, 0x06, 0x08, 0x09, 0x0a, 0x0c].map(|opcode| (opcode, 1));
-    assert_eq!(entries(&log), [&plain[..], &[(0x0d, 0b1001), (0x15, 0b1001), (0x80, 0x1_0007)]].concat());
-    assert_eq!(entries(&log[1024..]), [(0, 1), (1, 3), (2, 1), (5, 1), (8, 3), (9, 3), (0x0c, 1), (0x19, 3)]);
+    // Bits 19:0 are the effects, and bits 31:20 the scope.
+    let (namespace, controller, subsystem) = (1 << 20, 1 << 21, 1 << 25);
+    let (either, any) = (namespace | controller, namespace | controller | subsystem);
+    let admin = [
+        (0x00, controller | 1),
+        (0x01, controller | 1),
+        (0x02, any | 1),
+        (0x04, controller | 1),
+        (0x05, controller | 1),
+        (0x06, any | 1),
+        (0x08, controller | 1),
+        (0x09, either | 1),
+        (0x0a, either | 1),
+        (0x0c, controller | 1),
+        (0x0d, any | 0b1001),
+        (0x15, either | 0b1001),
+        (0x80, namespace | 0x1_0007),
+    ];
+    assert_eq!(entries(&log), admin);
+    let io = [(0, 1), (1, 3), (2, 1), (5, 1), (8, 3), (9, 3), (0x0c, 1), (0x19, 3)];
+    assert_eq!(entries(&log[1024..]), io.map(|(opcode, effects)| (opcode, namespace | effects)));
 }
 
 #[test]

@@ -127,6 +127,8 @@ impl Model {
     fn change(&mut self, old: &Layout, new: &Layout, index: usize, own_delete: bool) {
         let (before, after) = (&old.attached[index], &new.attached[index]);
         self.changed_namespaces.extend(before ^ after);
+        let moved = |nsid: &&u32| old.namespaces[*nsid] != new.namespaces[*nsid];
+        self.changed_namespaces.extend(before.intersection(after).filter(moved));
         let announced = before != after && !own_delete && self.wants(ATTRIBUTE_NOTICE);
         if announced {
             self.raise(ATTRIBUTE_NOTICE);
@@ -152,7 +154,7 @@ impl Model {
         let bytes = host.fetch(0, log_at(log, if retain { RAE } else { 0 }, 0, 4096), 4096).unwrap();
         if log == 0x04 {
             assert_eq!(bytes, nsid_list(&Vec::from_iter(self.changed_namespaces.clone())));
-            self.changed_namespaces.retain(|_| retain);
+            self.changed_namespaces.clear();
         }
         let stays = |notice: &u32| retain || (notice >> 16) as u8 != log;
         self.waiting.retain(stays);

@@ -88,7 +88,7 @@ fn mistakes_get_their_status_and_change_nothing() {
         ("deleting NSID 0", cmd(0x0d, 0).dw(10, 1), vec![], 0x00b),
         ("deleting what is unallocated", cmd(0x0d, 9).dw(10, 1), vec![], 0x002),
         ("a reserved select", attach(1).dw(10, 2), controller_list(&[1]), 0x002),
-        ("attaching all", attach(ALL), controller_list(&[1]), 0x00b),
+        ("attaching all", attach(ALL), controller_list(&[1]), 0x002),
         ("attaching what is unallocated", attach(9), controller_list(&[1]), 0x002),
         ("attaching again", attach(1), controller_list(&[2]), 0x118),
         ("sharing what is private", attach(2), controller_list(&[2]), 0x119),

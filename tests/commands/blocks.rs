@@ -139,7 +139,7 @@ fn refuses_blocks_past_the_end_without_wrapping() {
 #[test]
 fn refuses_wrong_namespaces_and_opcodes() {
     let (_server, mut host) = start(BASIC, &[]);
-    for (nsid, status) in [(0, 0x00b), (u32::MAX, 0x00b), (0x10_0000, 0x00b), (12, 0x002)] {
+    for (nsid, status) in [(0, 0x00b), (u32::MAX, 0x002), (0x10_0000, 0x00b), (12, 0x002)] {
         for opcode in [READ, WRITE, COMPARE, VERIFY, WRITE_ZEROES, 0x09, 0x19] {
             assert_eq!(host.send(1, cmd(opcode, nsid), &[0; 512]).status, status, "opcode {opcode}, NSID {nsid}");
         }

@@ -72,7 +72,7 @@ fn each_set_has_its_own_effects_and_logs() {
 #[test]
 fn compute_commands_and_logs_want_a_compute_namespace() {
     let (_server, mut host) = start(COMPUTATIONAL, &[]);
-    for (nsid, status) in [(30, 0x00b), (10, 0x00b), (0, 0x00b), (u32::MAX, 0x00b), (21, 0x002)] {
+    for (nsid, status) in [(30, 0x00b), (10, 0x00b), (0, 0x00b), (u32::MAX, 0x002), (21, 0x002)] {
         for opcode in [0x85, 0x88, 0x89] {
             assert_eq!(host.send(0, cmd(opcode, nsid), &[]).status, status, "opcode {opcode:#x}, NSID {nsid}");
         }

@@ -173,6 +173,10 @@ fn a_read_only_image_is_write_protected() {
         assert_eq!(host.send(1, cmd(opcode, 1).dw(12, FUA), &contents[..512]).status, status, "opcode {opcode}");
     }
     assert_eq!(host.deallocate(1, &[(0, 1)]), 0x020);
+    assert_eq!(host.dataset(1, 0b11, &[(0, 1)]), 0, "hints change nothing");
+    for nsid in [1, u32::MAX] {
+        assert_eq!(host.run(0, cmd(0x0d, nsid).dw(10, 1)).status, 0x020, "Delete");
+    }
     assert_eq!(host.copy(1, 0, 2, &[blocks(2, 0, 1)]).status, 0x020);
     assert_eq!(host.run(0, cmd(0x80, 1)).status, 0x020, "Format NVM");
     assert_eq!(host.status(cmd(FLUSH, u32::MAX)), 0);

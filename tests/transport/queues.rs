@@ -168,8 +168,9 @@ fn nothing_is_posted_for_a_deleted_queue() {
     assert_eq!((host.run(2, flush()).status, host.others.len()), (0, 0));
 }
 
+/// SPDK gives Delete I/O Submission Queue the ID of an event request that is outstanding.
 #[test]
-fn a_command_id_in_use_is_a_conflict_until_its_command_completes() {
+fn a_command_whose_id_is_in_use_is_named_and_runs() {
     let (server, mut host) = start(RAM, &[]);
     add_fault(&server, json!({"opcode": "flush", "drop": true}));
     let held = host.submit(1, flush());
@@ -178,7 +179,7 @@ fn a_command_id_in_use_is_a_conflict_until_its_command_completes() {
         host.doorbell(2, tail);
         host.wait(1, held).status
     };
-    assert_eq!([reuse(&mut host), reuse(&mut host)], [0x003; 2]);
+    assert_eq!([reuse(&mut host), reuse(&mut host)], [0; 2]);
     assert_eq!(host.run(0, cmd(0x08, 0).dw(10, u32::from(held) << 16 | 1)).result & 1, 0);
     assert_eq!((host.wait(1, held).status, reuse(&mut host)), (0x007, 0));
     assert_eq!(server.check_count("command-id-in-use"), 2);

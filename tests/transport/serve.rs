@@ -91,3 +91,9 @@ fn qemu_is_told_to_wait_for_its_writes() {
         assert_eq!((&device["driver"], &device["x-no-posted-writes"]), (&json!("vfio-user-pci"), &json!(true)));
     }
 }
+
+#[test]
+fn a_topology_without_a_namespace_gets_a_warning() {
+    let warns = |topology| Server::start(topology).log().contains("the topology has no namespace");
+    assert_eq!([warns(""), warns(RAM)], [true, false]);
+}

@@ -9,7 +9,7 @@ pub mod wire;
 
 use super::{CommandSet, IoCommand, Kind, nvm};
 use crate::admin::{AdminCommand, Contents, IO_CONTROLLERS, Log};
-use crate::controller::Controller;
+use crate::controller::{Controller, one_nsid};
 use crate::diagnostics::{Refusal, refuse};
 use crate::queue::Step;
 use crate::subsystem::{Namespace, Slot};
@@ -17,6 +17,7 @@ use crate::threads::lock;
 use crate::topology::{Mistake, NamespaceSpec, Place, Settings};
 use crate::wire::Command;
 use crate::wire::command::NSID;
+use crate::wire::logs::effect::NAMESPACE_SCOPE;
 use crate::wire::status::INVALID_NAMESPACE_OR_FORMAT;
 use std::sync::{Arc, Mutex, MutexGuard};
 use wire::*;
@@ -38,9 +39,9 @@ pub static SET: CommandSet = CommandSet {
     new_state: || Arc::new(Mutex::new(State::default())),
     io: &[IoCommand::reading(&EXECUTE, execute::execute, 0), IoCommand::reading(&nvm::wire::FLUSH, |_| Step::DONE, 0)],
     admin: &[
-        AdminCommand::new(&LOAD, programs::load, IO_CONTROLLERS),
-        AdminCommand::new(&ACTIVATION, programs::activate, IO_CONTROLLERS),
-        AdminCommand::new(&RANGE_SET, ranges::manage, IO_CONTROLLERS),
+        AdminCommand::new(&LOAD, programs::load, IO_CONTROLLERS, NAMESPACE_SCOPE),
+        AdminCommand::new(&ACTIVATION, programs::activate, IO_CONTROLLERS, NAMESPACE_SCOPE),
+        AdminCommand::new(&RANGE_SET, ranges::manage, IO_CONTROLLERS, NAMESPACE_SCOPE),
     ],
     logs: &[
         Log::of_namespace(LOG_PROGRAMS, |it| Contents::of(&*state(target(it.controller, it.command)?)?.programs.log())),
@@ -79,7 +80,7 @@ fn identify_namespace(_: Option<&Namespace>) -> Vec<u8> {
 
 /// The namespace that an admin command names.
 fn target<'a>(controller: &'a Controller, command: &Command) -> Result<&'a Slot, Refusal> {
-    controller.link.active(&controller.lane.snapshot, command.nsid())
+    controller.link.active(&controller.lane.snapshot, one_nsid(command)?)
 }
 
 fn state(slot: &Slot) -> Result<MutexGuard<'_, State>, Refusal> {

@@ -3,7 +3,7 @@
 use super::builtin::{BUILT_IN, BuiltIn};
 use super::wire::*;
 use super::{ebpf, state, target};
-use crate::controller::Controller;
+use crate::controller::{Controller, one_nsid};
 use crate::diagnostics::{Refusal, ensure, refuse};
 use crate::queue::Step;
 use crate::wire::Command;
@@ -181,7 +181,7 @@ fn check_piece(offset: usize, piece: &[u8], size: usize) -> Result<usize, Refusa
 pub fn load(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let (index, offset, snapshot) =
         (command.get(PIND) as usize, command.get(LOFF) as usize, controller.lane.snapshot.clone());
-    let programs = &mut state(controller.link.active(&snapshot, command.nsid())?)?.programs;
+    let programs = &mut state(controller.link.active(&snapshot, one_nsid(command)?)?)?.programs;
     if command.is_set(UNLOAD) {
         return programs.unload(index).and(Step::DONE);
     }

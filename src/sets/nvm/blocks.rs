@@ -144,6 +144,11 @@ pub fn dataset_management(io: &mut Io) -> Result<Step, Refusal> {
     if io.command.is_set(AD) { crate::sets::zero(namespace, ranges.flatten(), sync) } else { Step::DONE }
 }
 
+/// Whether it is a Dataset Management that deallocates nothing, which write protection lets pass.
+pub fn only_hints(command: &Command) -> bool {
+    command.opcode() == DATASET_MANAGEMENT.code && !command.is_set(AD)
+}
+
 /// Each range's first block and its count.
 fn dataset_ranges<'a>(
     command: &Command,

@@ -94,9 +94,9 @@ pub fn format(controller: &mut Controller, command: &Command) -> Result<Step, Re
     let upper = if controller.state.features.extended_formats() { command.get(LBAFU) } else { 0 };
     let shift = block_shift((upper << 4 | command.get(LBAFL)) as usize, command.get(PI) as u8)?;
     for namespace in &namespaces {
-        let Namespace { id, size, read_only, .. } = **namespace;
+        let Namespace { id, size, .. } = **namespace;
         has_blocks(namespace)?;
-        ensure!(!read_only, NAMESPACE_IS_WRITE_PROTECTED, NSID, "the topology makes namespace {id} read_only");
+        namespace.check_writable()?;
         ensure!(
             size.is_multiple_of(1 << shift),
             INVALID_FORMAT,

@@ -5,6 +5,7 @@ mod format;
 pub mod prefetch;
 pub mod wire;
 
+pub use blocks::only_hints;
 pub use format::{identify_namespace, read_creation};
 
 use super::{CommandSet, IoCommand};
@@ -41,8 +42,13 @@ pub static SET: CommandSet = CommandSet {
         IoCommand::writing(&DATASET_MANAGEMENT, blocks::dataset_management, oncs::DATASET_MANAGEMENT),
         IoCommand::writing(&COPY, blocks::copy, Id::ONCS_COPY | Id::ONCS_COPY_SINGLE_ATOMICITY),
     ],
-    admin: &[AdminCommand::new(&FORMAT_NVM, format::format, IO_CONTROLLERS)
-        .advertised(Id::OACS_FORMAT, effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE)],
+    admin: &[AdminCommand::new(
+        &FORMAT_NVM,
+        format::format,
+        IO_CONTROLLERS,
+        effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE | effect::NAMESPACE_SCOPE,
+    )
+    .advertised(Id::OACS_FORMAT)],
     logs: &[],
     statuses: &[],
     identify_controller: || Controller { version: VERSION, ..Controller::default() }.as_bytes().into(),
