@@ -128,7 +128,7 @@ impl Query<'_> {
     fn independent(&self, slot: Option<&Slot>) -> Vec<u8> {
         let Some(Slot { namespace, group, .. }) = slot else { return Vec::new() };
         let independent = Independent {
-            nsfeat: if namespace.store.image().is_some() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE },
+            nsfeat: if namespace.store.is_image() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE },
             nmic: namespace.shared.into(),
             nsattr: namespace.read_only.into(),
             nstat: Independent::NSTAT_READY,

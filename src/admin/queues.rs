@@ -11,6 +11,9 @@ use crate::wire::status::*;
 use crate::wire::{Command, Field, PAGE};
 use std::collections::{BTreeMap, BTreeSet};
 
+/// How far into a queue Abort looks for its command.
+const MAX_BURSTS: usize = 256;
+
 /// The I/O queues that exist. Their state is with their owners.
 #[derive(Default)]
 pub struct Queues {
@@ -157,11 +160,15 @@ pub fn delete_cq(controller: &mut Controller, command: &Command) -> Result<Step,
 pub fn abort(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let (sq, cid) = (command.get(SQID) as u16, command.get(ABORT_CID) as u16);
     let aborted = match controller.state.queues.sqs.get(&sq) {
-        // A sleeping owner may not have seen the command yet.
-        Some(&cq) => controller.on_owner(cq, move |lane, _| {
-            lane.catch_up(sq);
-            lane.abort(sq, cid)
-        }),
+        Some(&cq) => {
+            // A sleeping owner may not have seen the command yet. Other controllers get a turn between the bursts.
+            for _ in 0..MAX_BURSTS {
+                if controller.on_owner(cq, move |lane, _| lane.catch_up(sq)) != Some(true) {
+                    break;
+                }
+            }
+            controller.on_owner(cq, move |lane, _| lane.abort(sq, cid))
+        }
         None => Some(sq == 0 && controller.lane.abort(0, cid)),
     };
     Ok(Step::Done(u64::from(aborted != Some(true))))

@@ -15,7 +15,7 @@ impl Controller {
     pub fn poll(&mut self) -> bool {
         let (now, mut progress) = (Instant::now(), false);
         self.link.doorbells.admin_seen.store(self.link.doorbells.admin(), Relaxed);
-        if self.link.is_running()
+        if self.lane.takes_commands()
             && let Some(slot) = self.link.doorbells.stray()
         {
             self.stray_doorbell(slot);
@@ -36,13 +36,16 @@ impl Controller {
         }
         self.post_events();
         self.habits.settle(&self.link, Some(now));
-        self.lane.publish(now) | progress
+        progress |= self.lane.publish(now);
+        self.lane.look_for_trouble(now);
+        self.advance_shutdown();
+        progress
     }
 
     fn post_events(&mut self) {
         let link = self.link.clone();
         let mut events = lock(&link.port().events);
-        while link.is_running()
+        while self.lane.takes_commands()
             && self.lane.event_requests() > 0
             && let Some(event) = events.post()
         {
@@ -63,6 +66,7 @@ impl Controller {
     /// When [`Self::poll`] is needed although nothing has woken the thread.
     pub fn deadline(&mut self, now: Instant) -> Option<Instant> {
         let shadow_moved = (!self.lane.arm()).then_some(now);
-        [shadow_moved, self.lane.deadline(now), self.habits.deadline(&self.link)].into_iter().flatten().min()
+        let shutdown = self.shutdown.patience().map(|patience| now + patience);
+        [shadow_moved, shutdown, self.lane.deadline(now), self.habits.deadline(&self.link)].into_iter().flatten().min()
     }
 }

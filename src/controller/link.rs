@@ -1,9 +1,10 @@
 //! What a controller's thread shares with the polling threads for as long as one client is connected.
 
 use crate::diagnostics::{Check, Refusal, ensure, refuse};
+use crate::dma::Lost;
 use crate::options::{InterruptMode, Options};
 use crate::pci::Interrupts;
-use crate::queue::{Doorbells, Policy, QUEUES};
+use crate::queue::{Doorbells, Halt, Policy, QUEUES};
 use crate::sets::Kind;
 use crate::subsystem::{Port, Slot, Snapshot, Subsystem};
 use crate::threads::lock;
@@ -28,6 +29,9 @@ pub struct Link {
     pub(super) running: AtomicBool,
     /// CSTS.CFS.
     pub(super) fatal: AtomicBool,
+    pub memory_lost: Lost,
+    /// Whether the log has said that there is work which the present [`Halt`] holds up.
+    pub(super) halt_reported: AtomicBool,
     /// Whether CC.CSS enables every command set, or NVM alone.
     pub all_sets: AtomicBool,
     /// The features that I/O commands depend on.
@@ -56,6 +60,8 @@ impl Link {
             interrupts: Interrupts::new(),
             running: false.into(),
             fatal: false.into(),
+            memory_lost: Lost::default(),
+            halt_reported: false.into(),
             all_sets: false.into(),
             burst: 1.into(),
             copy_formats: 0.into(),
@@ -169,6 +175,23 @@ impl Link {
         });
         lock(&port.events).raise(event);
         port.waker.wake();
+    }
+
+    /// Reports, once for each halt, that the host has left work which cannot be done.
+    #[cold]
+    pub fn halted_work(&self, halt: Halt) {
+        if !self.halt_reported.swap(true, Relaxed) {
+            match halt {
+                Halt::NoBusMaster => self.mistake(
+                    Check::BusMasterOff,
+                    "commands are outstanding with Bus Master Enable cleared, and wait until it is set again",
+                ),
+                Halt::PoweredDown => self.mistake(
+                    Check::PoweredDown,
+                    "the function was used in D3hot: accesses are lost, and outstanding commands wait for D0",
+                ),
+            }
+        }
     }
 
     /// Sets CSTS.CFS and stops taking commands, until a reset.

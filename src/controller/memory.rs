@@ -12,7 +12,9 @@ impl Controller {
 
     /// Returns only when nothing can touch the range any more.
     pub fn unmap(&mut self, first: u64, last: u64) {
-        if self.lane.bus.table.remove(first, last) {
+        // These outlast the lanes' copies, so that it is this thread that waits for `munmap`.
+        let removed = self.lane.bus.table.remove(first, last);
+        if !removed.is_empty() {
             self.pollers.on_all(self.link.index, move |lane, ack| {
                 lane.bus.table.remove(first, last);
                 lane.wait_for_running(Stake::GuestMemory, ack);

@@ -4,15 +4,17 @@ mod admin_queue;
 mod habits;
 mod link;
 mod memory;
+mod modes;
 mod registers;
+mod shutdown;
 
 pub use link::{Link, one_nsid};
 
-use crate::admin;
 use crate::options::DoorbellMode;
 use crate::poller::Pollers;
 use crate::queue::{Ack, Lane};
 use crate::threads::lock;
+use crate::{admin, dma};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::{Duration, Instant};
@@ -27,6 +29,8 @@ pub struct Controller {
     pub habits: habits::Habits,
     pub registers: registers::Registers,
     pub bus_master: bool,
+    halted: modes::Halted,
+    shutdown: shutdown::Shutdown,
 }
 
 impl Controller {
@@ -44,6 +48,8 @@ impl Controller {
             habits: habits::Habits::default(),
             registers: registers::Registers::default(),
             bus_master: false,
+            halted: modes::Halted::default(),
+            shutdown: shutdown::Shutdown::default(),
         }
     }
 
@@ -64,13 +70,14 @@ impl Controller {
 
     /// A Controller Level Reset. When it returns, nothing of the old commands can still act.
     fn reset(&mut self) {
-        let (link, port) = (self.link.clone(), self.link.port());
+        let link = self.link.clone();
         link.running.store(false, Release);
+        self.forget_shutdown();
         if link.options.doorbells == DoorbellMode::Mapped {
-            self.pollers.watch(port.index, false);
+            self.pollers.watch(link.index, false);
         }
-        self.pollers.on_all(port.index, |lane, ack| lane.reset(ack));
         self.lane.reset(&crossbeam::channel::bounded(0).0);
+        self.pollers.on_all(link.index, |lane, ack| lane.reset(ack));
         while self.lane.has_stakes() {
             link.port().waker.sleep(&[], Some(Duration::from_millis(100)));
             self.lane.next_admin(Instant::now(), &mut false);
@@ -80,6 +87,8 @@ impl Controller {
         link.port().health.clear_errors();
         link.doorbells.reset();
         link.interrupts.reset();
+        dma::recover(&link.memory_lost);
+        self.halted.forget_doorbells();
         link.fatal.store(false, Release);
         self.state = admin::State::default();
         self.registers.reset();
@@ -95,7 +104,7 @@ impl Controller {
 
 impl Drop for Controller {
     fn drop(&mut self) {
-        if self.link.is_running() {
+        if self.registers.cc.enable() && !matches!(self.shutdown, shutdown::Shutdown::Complete) {
             self.link.port().health.unsafe_shutdowns.fetch_add(1, Relaxed);
         }
         self.reset();

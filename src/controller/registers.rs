@@ -4,25 +4,20 @@ use super::Controller;
 use crate::diagnostics::Check;
 use crate::dma::Access;
 use crate::options::DoorbellMode;
-use crate::queue::{CqSpec, MAX_ENTRIES, SqSpec, Stake, cq_slot, sq_slot};
-use crate::threads::{Pool, lock};
+use crate::queue::{CqSpec, MAX_ENTRIES, SqSpec, cq_slot, sq_slot};
+use crate::threads::lock;
 use crate::wire::admin::Event;
 use crate::wire::registers::*;
 use serde_json::json;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::*};
+use std::sync::atomic::Ordering::*;
 
 /// CAP.TO and CRTO, in units of 500 ms. A reset may have to wait for a slow disk.
 const TIMEOUT: u8 = 20;
-/// A shutdown waits for the storage workers, so it must not take up one of them.
-static SHUTDOWNS: Pool = Pool::new("shutdown", 64, 0);
 
 #[derive(Default)]
 pub struct Registers {
     pub cc: Cc,
     ready: bool,
-    /// CSTS.SHST, which a worker moves on once the images are synced.
-    shutdown: Arc<AtomicU8>,
     interrupt_mask: u32,
     aqa: Aqa,
     asq: u64,
@@ -59,8 +54,8 @@ impl Controller {
             CC => registers.cc.into(),
             CSTS => Csts::new()
                 .with_ready(registers.ready)
-                .with_fatal(self.link.fatal.load(Acquire))
-                .with_shst(registers.shutdown.load(Acquire))
+                .with_fatal(self.link.fatal.load(Acquire) || self.link.memory_lost.load(Acquire))
+                .with_shst(self.shutdown.status())
                 .into(),
             AQA => registers.aqa.into(),
             ASQ | ASQ_HIGH => half(registers.asq),
@@ -84,6 +79,7 @@ impl Controller {
                 registers.interrupt_mask =
                     if offset == INTMS { registers.interrupt_mask | value } else { registers.interrupt_mask & !value };
                 self.link.interrupts.pin_masked.store(registers.interrupt_mask & 1 != 0, SeqCst);
+                self.link.interrupts.withdraw_closed_pin();
                 self.wake_lanes();
             }
             CC => self.write_cc(Cc::from(value & Cc::WRITABLE)),
@@ -119,14 +115,14 @@ impl Controller {
         }
         self.registers.cc = new;
         if new.enable() && !old.enable() {
-            self.registers.shutdown = Arc::default();
+            self.forget_shutdown();
             if let Err((check, cause)) = self.enable() {
                 self.link.count(check, &cause);
                 self.link.fail(format_args!("{cause} [{check}]"));
             }
         }
-        if new.shn() != 0 && self.registers.shutdown.load(Acquire) == 0 {
-            self.shut_down();
+        if new.shn() != 0 && self.shutdown.status() == 0 {
+            self.start_shutdown();
         }
     }
 
@@ -153,6 +149,7 @@ impl Controller {
             })?;
         }
         if !self.bus_master {
+            self.link.halt_reported.store(true, Relaxed);
             self.link.mistake(
                 Check::BusMasterOff,
                 "the controller was enabled without Bus Master Enable, and hardware would stay silent",
@@ -174,36 +171,6 @@ impl Controller {
         }
         self.registers.ready = true;
         Ok(())
-    }
-
-    /// Takes no more commands, and reports completion once those that are running have ended and
-    /// the images are synced.
-    fn shut_down(&mut self) {
-        self.link.running.store(false, Release);
-        self.habits.settle(&self.link, None);
-        let (link, status) = (self.link.clone(), self.registers.shutdown.clone());
-        let images = link.subsystem.snapshot().images(link.index);
-        // Lanes take orders between passes, so each has then posted what it ran itself.
-        let (pollers, index) = (self.pollers.clone(), link.index);
-        let end_passes = move || pollers.on_all(index, |_, _| {});
-        if images.is_empty() {
-            end_passes();
-            return status.store(Csts::SHUT_DOWN, Release);
-        }
-        status.store(Csts::SHUTTING_DOWN, Release);
-        let pollers = self.pollers.clone();
-        SHUTDOWNS.run(move || {
-            // A write that landed after the sync would be acknowledged, and lost with the power.
-            pollers.on_all(index, |lane, ack| lane.wait_for_running(Stake::Nothing, ack));
-            end_passes();
-            // A reset since then has dropped the register, and nobody waits for this any more.
-            for error in images.iter().take_while(|_| Arc::strong_count(&status) > 1).filter_map(|it| it.sync().err()) {
-                link.port()
-                    .log
-                    .log(log::Level::Error, format_args!("an image could not be synced at shutdown: {error}"));
-            }
-            status.store(Csts::SHUT_DOWN, Release);
-        });
     }
 
     /// A doorbell write that came as a message.

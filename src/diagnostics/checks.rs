@@ -22,6 +22,8 @@ pub enum Check {
     BadEnable,
     BusMasterOff,
     QueueOrder,
+    PoweredDown,
+    ShadowDoorbellSkipped,
 }
 
 impl fmt::Display for Check {

@@ -1,6 +1,7 @@
 //! Keeps a guest or a client from flooding the log.
 
 use crate::threads::lock;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use std::fmt;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
@@ -15,6 +16,11 @@ pub struct Limiter {
     state: Mutex<(Instant, u64)>,
 }
 
+/// A pipe that nobody reads would stop the thread that logs, and every controller that it serves.
+fn has_room() -> bool {
+    poll(&mut [PollFd::new(&std::io::stderr(), PollFlags::OUT)], Some(&Timespec::default())) != Ok(0)
+}
+
 impl Limiter {
     pub fn new(name: &str) -> Self {
         Self { name: name.into(), state: Mutex::new((Instant::now(), 0)) }
@@ -25,7 +31,7 @@ impl Limiter {
             return;
         }
         let (now, mut state) = (Instant::now(), lock(&self.state));
-        if state.0.saturating_duration_since(now) >= REFILL * BURST {
+        if state.0.saturating_duration_since(now) >= REFILL * BURST || !has_room() {
             state.1 += 1;
             return;
         }

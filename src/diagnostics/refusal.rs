@@ -1,6 +1,7 @@
 //! The one error type of commands.
 
 use super::Check;
+use crate::storage::StoreError;
 use crate::wire::{Field, Status, status};
 use std::io;
 
@@ -56,19 +57,6 @@ impl Refusal {
         Self::new(status::ABORT_REQUESTED, "the host aborted it".into()).retry(true)
     }
 
-    pub fn reading(error: io::Error) -> Self {
-        Self::storage(status::UNRECOVERED_READ_ERROR, format!("reading the image failed: {error}"))
-    }
-
-    pub fn writing(error: io::Error) -> Self {
-        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
-        let full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);
-        Self::storage(
-            if full { status::CAPACITY_EXCEEDED } else { status::WRITE_FAULT },
-            format!("writing the image failed: {error}"),
-        )
-    }
-
     pub fn at(mut self, field: Field) -> Self {
         self.0.field = Some(field);
         self
@@ -105,6 +93,33 @@ impl std::ops::Deref for Refusal {
 
     fn deref(&self) -> &Detail {
         &self.0
+    }
+}
+
+impl From<StoreError> for Refusal {
+    #[cold]
+    fn from(error: StoreError) -> Self {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        match error {
+            StoreError::Busy => Self::new(status::INTERNAL_ERROR, "its blocks were in use".into()).retry(true),
+            StoreError::Deleted => Self::new(status::INVALID_FIELD, "a namespace was deleted under it".into()),
+            StoreError::Reading(error) | StoreError::Writing(error) if error.raw_os_error() == Some(libc::EFAULT) => {
+                let cause = "the file behind its data buffer has shrunk, or its file system is full";
+                Self::storage(status::DATA_TRANSFER_ERROR, cause.into())
+            }
+            StoreError::Reading(error) => {
+                Self::storage(status::UNRECOVERED_READ_ERROR, format!("reading the image failed: {error}"))
+            }
+            StoreError::Writing(error) => {
+                let full = matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge);
+                let status = if full { status::CAPACITY_EXCEEDED } else { status::WRITE_FAULT };
+                Self::storage(status, format!("writing the image failed: {error}"))
+            }
+            StoreError::Lost(cause) => Self::storage(
+                status::WRITE_FAULT,
+                format!("an earlier sync failed, so data may have been lost: {cause}"),
+            ),
+        }
     }
 }
 

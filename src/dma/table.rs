@@ -1,12 +1,14 @@
 //! The client's DMA mappings. Each thread that touches guest memory has its own copy.
 #![allow(unsafe_code)]
 
+use super::Lost;
 use super::files::SharedFile;
 use crate::diagnostics::{Check, Refusal};
 use crate::wire::status::DATA_TRANSFER_ERROR;
 use std::cell::{Cell, OnceCell};
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{Ordering, compiler_fence};
 use vm_memory::VolatileSlice;
 
 pub const MAX_MAPPINGS: usize = 65_535;
@@ -44,9 +46,31 @@ pub struct Table {
     /// The last readable mapping that was looked up. Nearly every access falls in it.
     recent: Cell<Window>,
     files: OnceCell<Arc<[Arc<SharedFile>]>>,
+    lost: Lost,
 }
 
 impl Table {
+    pub fn new(lost: Lost) -> Self {
+        Self { lost, ..Self::default() }
+    }
+
+    /// Whether an access, this thread's last included, has met memory that is gone.
+    #[inline]
+    pub fn is_lost(&self) -> bool {
+        compiler_fence(Ordering::SeqCst);
+        self.lost.load(Ordering::Acquire)
+    }
+
+    /// Comes between reading guest memory and acting on what was read.
+    #[inline]
+    pub(super) fn check_intact(&self) -> Result<(), Refusal> {
+        if self.is_lost() {
+            Err(Refusal::new(DATA_TRANSFER_ERROR, "guest memory has been lost".into()))
+        } else {
+            Ok(())
+        }
+    }
+
     /// Why the range cannot be mapped, if it cannot.
     pub fn admits(&self, first: u64, last: u64) -> Result<(), (i32, String)> {
         if let Some(old) = self.last_at_or_below(last).filter(|it| it.last >= first) {
@@ -69,10 +93,10 @@ impl Table {
         holding(first).is_some_and(|it| it.first < first) || holding(last).is_some_and(|it| it.last > last)
     }
 
-    /// Removes the mappings that start in the range, and says whether there were any.
-    pub fn remove(&mut self, first: u64, last: u64) -> bool {
+    /// Removes the mappings that start in the range, and gives them.
+    pub fn remove(&mut self, first: u64, last: u64) -> Vec<Mapping> {
         self.forget();
-        self.mappings.extract_if(first..=last, |_, _| true).count() > 0
+        self.mappings.extract_if(first..=last, |_, _| true).map(|(_, mapping)| mapping).collect()
     }
 
     fn forget(&mut self) {
@@ -126,13 +150,13 @@ impl Table {
             _ => {}
         }
         let length = (mapping.last - mapping.first).saturating_add(1);
-        if offset.checked_add(length).is_none_or(|end| end > file.0.size() as u64) {
+        if offset.checked_add(length).is_none_or(|end| end > file.region().size() as u64) {
             return Err(refuse(Check::DmaUnmapped, "is mapped past the end of its file"));
         }
         let window = Window {
             first: mapping.first,
             length,
-            host: file.0.as_ptr() as usize + *offset as usize,
+            host: file.region().as_ptr() as usize + *offset as usize,
             writable: mapping.writable,
         };
         if mapping.readable {

@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use super::files::SharedFile;
-use super::{Access, Table, prp, sgl};
+use super::{Access, Lost, Table, prp, sgl};
 use crate::diagnostics::Refusal;
 use crate::wire::Command;
 use crate::wire::command::PSDT;
@@ -30,6 +30,8 @@ impl Span {
 /// One thread's way to guest memory. It reuses its lists, so that a command allocates nothing.
 pub struct Bus {
     pub table: Table,
+    /// The bytes of all its transfers so far.
+    pub moved: u64,
     max_transfer: usize,
     spans: Vec<Span>,
     spare: Vec<Vec<Span>>,
@@ -46,8 +48,15 @@ pub struct Pinned {
 }
 
 impl Bus {
-    pub fn new(max_transfer: usize) -> Self {
-        Self { table: Table::default(), max_transfer, spans: Vec::new(), spare: Vec::new(), bytes: Vec::new() }
+    pub fn new(max_transfer: usize, lost: Lost) -> Self {
+        Self {
+            table: Table::new(lost),
+            moved: 0,
+            max_transfer,
+            spans: Vec::new(),
+            spare: Vec::new(),
+            bytes: Vec::new(),
+        }
     }
 
     /// Follows the command's data pointer for `length` bytes. An oversized length is refused
@@ -71,6 +80,8 @@ impl Bus {
             0 => prp::walk(table, command, length, &mut add)?,
             _ => sgl::walk(table, command.sgl(), length, &mut add)?,
         }
+        table.check_intact()?;
+        self.moved += length as u64;
         Ok(Transfer(self))
     }
 
@@ -91,7 +102,7 @@ impl Bus {
             transfer.slices().fold(0, |done, piece| done + piece.copy_to(&mut bytes[done..]))
         });
         self.bytes = bytes;
-        outcome.map(|length| &self.bytes[..length])
+        self.table.check_intact().and(outcome).map(|length| &self.bytes[..length])
     }
 
     /// Returns `length` bytes to the host: those of `bytes`, then zeros.
@@ -108,7 +119,10 @@ impl Bus {
     }
 
     pub fn recycle(&mut self, pinned: Pinned) {
-        self.spare.push(pinned.spans);
+        // Only an odd SGL makes a long list, which is not worth its memory.
+        if pinned.spans.capacity() <= 1024 && self.spare.len() < 256 {
+            self.spare.push(pinned.spans);
+        }
     }
 }
 
@@ -136,6 +150,11 @@ impl Pinned {
 
     pub fn len(&self) -> usize {
         self.spans.iter().map(|span| span.length).sum()
+    }
+
+    /// The bytes that it pins, and those that it takes itself.
+    pub fn weight(&self) -> usize {
+        self.len() + self.spans.capacity() * size_of::<Span>()
     }
 
     /// The pieces as an array of `iovec`, which stays in place when `self` moves.

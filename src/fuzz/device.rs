@@ -106,7 +106,7 @@ impl Driver {
         controller.poll();
         controller.deadline(Instant::now());
         if io {
-            controller.pollers.on_all(controller.link.index, |lane, _| _ = lane.poll(Instant::now(), true));
+            controller.pollers.on_all(controller.link.index, |lane, _| _ = lane.poll(Instant::now(), true, true));
         }
     }
 

@@ -6,7 +6,7 @@ use crate::queue::QUEUES;
 pub const CONFIG_SIZE: u64 = 4096;
 
 const COMMAND: usize = 0x04;
-const STATUS: usize = 0x06;
+pub const STATUS: usize = 0x06;
 const POWER: usize = 0x40;
 const EXPRESS: usize = 0x50;
 const MSIX: usize = 0x90;
@@ -18,6 +18,7 @@ const MSIX_CONTROL: usize = MSIX + 2;
 const BUS_MASTER: u16 = 1 << 2;
 const INTX_DISABLE: u16 = 1 << 10;
 const INTX_STATUS: u8 = 1 << 3;
+const D3HOT: u16 = 0b11;
 const START_FLR: u16 = 1 << 15;
 const MSIX_ENABLE: u16 = 1 << 15;
 const MSIX_MASK: u16 = 1 << 14;
@@ -105,6 +106,10 @@ impl ConfigSpace {
 
     pub fn bus_master(&self) -> bool {
         self.has(COMMAND, BUS_MASTER)
+    }
+
+    pub fn powered_down(&self) -> bool {
+        self.has(POWER_CONTROL, D3HOT)
     }
 
     pub fn intx_disabled(&self) -> bool {

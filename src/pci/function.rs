@@ -1,10 +1,11 @@
 //! Routes the client's accesses to configuration space and to the parts of BAR0.
 
-use super::config::ConfigSpace;
+use super::config::{ConfigSpace, STATUS};
+use super::interrupts::Mode;
 use super::{MSIX_PENDING, MSIX_TABLE};
 use crate::controller::Controller;
 use crate::diagnostics::Check;
-use crate::queue::QUEUES;
+use crate::queue::{Halt, QUEUES};
 use crate::wire::registers::DOORBELLS;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -15,6 +16,9 @@ pub struct Function {
     pub controller: Controller,
     config: ConfigSpace,
     msix_table: [[u32; 4]; QUEUES],
+    mode: Mode,
+    /// Whether Bus Master Enable has been set since the last reset. A client that never sets it is served all the same.
+    was_master: bool,
 }
 
 fn blank_config(controller: &Controller) -> ConfigSpace {
@@ -24,7 +28,13 @@ fn blank_config(controller: &Controller) -> ConfigSpace {
 
 impl Function {
     pub fn new(controller: Controller) -> Self {
-        Self { config: blank_config(&controller), controller, msix_table: [BLANK_ENTRY; QUEUES] }
+        Self {
+            config: blank_config(&controller),
+            controller,
+            msix_table: [BLANK_ENTRY; QUEUES],
+            mode: Mode::default(),
+            was_master: false,
+        }
     }
 
     /// A Function Level Reset, or the client's reset of the device.
@@ -35,18 +45,45 @@ impl Function {
         let interrupts = &self.controller.link.interrupts;
         (0..QUEUES).for_each(|vector| interrupts.mask_vector(vector, false));
         interrupts.pin_in_service.store(false, SeqCst);
+        (self.mode, self.was_master) = (Mode::default(), false);
+        interrupts.configure(self.mode);
         self.apply_config();
     }
 
     fn apply_config(&mut self) {
         let Self { config, controller, .. } = self;
-        controller.link.interrupts.configure(config.msix_enabled(), config.msix_masked(), config.intx_disabled());
         controller.bus_master = config.bus_master();
-        controller.wake_lanes();
+        self.was_master |= config.bus_master();
+        let halt = match config.powered_down() {
+            true => Some(Halt::PoweredDown),
+            false => (self.was_master && !config.bus_master()).then_some(Halt::NoBusMaster),
+        };
+        controller.set_halt(halt);
+        let mode = Mode {
+            msix_enabled: (config.msix_enabled() || self.mode.msix_enabled.is_some()).then_some(config.msix_enabled()),
+            messages_held: config.msix_masked() || halt.is_some(),
+            pin_disabled: config.intx_disabled() || config.powered_down(),
+        };
+        if std::mem::replace(&mut self.mode, mode) != mode {
+            controller.change_interrupts(|interrupts| interrupts.configure(mode));
+        }
     }
 
-    pub fn read_config(&self, offset: u64, data: &mut [u8]) {
-        self.config.read(offset as usize, data, self.controller.link.interrupts.pin_asserted());
+    pub fn read_config(&mut self, offset: u64, data: &mut [u8]) {
+        let offset = offset as usize;
+        if (offset..offset + data.len()).contains(&STATUS) && self.controller.link.interrupts.uses_pin() {
+            self.controller.review_interrupts();
+        }
+        self.config.read(offset, data, self.controller.link.interrupts.pin_asserted());
+    }
+
+    /// In D3hot the function answers only in configuration space.
+    fn misses_bar_access(&self) -> bool {
+        let powered_down = self.controller.halt() == Some(Halt::PoweredDown);
+        if powered_down {
+            self.controller.link.halted_work(Halt::PoweredDown);
+        }
+        powered_down
     }
 
     pub fn write_config(&mut self, offset: u64, data: &[u8]) {
@@ -60,7 +97,13 @@ impl Function {
     }
 
     /// Any size and alignment may be read, as dumping tools do.
-    pub fn read_bar(&self, offset: u64, data: &mut [u8]) {
+    pub fn read_bar(&mut self, offset: u64, data: &mut [u8]) {
+        if self.misses_bar_access() {
+            return data.fill(0xff);
+        }
+        if offset + data.len() as u64 > MSIX_PENDING {
+            self.controller.review_interrupts();
+        }
         for (at, byte) in (offset..).zip(data) {
             *byte = self.read_dword(at & !3).to_le_bytes()[at as usize % 4];
         }
@@ -79,6 +122,9 @@ impl Function {
     }
 
     pub fn write_bar(&mut self, offset: u64, data: &[u8]) {
+        if self.misses_bar_access() {
+            return;
+        }
         if !offset.is_multiple_of(4) || !matches!(data.len(), 4 | 8) {
             let cause = format!(
                 "a write of {} bytes at {offset:#x} of BAR0 was ignored: registers take aligned dwords",
@@ -100,7 +146,7 @@ impl Function {
     fn write_msix(&mut self, vector: usize, dword: usize, value: u32) {
         self.msix_table[vector][dword] = value & [!3, !0, !0, 1][dword];
         if dword == 3 {
-            self.controller.link.interrupts.mask_vector(vector, value & 1 != 0);
+            self.controller.change_interrupts(|interrupts| interrupts.mask_vector(vector, value & 1 != 0));
         }
     }
 }

@@ -5,6 +5,7 @@
 //! the interrupt over and over until it gives the line up. So a signal may stand only while a write
 //! to a head doorbell is still to come, and that write takes back a signal that is still unread.
 
+use super::signal::signal;
 use crate::queue::QUEUES;
 use crate::threads::lock;
 use arc_swap::ArcSwapOption;
@@ -25,7 +26,7 @@ struct Vector {
 pub struct Interrupts {
     vectors: [Vector; QUEUES],
     function_masked: AtomicBool,
-    msix_enabled: AtomicBool,
+    msix_enabled: Mutex<Option<bool>>,
     pin: ArcSwapOption<OwnedFd>,
     uses_pin: AtomicBool,
     /// Which completion queues hold the pin up.
@@ -37,9 +38,14 @@ pub struct Interrupts {
     judging: Mutex<()>,
 }
 
-/// The descriptor does not block, and a full counter already means "interrupt".
-fn signal(event: &OwnedFd) {
-    let _ = rustix::io::write(event, &1u64.to_ne_bytes());
+/// What configuration space says of interrupts.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Mode {
+    /// None until the host first sets it. Some clients never do, and get messages unless they ask for the pin.
+    pub msix_enabled: Option<bool>,
+    /// By the Function Mask, or because the function may not write to memory.
+    pub messages_held: bool,
+    pub pin_disabled: bool,
 }
 
 impl Interrupts {
@@ -47,7 +53,7 @@ impl Interrupts {
         Self {
             vectors: std::array::from_fn(|_| Vector::default()),
             function_masked: false.into(),
-            msix_enabled: false.into(),
+            msix_enabled: Mutex::new(None),
             pin: ArcSwapOption::empty(),
             uses_pin: false.into(),
             levels: std::array::from_fn(|_| false.into()),
@@ -75,6 +81,7 @@ impl Interrupts {
     fn release(&self, vector: &Vector) {
         if !vector.masked.load(SeqCst)
             && !self.function_masked.load(SeqCst)
+            && !self.uses_pin()
             && let Some(event) = &*vector.event.load()
             && vector.pending.swap(false, SeqCst)
         {
@@ -90,13 +97,24 @@ impl Interrupts {
         if level.load(SeqCst) != up {
             level.store(up, SeqCst);
         }
-        let open = || [&self.pin_disabled, &self.pin_masked, &self.pin_in_service].iter().all(|it| !it.load(SeqCst));
         if up
-            && open()
+            && !self.pin_is_closed()
+            && !self.pin_in_service.load(SeqCst)
             && let Some(event) = &*self.pin.load()
             && !self.pin_in_service.swap(true, SeqCst)
         {
             signal(event);
+        }
+    }
+
+    fn pin_is_closed(&self) -> bool {
+        !self.uses_pin() || self.pin_disabled.load(SeqCst) || self.pin_masked.load(SeqCst)
+    }
+
+    /// A pin that has just been masked, disabled or given up for MSI-X must not rise afterwards.
+    pub fn withdraw_closed_pin(&self) {
+        if self.pin_is_closed() {
+            self.withdraw_pin();
         }
     }
 
@@ -128,16 +146,30 @@ impl Interrupts {
         self.vectors.get(vector).is_some_and(|it| it.pending.load(SeqCst))
     }
 
-    pub fn configure(&self, msix_enabled: bool, function_masked: bool, pin_disabled: bool) {
-        self.msix_enabled.store(msix_enabled, SeqCst);
-        self.function_masked.store(function_masked, SeqCst);
-        self.pin_disabled.store(pin_disabled, SeqCst);
+    /// Clears the pending bits, and gives them.
+    pub fn take_pending(&self) -> u128 {
+        self.vectors.iter().rev().fold(0, |bits, vector| bits << 1 | u128::from(vector.pending.swap(false, SeqCst)))
+    }
+
+    pub fn announce(&self, vectors: u128) {
+        for vector in (0..QUEUES as u16).filter(|vector| vectors >> vector & 1 != 0) {
+            self.message(vector);
+        }
+    }
+
+    pub fn configure(&self, mode: Mode) {
+        *lock(&self.msix_enabled) = mode.msix_enabled;
+        self.pin_disabled.store(mode.pin_disabled, SeqCst);
+        // No message may slip out between the two changes.
+        self.function_masked.fetch_or(mode.messages_held, SeqCst);
         self.choose();
+        self.function_masked.store(mode.messages_held, SeqCst);
         self.vectors.iter().for_each(|it| self.release(it));
     }
 
     fn choose(&self) {
-        self.uses_pin.store(!self.msix_enabled.load(SeqCst) && self.pin.load().is_some(), SeqCst);
+        let messages = lock(&self.msix_enabled).unwrap_or_else(|| self.pin.load().is_none());
+        self.uses_pin.store(!messages, SeqCst);
     }
 
     pub fn mask_vector(&self, vector: usize, masked: bool) {
@@ -163,7 +195,7 @@ impl Interrupts {
 
     /// A controller reset takes back what was pending.
     pub fn reset(&self) {
-        self.vectors.iter().for_each(|it| it.pending.store(false, SeqCst));
+        self.take_pending();
         self.pin_masked.store(false, SeqCst);
         self.withdraw_pin();
     }

@@ -6,6 +6,7 @@
 mod config;
 mod function;
 mod interrupts;
+mod signal;
 
 pub use config::CONFIG_SIZE;
 pub use function::Function;

@@ -4,6 +4,7 @@ mod backoff;
 #[cfg(test)]
 mod tests;
 mod thread;
+mod turns;
 
 pub use backoff::Backoff;
 
@@ -83,12 +84,18 @@ impl Pollers {
         answers.try_recv().ok()
     }
 
-    /// Runs `work` on each of the controller's lanes.
-    pub fn on_all(&self, controller: usize, work: impl Fn(&mut Lane, &Ack) + Send + Clone + 'static) {
+    /// Runs `work` on each of the controller's lanes, between two passes.
+    pub fn on_all<T: Send + 'static>(
+        &self,
+        controller: usize,
+        work: impl Fn(&mut Lane, &Ack) -> T + Send + Clone + 'static,
+    ) -> Vec<T> {
+        let (answer, answers) = bounded(self.0.len());
         self.order(0..self.0.len(), |ack| {
-            let work = work.clone();
-            Order::Run(controller, Box::new(move |lane| work(lane, &ack)))
+            let (work, answer) = (work.clone(), answer.clone());
+            Order::Run(controller, Box::new(move |lane| _ = answer.send(work(lane, &ack))))
         });
+        answers.try_iter().collect()
     }
 }
 

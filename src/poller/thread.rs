@@ -1,6 +1,7 @@
 //! One polling thread's loop.
 
 use super::Backoff;
+use super::turns::Turn;
 use crate::controller::Link;
 use crate::options::{DoorbellMode, Idle};
 use crate::queue::{Ack, Lane};
@@ -31,44 +32,56 @@ struct Watch {
     next_search: Instant,
 }
 
+struct Seat {
+    lane: Lane,
+    watch: Option<Watch>,
+    turn: Turn,
+}
+
 pub struct Poller {
     number: usize,
     inbox: Receiver<Order>,
     waker: Arc<Waker>,
-    lanes: Vec<(Lane, Option<Watch>)>,
+    seats: Vec<Seat>,
 }
 
 impl Poller {
     pub fn new(number: usize, inbox: Receiver<Order>, waker: Arc<Waker>) -> Self {
-        Self { number, inbox, waker, lanes: Vec::new() }
+        Self { number, inbox, waker, seats: Vec::new() }
     }
 
     pub fn run(mut self) {
         let mut backoff = Backoff::new(SPIN);
         let (mut now, mut next_sweep) = (Instant::now(), Instant::now());
         loop {
-            let sweep = now >= next_sweep || !self.lanes.iter().any(|(lane, _)| lane.is_hot());
+            let sweep = now >= next_sweep || !self.seats.iter().any(|seat| seat.lane.is_hot());
             if sweep {
                 next_sweep = now + SWEEP;
                 if !self.obey() {
                     return;
                 }
-                self.lanes
-                    .iter_mut()
-                    .for_each(|(lane, watch)| watch.iter_mut().for_each(|it| it.look(&lane.link, now)));
+                for Seat { lane, watch, .. } in &mut self.seats {
+                    if let Some(watch) = watch {
+                        watch.look(&lane.link, now);
+                    }
+                }
             }
             let mut progress = false;
-            for (lane, _) in &mut self.lanes {
-                let (started, worked) = (now, lane.poll(now, sweep));
+            for place in 0..self.seats.len() {
+                let in_turn = self.seats[place].turn.has_come(now, self.seats.iter().map(|seat| seat.turn));
+                let Seat { lane, turn, .. } = &mut self.seats[place];
+                let (started, worked) = (now, lane.poll(now, sweep, in_turn));
+                progress |= !in_turn;
                 now = Instant::now();
                 if worked {
                     lane.link.port().health.counters[self.number].busy(now - started);
+                    turn.worked(now - started, now);
                     progress = true;
                 }
             }
             if progress {
                 backoff.worked(now);
-            } else if let Some(nap) = backoff.nap(now).or(self.lanes.is_empty().then_some(SPIN)).filter(|_| sweep) {
+            } else if let Some(nap) = backoff.nap(now).or(self.seats.is_empty().then_some(SPIN)).filter(|_| sweep) {
                 self.rest(now, nap);
                 now = Instant::now();
                 next_sweep = now;
@@ -81,20 +94,21 @@ impl Poller {
     /// Carries out the orders that have come. Gives false when there will be no more.
     fn obey(&mut self) -> bool {
         loop {
-            let place = |index| self.lanes.iter().position(|(lane, _)| lane.link.index == index);
+            let place = |index| self.seats.iter().position(|seat| seat.lane.link.index == index);
             match self.inbox.try_recv() {
                 Err(error) => return error == TryRecvError::Empty,
                 Ok(Order::Attach(link, _ack)) => {
-                    self.lanes.push((Lane::new(link, self.number, self.waker.clone()), None))
+                    let lane = Lane::new(link, self.number, self.waker.clone());
+                    self.seats.push(Seat { lane, watch: None, turn: Turn::new(Instant::now()) })
                 }
-                Ok(Order::Detach(index, _ack)) => self.lanes.retain(|(lane, _)| lane.link.index != index),
+                Ok(Order::Detach(index, _ack)) => self.seats.retain(|seat| seat.lane.link.index != index),
                 Ok(Order::Watch(index, on, _ack)) => {
                     let watch = || on.then(|| Watch { admin_doorbells: 0, next_search: Instant::now() });
-                    place(index).into_iter().for_each(|place| self.lanes[place].1 = watch());
+                    place(index).into_iter().for_each(|place| self.seats[place].watch = watch());
                 }
                 Ok(Order::Run(index, work)) => {
                     if let Some(place) = place(index) {
-                        work(&mut self.lanes[place].0);
+                        work(&mut self.seats[place].lane);
                     }
                 }
             }
@@ -104,7 +118,7 @@ impl Poller {
     /// Sleeps for as long as nothing can be missed.
     fn rest(&mut self, now: Instant, nap: Duration) {
         let mut until = None;
-        for (lane, watch) in &mut self.lanes {
+        for Seat { lane, watch, .. } in &mut self.seats {
             let (options, live) = (lane.link.options, lane.has_queues() || watch.is_some());
             if (live && options.idle == Idle::Spin) || !lane.arm() {
                 return;
@@ -112,7 +126,7 @@ impl Poller {
             let polled = (live && options.doorbells == DoorbellMode::Mapped).then_some(now + nap);
             until = [until, polled, lane.deadline(now)].into_iter().flatten().min();
         }
-        let rings: Vec<_> = self.lanes.iter().filter_map(|(lane, _)| lane.fd()).collect();
+        let rings: Vec<_> = self.seats.iter().filter_map(|seat| seat.lane.fd()).collect();
         self.waker.sleep(&rings, until.map(|it| it.saturating_duration_since(now)));
     }
 }

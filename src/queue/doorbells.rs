@@ -1,7 +1,6 @@
-//! The doorbell page, which the guest maps, and the shadow doorbells that a host may keep instead.
+//! The doorbell page, which the guest maps.
 
 use super::QUEUES;
-use crate::dma::{Access, Table};
 use crate::wire::PAGE;
 use crate::wire::registers::DOORBELLS;
 use rustix::fs::{MemfdFlags, SealFlags};
@@ -9,7 +8,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
+use vm_memory::{FileOffset, MmapRegion, VolatileMemory};
 
 const SLOTS: usize = PAGE / 4;
 
@@ -83,61 +82,18 @@ impl Doorbells {
         self.live.iter().for_each(|it| it.store(false, Ordering::Release));
     }
 
+    pub fn save(&self) -> Vec<u32> {
+        (0..SLOTS).map(|slot| self.read(slot)).collect()
+    }
+
+    pub fn restore(&self, saved: &[u32]) {
+        for (slot, value) in saved.iter().enumerate() {
+            self.write(slot, *value);
+        }
+    }
+
     /// A slot that was written although it has no queue.
     pub fn stray(&self) -> Option<usize> {
         (0..SLOTS).find(|&slot| self.read(slot) != 0 && !self.is_live(slot))
-    }
-}
-
-/// The two pages of Doorbell Buffer Config, as one lane sees them.
-///
-/// Hosts differ in which queues they shadow (Linux leaves out the admin queue), so a slot is read
-/// from the shadow page only once the host has been seen to change it there.
-pub struct Shadow {
-    values: u64,
-    event_indexes: u64,
-    /// What each slot held at first; none once it has changed.
-    untouched: [Option<u32>; 2 * QUEUES],
-}
-
-impl Shadow {
-    pub fn new(table: &Table, values: u64, event_indexes: u64) -> Self {
-        Self {
-            values,
-            event_indexes,
-            untouched: std::array::from_fn(|slot| Some(load(table, values, slot).unwrap_or(0))),
-        }
-    }
-
-    /// The slot's value; `register` is that of the real doorbell. None while the page is unmapped.
-    pub fn read(&mut self, table: &Table, slot: usize, register: u32) -> Option<u32> {
-        let value = load(table, self.values, slot)?;
-        if self.untouched[slot] == Some(value) {
-            return Some(register);
-        }
-        self.untouched[slot] = None;
-        Some(value)
-    }
-
-    /// For a new queue.
-    pub fn restart(&mut self, table: &Table, slot: usize) {
-        store(table, self.values, slot, 0);
-        self.untouched[slot] = Some(0);
-        self.arm(table, slot, 0);
-    }
-
-    /// Asks the host to write the real doorbell when the slot next moves past `value`.
-    pub fn arm(&self, table: &Table, slot: usize, value: u32) {
-        store(table, self.event_indexes, slot, value);
-    }
-}
-
-fn load(table: &Table, page: u64, slot: usize) -> Option<u32> {
-    table.slice(page + 4 * slot as u64, 4, Access::Read).ok()?.load(0, Ordering::SeqCst).ok()
-}
-
-fn store(table: &Table, page: u64, slot: usize, value: u32) {
-    if let Ok(slice) = table.slice(page + 4 * slot as u64, 4, Access::Write) {
-        let _ = slice.store(value, 0, Ordering::SeqCst);
     }
 }

@@ -1,11 +1,11 @@
 //! The queues of one controller that one thread owns, and that thread's pass over them.
 
 use super::completion::Cq;
-use super::doorbells::Shadow;
 use super::moderation::Policy;
 use super::pending::Pending;
+use super::shadow::Shadow;
 use super::submission::Sq;
-use super::{Ack, CqSpec, Ids, MAX_ENTRIES, QUEUES, Request, SqSpec, cq_slot, sq_slot};
+use super::{Ack, CqSpec, Ids, QUEUES, Request, SqSpec, Stake, cq_slot, sq_slot};
 use crate::controller::Link;
 use crate::diagnostics::{Check, Refusal};
 use crate::dma::Bus;
@@ -25,6 +25,20 @@ const BURST: usize = 16;
 /// Past these, a queue's further commands wait in guest memory.
 const MAX_RUNNING: usize = 128;
 const MAX_PARKED: usize = 4096;
+/// Past so many bytes in running commands, so do those of all the lane's queues. It bounds our
+/// memory, and how long a reset waits for the disk.
+const MAX_WEIGHT: usize = 64 << 20;
+/// A burst ends early after so many bytes, and a pass after so long, as other controllers share the thread.
+const BURST_BYTES: u64 = 1 << 20;
+const LONGEST_PASS: Duration = Duration::from_micros(200);
+
+/// Why the function may not touch guest memory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Halt {
+    NoBusMaster,
+    /// D3hot, in which it sees no doorbell either.
+    PoweredDown,
+}
 
 pub struct Lane {
     pub link: Arc<Link>,
@@ -37,20 +51,25 @@ pub struct Lane {
     pub(super) cqs: Vec<Option<Cq>>,
     pub(super) pending: Pending,
     live_sqs: Ids,
-    live_cqs: Ids,
+    pub(super) live_cqs: Ids,
     /// Submission queues that had work in the last interval between sweeps, and in this one.
     hot: Ids,
     worked: Ids,
     /// Completion queues that owe the host an entry or an interrupt, or hold INTx up.
     pub(super) owing: Ids,
-    shadow: Option<Shadow>,
+    pub(super) shadow: Option<Box<Shadow>>,
+    pub(super) halt: Option<Halt>,
+    /// Each submission queue's doorbell register, as the halt found it.
+    registers_at_halt: Vec<(u16, u32)>,
+    /// The submission queue with which the next pass starts.
+    next_sq: u16,
     batch: Box<[Command; BURST]>,
 }
 
 impl Lane {
     pub fn new(link: Arc<Link>, thread: usize, waker: Arc<Waker>) -> Self {
         Self {
-            bus: Bus::new(link.subsystem.settings.max_transfer),
+            bus: Bus::new(link.subsystem.settings.max_transfer, link.memory_lost.clone()),
             snapshot: link.subsystem.snapshot(),
             link,
             thread,
@@ -64,6 +83,9 @@ impl Lane {
             worked: Ids::default(),
             owing: Ids::default(),
             shadow: None,
+            halt: None,
+            registers_at_halt: Vec::new(),
+            next_sq: 0,
             batch: Box::default(),
         }
     }
@@ -124,17 +146,48 @@ impl Lane {
         }
         self.live_cqs.iter().for_each(|id| _ = self.remove_cq(id));
         self.shadow = None;
+        self.registers_at_halt.clear();
     }
 
-    pub fn use_shadow(&mut self, values: u64, event_indexes: u64) {
-        self.shadow = Some(Shadow::new(&self.bus.table, values, event_indexes));
+    /// Stops or resumes all access to guest memory. `ack` is held until the last has ended.
+    pub fn set_halt(&mut self, halt: Option<Halt>, ack: &Ack) {
+        // What was rung before counts as submitted.
+        for id in self.live_sqs.iter() {
+            self.read_tail(id);
+        }
         self.arm();
+        self.halt = halt;
+        self.registers_at_halt = self.live_sqs.iter().map(|id| (id, self.link.doorbells.read(sq_slot(id)))).collect();
+        if halt.is_some() {
+            self.wait_for_running(Stake::GuestMemory, ack);
+        }
+    }
+
+    /// Names the host's mistake, if it has left work for a lane that is halted.
+    #[cold]
+    fn notice_halt(&self, halt: Halt, now: Instant) {
+        let rung = |&(id, register): &(u16, u32)| self.link.doorbells.read(sq_slot(id)) != register;
+        if self.link.is_running()
+            && (self.sqs.iter().flatten().any(|sq| sq.waiting() > 0)
+                || self.registers_at_halt.iter().any(rung)
+                || self.cqs.iter().flatten().any(|cq| !cq.staged.is_empty())
+                || self.pending.next_timer().is_some_and(|time| time <= now))
+        {
+            self.link.halted_work(halt);
+        }
     }
 
     #[inline]
-    fn doorbell(&mut self, slot: usize) -> Option<u32> {
-        let register = self.link.doorbells.read(slot);
-        self.shadow.as_mut().map_or(Some(register), |shadow| shadow.read(&self.bus.table, slot, register))
+    pub fn takes_commands(&self) -> bool {
+        self.halt.is_none() && self.link.is_running()
+    }
+
+    /// Takes the newest topology.
+    #[inline]
+    pub(super) fn refresh(&mut self) {
+        if self.link.subsystem.refresh(&mut self.snapshot) {
+            self.stop_needy();
+        }
     }
 
     #[inline]
@@ -146,24 +199,36 @@ impl Lane {
         }
     }
 
-    /// Reads up to `most` commands into the batch, with a completion slot for each.
     #[inline]
-    fn fetch(&mut self, id: u16, most: usize) -> usize {
-        let tail = self.doorbell(sq_slot(id));
-        let Some(sq) = self.sqs[usize::from(id)].as_mut().filter(|it| !it.broken) else { return 0 };
-        if let Some(Err(cause)) = tail.filter(|&it| it != sq.tail).map(|it| sq.ring(it)) {
+    fn read_tail(&mut self, id: u16) {
+        if let Some(tail) = self.doorbell(sq_slot(id))
+            && let Some(sq) = self.sqs[usize::from(id)].as_mut().filter(|sq| !sq.broken && sq.tail != tail)
+            && let Err(cause) = sq.ring(tail)
+        {
             sq.broken = true;
             self.leave_line(id);
             self.link.bad_doorbell(Event::INVALID_DOORBELL_VALUE, &cause);
-            return 0;
         }
-        if sq.head == sq.tail || sq.running >= MAX_RUNNING || sq.parked >= MAX_PARKED || !self.link.is_running() {
+    }
+
+    /// Reads up to `most` commands into the batch, with a completion slot for each.
+    #[inline]
+    fn fetch(&mut self, id: u16, most: usize) -> usize {
+        self.read_tail(id);
+        let Some(sq) = self.sqs[usize::from(id)].as_ref().filter(|sq| sq.head != sq.tail && !sq.broken) else {
+            return 0;
+        };
+        if sq.running >= MAX_RUNNING
+            || sq.parked >= MAX_PARKED
+            || self.pending.weight >= MAX_WEIGHT
+            || !self.takes_commands()
+        {
             return 0;
         }
         let cq = sq.spec.cq;
         self.read_head(cq);
         // After the doorbell, so that a command never sees a topology older than its submission.
-        self.link.subsystem.refresh(&mut self.snapshot);
+        self.refresh();
         let room = self.cqs[usize::from(cq)].as_mut().map_or(0, |cq| cq.room_for(id));
         if room == 0 {
             return 0;
@@ -175,7 +240,7 @@ impl Lane {
             // The turn went unused, and the next in line may have been passed over already.
             self.waker.wake();
         }
-        fetched.unwrap_or(0)
+        if self.bus.table.is_lost() { 0 } else { fetched.unwrap_or(0) }
     }
 
     /// Runs one burst of an I/O queue, and says whether there was one.
@@ -183,133 +248,103 @@ impl Lane {
     fn serve(&mut self, id: u16) -> bool {
         let count = self.fetch(id, BURST.min(self.link.burst.load(std::sync::atomic::Ordering::Relaxed) as usize));
         self.batch[..count].iter().for_each(|command| prefetch::ranges(&self.bus.table, command));
+        let enough = self.bus.moved + BURST_BYTES;
         for index in 0..count {
             let command = self.batch[index];
             if index + 1 < count {
                 prefetch::data(&self.snapshot, &self.bus.table, &self.batch[index + 1]);
             }
-            if let Some(request) = self.admit(id, &command) {
-                self.run(&request);
+            if let Some(mut request) = self.admit(id, &command) {
+                self.run(&mut request);
             } else if !self.link.is_running() {
+                break;
+            }
+            if self.bus.moved > enough {
                 break;
             }
         }
         count > 0
     }
 
-    /// Takes what an I/O queue holds now, as far as its completion queue has room.
-    pub fn catch_up(&mut self, id: u16) {
-        for _ in 0..=MAX_ENTRIES as usize / BURST {
-            if !self.serve(id) {
-                break;
-            }
-        }
+    /// Takes a burst from an I/O queue out of turn, and says whether there was one.
+    pub fn catch_up(&mut self, id: u16) -> bool {
+        let served = self.serve(id);
         cache::fence();
+        served
     }
 
     #[inline]
-    fn run(&mut self, request: &Request) {
+    fn run(&mut self, request: &mut Request) {
         let step = sets::execute(self, request);
         self.settle(request, step);
     }
 
-    /// One pass over the I/O queues that were busy lately, or with `sweep` over all of them.
-    /// Says whether anything happened.
-    pub fn poll(&mut self, now: Instant, sweep: bool) -> bool {
-        let mut progress = false;
-        for id in if sweep { self.live_sqs } else { self.hot }.iter() {
-            if self.serve(id) {
-                progress = true;
-                self.worked.insert(id);
-                self.publish(now);
-            }
-        }
+    /// One pass over the I/O queues that were busy lately, or with `sweep` over all of them. Out of
+    /// turn it starts nothing, and only finishes. Says whether anything happened.
+    pub fn poll(&mut self, now: Instant, sweep: bool, in_turn: bool) -> bool {
+        let mut progress = in_turn && self.serve_all(now, if sweep { self.live_sqs } else { self.hot });
         if sweep {
             self.hot = std::mem::take(&mut self.worked);
             self.live_cqs.iter().for_each(|id| self.read_head(id));
-            self.link.subsystem.refresh(&mut self.snapshot);
+            self.refresh();
+            self.look_for_trouble(now);
         }
         if !self.pending.is_empty() {
-            self.pending.uring().into_iter().for_each(|it| it.submit());
-            while let Some(request) = self.next_due(now, &mut progress) {
-                self.run(&request);
+            while in_turn && let Some(mut request) = self.next_due(now) {
+                progress = true;
+                self.run(&mut request);
+                if now.elapsed() > LONGEST_PASS {
+                    break;
+                }
             }
+            self.pending.uring().into_iter().for_each(|it| it.submit());
+            progress |= self.collect();
         }
         self.publish(now) | progress
     }
 
-    fn next_due(&mut self, now: Instant, progress: &mut bool) -> Option<Request> {
-        let request = self.collect(now, progress)?;
-        self.link.subsystem.refresh(&mut self.snapshot);
-        Some(request)
+    #[inline]
+    fn serve_all(&mut self, now: Instant, mut ids: Ids) -> bool {
+        let mut served = 0;
+        for id in ids.iter_from(self.next_sq) {
+            ids.remove(id);
+            if self.serve(id) {
+                served += 1;
+                self.worked.insert(id);
+                self.publish(now);
+                // The clock is not worth reading for one small burst.
+                if !ids.is_empty() && served > 1 && now.elapsed() > LONGEST_PASS {
+                    self.next_sq = id + 1;
+                    break;
+                }
+            }
+        }
+        served > 0
+    }
+
+    /// Reports what keeps the lane from guest memory.
+    #[inline]
+    pub fn look_for_trouble(&self, now: Instant) {
+        if let Some(halt) = self.halt {
+            self.notice_halt(halt, now);
+        }
+        if self.bus.table.is_lost() && self.link.is_running() {
+            self.link.fail(format_args!("the file behind guest memory has shrunk, or its file system is full"));
+        }
     }
 
     /// The next admin command to run. They come one at a time, as each may change the lane itself.
     pub fn next_admin(&mut self, now: Instant, progress: &mut bool) -> Option<Request> {
         self.read_head(0);
-        self.link.subsystem.refresh(&mut self.snapshot);
-        self.next_due(now, progress).or_else(|| {
-            let command = (self.fetch(0, 1) > 0).then_some(self.batch[0])?;
+        self.refresh();
+        *progress |= self.collect();
+        if let Some(request) = self.next_due(now) {
             *progress = true;
-            self.admit(0, &command)
-        })
-    }
-
-    /// Posts staged completions and sends the interrupts that are due. Says whether any was posted.
-    #[inline]
-    pub fn publish(&mut self, now: Instant) -> bool {
-        self.owing.iter().fold(false, |posted, id| self.publish_queue(id, now) | posted)
-    }
-
-    fn publish_queue(&mut self, id: u16, now: Instant) -> bool {
-        let pinned = self.link.interrupts.uses_pin();
-        if pinned || self.cqs[usize::from(id)].as_ref().is_some_and(|cq| cq.room() == 0) {
-            self.read_head(id);
+            return Some(request);
         }
-        let Some(cq) = &mut self.cqs[usize::from(id)] else { return false };
-        let mut posted = 0;
-        let outcome = cq.publish(&self.bus.table, |staged| {
-            posted += 1;
-            if let Some(sq) = self.sqs[usize::from(staged.entry.sq_id)].as_mut().filter(|_| staged.owns_id) {
-                sq.release(staged.entry.cid);
-            }
-        });
-        note_stall(&self.link, &mut cq.stalled, outcome.as_ref().err(), "completion", id);
-
-        let mut owing = !cq.staged.is_empty();
-        if let Some(vector) = cq.spec.vector {
-            if posted > 0 {
-                cq.moderator.posted(posted, now);
-            }
-            let mut due = cq.moderator.deadline(self.link.policy(id, vector));
-            if due.take_if(|due| *due <= now).is_some() {
-                cq.moderator.sent();
-                self.link.interrupts.message(vector);
-            }
-            owing |= due.is_some();
-            if pinned {
-                owing |= self.drive_pin(id, due.is_none());
-            } else {
-                self.link.interrupts.set_level(id, false);
-            }
-        }
-        if !owing {
-            self.owing.remove(id);
-        }
-        posted > 0
-    }
-
-    /// INTx is a level, which stays up until the host has consumed every entry. Says whether any is left.
-    #[cold]
-    fn drive_pin(&mut self, id: u16, due: bool) -> bool {
-        let link = self.link.clone();
-        let _judging = link.interrupts.judge_pin();
-        self.read_head(id);
-        let head = self.cqs[usize::from(id)].as_ref().filter(|cq| cq.unconsumed() > 0).map(|cq| cq.rung);
-        // Only a write to the real doorbell lowers the line.
-        let will_ring = head.is_some_and(|head| self.shadow.is_none() || self.arm_slot(cq_slot(id), head));
-        link.interrupts.set_level(id, due && will_ring);
-        head.is_some()
+        let command = (self.fetch(0, 1) > 0).then_some(self.batch[0])?;
+        *progress = true;
+        self.admit(0, &command)
     }
 
     pub fn has_queues(&self) -> bool {
@@ -320,26 +355,6 @@ impl Lane {
         !self.hot.is_empty()
     }
 
-    /// Before sleeping: asks a host with shadow doorbells to ring the real ones again. Gives false
-    /// if one has moved meanwhile, as the host may then have missed the request.
-    pub fn arm(&mut self) -> bool {
-        if self.shadow.is_none() {
-            return true;
-        }
-        let tails = self.sqs.iter().flatten().filter(|sq| !sq.broken).map(|sq| (sq_slot(sq.spec.id), sq.tail));
-        // The host may have yet to read the event index for the step that emptied a queue, and
-        // with INTx that step must reach the real doorbell.
-        let pinned = self.link.interrupts.uses_pin();
-        let cqs = self.cqs.iter().flatten().filter(|cq| !pinned || cq.unconsumed() > 0);
-        let known: Vec<_> = tails.chain(cqs.map(|cq| (cq_slot(cq.spec.id), cq.rung))).collect();
-        known.into_iter().fold(true, |still, (slot, value)| self.arm_slot(slot, value) & still)
-    }
-
-    fn arm_slot(&mut self, slot: usize, value: u32) -> bool {
-        self.shadow.iter().for_each(|shadow| shadow.arm(&self.bus.table, slot, value));
-        self.doorbell(slot).is_none_or(|now| now == value)
-    }
-
     /// When the lane needs its thread although no doorbell has rung.
     pub fn deadline(&mut self, now: Instant) -> Option<Instant> {
         let retry = self.pending.uring().is_some_and(|it| it.has_unsubmitted()).then(|| now + Duration::from_millis(1));
@@ -347,7 +362,8 @@ impl Lane {
             let cq: &Cq = self.cqs[usize::from(id)].as_ref()?;
             cq.moderator.deadline(cq.spec.vector.map_or(Policy::Immediate, |vector| self.link.policy(id, vector)))
         };
-        let timer = self.pending.next_timer().filter(|_| self.link.is_running());
+        let timer =
+            self.pending.next_timer().filter(|time| self.takes_commands() || (self.link.is_running() && *time > now));
         self.owing.iter().filter_map(interrupt).chain(timer).chain(retry).min()
     }
 
@@ -359,7 +375,7 @@ impl Lane {
 
 /// A queue whose memory is unmapped waits for it to come back; the log says so once.
 #[inline]
-fn note_stall(link: &Link, stalled: &mut bool, error: Option<&Refusal>, kind: &str, id: u16) {
+pub(super) fn note_stall(link: &Link, stalled: &mut bool, error: Option<&Refusal>, kind: &str, id: u16) {
     if let Some(error) = error.filter(|_| !*stalled) {
         link.mistake(
             error.check.unwrap_or(Check::DmaUnmapped),

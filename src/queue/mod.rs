@@ -9,15 +9,18 @@ mod lane;
 mod moderation;
 mod offload;
 mod pending;
+mod publish;
 mod request;
+mod running;
+mod shadow;
 mod submission;
 mod uring;
 
 pub use completion::CqSpec;
 pub use doorbells::{Doorbells, cq_slot, sq_slot};
-pub use lane::Lane;
+pub use lane::{Halt, Lane};
 pub use moderation::Policy;
-pub use offload::{FileOp, FileVerb, Job, Stake};
+pub use offload::{DataOp, Direction, Job, Stake, go_on, sync_all};
 pub use pending::Ack;
 pub use request::{Request, Step};
 pub use submission::SqSpec;
@@ -42,6 +45,12 @@ impl Ids {
 
     fn is_empty(self) -> bool {
         self.0 == 0
+    }
+
+    /// From `first` on, and then round to those before it.
+    #[inline]
+    fn iter_from(self, first: u16) -> impl Iterator<Item = u16> {
+        Self(self.0.rotate_right(first.into())).iter().map(move |id| (id + first) % u128::BITS as u16)
     }
 
     fn iter(mut self) -> impl Iterator<Item = u16> {

@@ -80,6 +80,11 @@ impl Moderator {
         self.pause == 0 && self.held < self.depth
     }
 
+    /// The host has taken the completions without an interrupt.
+    pub fn forget(&mut self) {
+        self.held = 0;
+    }
+
     /// Learns from the interrupt that has just been sent.
     pub fn sent(&mut self) {
         if self.pause > 0 {

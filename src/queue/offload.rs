@@ -1,11 +1,14 @@
 //! Work that a lane's thread must not wait for: it goes to io_uring, or to a worker thread.
 
+use super::Step;
 use crate::diagnostics::{Outcome, Refusal};
 use crate::dma::Pinned;
-use crate::storage::{Store, WORKERS};
-use crate::threads::Pool;
+use crate::storage::{Extent, Manner, Store, StoreError, Syncer};
+use crate::subsystem::Namespace;
+use crate::threads::Work;
+use crate::wire::Status;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// What running work may still do, which decides who must wait for it.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,54 +21,124 @@ pub enum Stake {
     GuestMemory,
 }
 
-/// Is given a flag that turns true when its command is aborted.
-type Run = Box<dyn FnOnce(&AtomicBool) -> Outcome + Send>;
+/// Is given a flag that turns true when its command ends, and gives the command's next step.
+/// Whatever is long goes in small pieces, and looks at the flag between them.
+type Run = Box<dyn FnOnce(&AtomicBool) -> Result<Step, Refusal> + Send>;
 
 pub struct Job {
-    pub pool: &'static Pool,
-    pub stake: Stake,
-    pub run: Run,
+    pub(super) work: Work,
+    pub(super) stake: Stake,
+    /// The bytes that it holds or has pinned.
+    pub(super) weight: usize,
+    pub(super) needs: Vec<Need>,
+    pub(super) run: Run,
+}
+
+/// A namespace without which a job is stopped, and the status that its command then gets.
+pub(super) struct Need {
+    pub nsid: u32,
+    pub uuid: [u8; 16],
+    pub status: Status,
 }
 
 impl Job {
-    pub fn storage(stake: Stake, run: impl FnOnce(&AtomicBool) -> Outcome + Send + 'static) -> Self {
-        Self { pool: &WORKERS, stake, run: Box::new(run) }
+    pub fn new(
+        work: Work,
+        stake: Stake,
+        run: impl FnOnce(&AtomicBool) -> Result<Step, Refusal> + Send + 'static,
+    ) -> Self {
+        Self { work, stake, weight: 0, needs: Vec::new(), run: Box::new(run) }
+    }
+
+    pub fn weighing(self, weight: usize) -> Self {
+        Self { weight, ..self }
+    }
+
+    pub fn needing<'a>(mut self, namespaces: impl IntoIterator<Item = &'a Namespace>, status: Status) -> Self {
+        self.needs.extend(namespaces.into_iter().map(|namespace| Need {
+            nsid: namespace.id,
+            uuid: namespace.uuid,
+            status,
+        }));
+        self
     }
 }
 
-/// One read, write or sync of an image.
-pub struct FileOp {
+/// For a job, between its pieces.
+pub fn go_on(cancel: &AtomicBool) -> Result<(), Refusal> {
+    if cancel.load(Relaxed) { Err(Refusal::aborted()) } else { Ok(()) }
+}
+
+/// Syncs every image, even after one has failed.
+pub fn sync_all(syncers: &[Arc<Syncer>], cancel: &AtomicBool) -> Result<(), Refusal> {
+    let mut outcome: Result<(), StoreError> = Ok(());
+    for syncer in syncers {
+        go_on(cancel)?;
+        outcome = outcome.and(syncer.sync());
+    }
+    Ok(outcome?)
+}
+
+impl Step {
+    /// Gives the outcome once the images are synced. That is a step of its own, as it cannot be
+    /// cut short, and a reset has no need to wait for it.
+    pub fn after_sync(syncers: impl IntoIterator<Item = Arc<Syncer>>, outcome: Outcome) -> Result<Self, Refusal> {
+        let syncers: Vec<_> = syncers.into_iter().collect();
+        if syncers.is_empty() {
+            return outcome.map(Self::Done);
+        }
+        let weight = size_of_val(syncers.as_slice());
+        let run = move |cancel: &_| sync_all(&syncers, cancel).and(outcome).map(Self::Done);
+        Ok(Self::job(Job::new(Work::Sync, Stake::Nothing, run).weighing(weight)))
+    }
+
+    pub fn job(job: Job) -> Self {
+        Self::Job(Box::new(job))
+    }
+}
+
+/// One read or write between a store and guest memory.
+pub struct DataOp {
     pub store: Arc<Store>,
     pub offset: u64,
-    pub verb: FileVerb,
+    pub data: Pinned,
+    pub direction: Direction,
 }
 
-pub enum FileVerb {
-    Read(Pinned),
-    Write { data: Pinned, sync: bool },
-    Sync,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Read,
+    Write,
+    /// A write that is synced before it completes.
+    WriteThrough,
 }
 
-impl FileOp {
-    pub fn stake(&self) -> Stake {
-        if matches!(self.verb, FileVerb::Sync) { Stake::Nothing } else { Stake::GuestMemory }
+impl DataOp {
+    pub(super) fn extent(&self) -> Extent {
+        let extent = if self.direction == Direction::Read { Extent::reading } else { Extent::writing };
+        extent(self.offset, self.data.len() as u64)
+    }
+
+    /// What follows once the data has moved.
+    pub(super) fn next_step(&self) -> Result<Step, Refusal> {
+        match self.direction {
+            Direction::Read | Direction::Write => Step::DONE,
+            Direction::WriteThrough => Step::after_sync(self.store.syncer().cloned(), Ok(0)),
+        }
     }
 
     /// The same operation, done with blocking calls.
-    pub fn into_job(self) -> Job {
-        Job::storage(self.stake(), move |_| {
-            let store = &self.store;
-            match &self.verb {
-                FileVerb::Read(data) => store.read_all(self.offset, data.slices()).map_err(Refusal::reading)?,
-                FileVerb::Write { data, .. } => {
-                    store.write_all(self.offset, data.slices()).map_err(Refusal::writing)?
-                }
-                FileVerb::Sync => {}
+    pub(super) fn into_job(self) -> Job {
+        let weight = self.data.weight();
+        let run = move |cancel: &_| {
+            let claim = self.store.claim(Manner::Wait, self.extent())?;
+            go_on(cancel)?;
+            match self.direction {
+                Direction::Read => claim.read(self.offset, self.data.slices())?,
+                Direction::Write | Direction::WriteThrough => claim.write(self.offset, self.data.slices())?,
             }
-            if matches!(self.verb, FileVerb::Sync | FileVerb::Write { sync: true, .. }) {
-                store.sync().map_err(Refusal::writing)?;
-            }
-            Ok(0)
-        })
+            self.next_step()
+        };
+        Job::new(Work::Short, Stake::GuestMemory, run).weighing(weight)
     }
 }

@@ -2,11 +2,13 @@
 
 use super::completion::Staged;
 use super::pending::Wait;
-use super::{FileOp, Job, Lane, Stake};
+use super::{DataOp, Job, Lane, Stake};
 use crate::control;
 use crate::diagnostics::{Check, Outcome, Refusal, Traced, refuse};
 use crate::faults::{Action, Failure};
 use crate::sets::{self, Kind};
+use crate::subsystem::Tally;
+use crate::threads::Work;
 use crate::wire::command::{FUSE, PSDT};
 use crate::wire::logs::ErrorEntry;
 use crate::wire::status::*;
@@ -23,13 +25,20 @@ pub struct Request {
     started: Option<Instant>,
     /// The source range at which a fault stops this copy.
     pub fail_at: Option<(u8, Failure)>,
+    /// Whether the sync that a read with FUA needs is done.
+    pub synced: bool,
+    pub tally: Tally,
 }
 
 /// How a command goes on after its handler.
 pub enum Step {
     Done(u64),
-    File(FileOp),
-    Job(Job),
+    Data(DataOp),
+    Job(Box<Job>),
+    /// Its handler is to be called, or called once more.
+    Run {
+        synced: bool,
+    },
     /// An event request, which waits for an event.
     Hold,
 }
@@ -44,7 +53,8 @@ impl Lane {
     pub(super) fn admit(&mut self, sq: u16, command: &Command) -> Option<Request> {
         let owns_id = self.sqs[usize::from(sq)].as_mut()?.take(command.cid());
         let started = self.link.subsystem.tracer.is_some().then(Instant::now);
-        let request = Request { command: *command, sq, owns_id, started, fail_at: None };
+        let request =
+            Request { command: *command, sq, owns_id, started, fail_at: None, synced: false, tally: Tally::default() };
         if !owns_id {
             // A controller need not detect this, and hardware mostly does not. SPDK relies on that.
             self.link
@@ -75,23 +85,23 @@ impl Lane {
                 request.fail_at = Some((range, failure));
                 return Some(request);
             }
-            Action::Delay(time) => self.park(request, Wait::Until(Instant::now() + time)),
-            Action::Drop => self.park(request, Wait::Forever),
+            Action::Delay(time) => _ = self.park(request, Wait::Until(Instant::now() + time)),
+            Action::Drop => _ = self.park(request, Wait::Forever),
             Action::Fatal => {
                 self.link.fail(format_args!("injected by fault {id}"));
                 self.park(request, Wait::Forever);
             }
             Action::Change(change) => {
                 let link = self.link.clone();
-                let job = Job::storage(Stake::Data, move |_| {
+                let job = Job::new(Work::Short, Stake::Data, move |_| {
                     if let Err(cause) = control::inject(&link.subsystem, &change) {
                         link.port()
                             .log
                             .log(log::Level::Warn, format_args!("fault {id} could not change the topology: {cause}"));
                     }
-                    Ok(0)
+                    Ok(Step::Run { synced: false })
                 });
-                self.start_job(request, job, true);
+                self.start_job(request, job);
             }
         }
         None
@@ -102,9 +112,10 @@ impl Lane {
     pub fn settle(&mut self, request: &Request, step: Result<Step, Refusal>) {
         match step {
             Ok(Step::Done(result)) => self.complete(request, Ok(result)),
-            Ok(Step::File(op)) => self.start_file(*request, op),
-            Ok(Step::Job(job)) => self.start_job(*request, job, false),
-            Ok(Step::Hold) => self.park(*request, Wait::Event),
+            Ok(Step::Data(op)) => self.start_data(*request, op),
+            Ok(Step::Job(job)) => self.start_job(*request, *job),
+            Ok(Step::Run { synced }) => _ = self.park(Request { synced, ..*request }, Wait::Until(Instant::now())),
+            Ok(Step::Hold) => _ = self.park(*request, Wait::Event),
             Err(refusal) => self.complete(request, Err(refusal)),
         }
     }
@@ -114,6 +125,9 @@ impl Lane {
     pub(super) fn complete(&mut self, request: &Request, outcome: Outcome) {
         let Some(sq) = &self.sqs[usize::from(request.sq)] else { return };
         let cq_id = sq.spec.cq;
+        if request.sq != 0 {
+            self.link.port().health.counters[self.thread].count(request.tally);
+        }
         let mut entry = Completion {
             sq_head: sq.head as u16,
             sq_id: request.sq,

@@ -1,6 +1,7 @@
 //! Puts a subsystem on its sockets: a vfio-user server for each controller, and the control socket.
 
 mod channel;
+mod irqs;
 mod listener;
 mod run_dir;
 mod session;

@@ -6,7 +6,6 @@ use crate::dma::{MAX_MAPPINGS, Mapping, SharedFiles};
 use crate::options::{DoorbellMode, Options};
 use crate::pci::{BAR0_SIZE, CONFIG_SIZE, Function};
 use crate::poller::Pollers;
-use crate::queue::QUEUES;
 use crate::subsystem::Subsystem;
 use crate::wire::PAGE;
 use crate::wire::registers::DOORBELLS;
@@ -15,27 +14,23 @@ use libc::{EINVAL, ENOTSUP};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use vfio_bindings::bindings::vfio::*;
 use zerocopy::{FromBytes, IntoBytes};
 
 /// A reply's body, or an errno and its cause.
-type Answer<T = Vec<u8>> = Result<T, (i32, String)>;
-
-/// The file system that eventfds live on.
-const ANON_INODE_FS_MAGIC: u64 = 0x0904_1934;
+pub(super) type Answer<T = Vec<u8>> = Result<T, (i32, String)>;
 
 pub struct Session {
     pub function: Function,
     files: SharedFiles,
 }
 
-fn invalid<T>(cause: String) -> Answer<T> {
+pub(super) fn invalid<T>(cause: String) -> Answer<T> {
     Err((EINVAL, cause))
 }
 
 /// The struct at the start of a body, and what follows it.
-fn parse<T: FromBytes>(body: &[u8]) -> Answer<(T, &[u8])> {
+pub(super) fn parse<T: FromBytes>(body: &[u8]) -> Answer<(T, &[u8])> {
     T::read_from_prefix(body)
         .or_else(|_| invalid(format!("its body has {} bytes, and needs {}", body.len(), size_of::<T>())))
 }
@@ -56,10 +51,11 @@ fn region_size(index: u32) -> u64 {
 impl Session {
     pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
         let link = Arc::new(Link::new(subsystem, index, options)?);
-        Ok(Self { function: Function::new(Controller::new(link, pollers)), files: SharedFiles::default() })
+        let files = SharedFiles::new(link.memory_lost.clone());
+        Ok(Self { function: Function::new(Controller::new(link, pollers)), files })
     }
 
-    fn link(&self) -> &Link {
+    pub(super) fn link(&self) -> &Link {
         &self.function.controller.link
     }
 
@@ -188,79 +184,6 @@ impl Session {
             if config { self.function.read_config(offset, data) } else { self.function.read_bar(offset, data) }
         }
         Ok(reply)
-    }
-
-    fn irq_count(&self, index: u32) -> Answer<u32> {
-        match index {
-            VFIO_PCI_MSIX_IRQ_INDEX if self.link().subsystem.settings.msix => Ok(QUEUES as u32),
-            // We never send an error interrupt, but QEMU warns unless there is one.
-            VFIO_PCI_INTX_IRQ_INDEX | VFIO_PCI_ERR_IRQ_INDEX => Ok(1),
-            ..VFIO_PCI_NUM_IRQS => Ok(0),
-            _ => invalid(format!("there is no interrupt type {index}")),
-        }
-    }
-
-    fn irq_info(&self, body: &[u8]) -> Answer {
-        let (IrqInfo { index, .. }, _) = parse(body)?;
-        let level =
-            if index == VFIO_PCI_INTX_IRQ_INDEX { VFIO_IRQ_INFO_MASKABLE | VFIO_IRQ_INFO_AUTOMASKED } else { 0 };
-        let (flags, count) = (VFIO_IRQ_INFO_EVENTFD | level, self.irq_count(index)?);
-        Ok(IrqInfo { argsz: 16, flags, index, count }.as_bytes().into())
-    }
-
-    fn set_irqs(&mut self, body: &[u8], fds: Vec<OwnedFd>) -> Answer {
-        let (SetIrqs { flags, index, start, count, .. }, chosen) = parse(body)?;
-        let total = self.irq_count(index)?;
-        if start.checked_add(count).is_none_or(|end| end > total) || ![0, count as usize].contains(&fds.len()) {
-            return invalid(format!(
-                "{count} interrupts from {start}, with {} descriptors, do not fit the {total} of type {index}",
-                fds.len()
-            ));
-        }
-        let (action, data) = (flags & VFIO_IRQ_SET_ACTION_TYPE_MASK, flags & VFIO_IRQ_SET_DATA_TYPE_MASK);
-        if !action.is_power_of_two() || !data.is_power_of_two() || action | data != flags {
-            return invalid(format!("interrupt flags {flags:#x} are not one action and one kind of data"));
-        }
-        let turn_off = count == 0 && data == VFIO_IRQ_SET_DATA_NONE;
-        if turn_off && action != VFIO_IRQ_SET_ACTION_TRIGGER {
-            return invalid("it masks or unmasks no interrupt".into());
-        }
-        if data == VFIO_IRQ_SET_DATA_BOOL && chosen.len() < count as usize {
-            return invalid(format!("{count} interrupts come with {} booleans", chosen.len()));
-        }
-        for fd in &fds {
-            // A signal must never make a polling thread wait, or fill a file.
-            let anonymous = rustix::fs::fstatfs(fd).is_ok_and(|it| it.f_type as u64 == ANON_INODE_FS_MAGIC);
-            if !anonymous || rustix::io::ioctl_fionbio(fd, true).is_err() {
-                return invalid("an interrupt's descriptor is not an eventfd".into());
-            }
-        }
-        let (interrupts, pin) = (&self.link().interrupts, index == VFIO_PCI_INTX_IRQ_INDEX);
-        let mut fds = fds.into_iter();
-        for (nth, vector) in
-            if turn_off { 0..total as usize } else { start as usize..(start + count) as usize }.enumerate()
-        {
-            let sets_event = turn_off || data == VFIO_IRQ_SET_DATA_EVENTFD;
-            match action {
-                _ if index == VFIO_PCI_ERR_IRQ_INDEX => {}
-                _ if data == VFIO_IRQ_SET_DATA_BOOL && chosen[nth] == 0 => {}
-                VFIO_IRQ_SET_ACTION_TRIGGER if sets_event && pin => interrupts.set_pin_event(fds.next()),
-                VFIO_IRQ_SET_ACTION_TRIGGER if sets_event => interrupts.set_vector_event(vector, fds.next()),
-                VFIO_IRQ_SET_ACTION_TRIGGER => interrupts.loop_back((!pin).then_some(vector)),
-                VFIO_IRQ_SET_ACTION_MASK | VFIO_IRQ_SET_ACTION_UNMASK if data != VFIO_IRQ_SET_DATA_EVENTFD => {
-                    let masked = action == VFIO_IRQ_SET_ACTION_MASK;
-                    if pin {
-                        interrupts.pin_in_service.store(masked, SeqCst)
-                    } else {
-                        interrupts.mask_vector(vector, masked)
-                    }
-                }
-                // QEMU with KVM asks for an unmask descriptor, and does without when refused.
-                _ => return Err((ENOTSUP, format!("interrupt flags {flags:#x} are not supported"))),
-            }
-        }
-        self.function.controller.wake_lanes();
-        Ok(Vec::new())
     }
 }
 

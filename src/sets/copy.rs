@@ -1,21 +1,21 @@
-//! What Copy and Memory Copy share: reading source ranges, holding them to reachability, and moving them.
+//! What Copy and Memory Copy share: reading source ranges, and holding them to reachability.
 //!
 //! Every range is checked before any byte moves. The specification gives no order for the checks;
 //! ours is that of [`Stage`].
 
+use super::copier::Copier;
 use super::nvm::wire::{DESFMT, NR, SourceRange};
-use super::{INLINE_BYTES, Io, Kind, memory};
+use super::{INLINE_BYTES, Io, Kind, manner, memory};
 use crate::controller::Link;
-use crate::diagnostics::{Check, Outcome, Refusal, refuse};
-use crate::faults::Failure;
+use crate::diagnostics::{Check, Refusal, refuse};
 use crate::queue::{Job, Stake, Step};
-use crate::storage::{CopyError, Store};
+use crate::storage::{Manner, StoreError};
 use crate::subsystem::{Namespace, Slot, Snapshot};
+use crate::threads::Work;
 use crate::wire::Status;
 use crate::wire::command::PRP1;
 use crate::wire::reachability::Characteristics;
 use crate::wire::status::*;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// MSRC, as a plain count.
@@ -236,8 +236,9 @@ pub fn copy(io: &mut Io, rules: &Rules) -> Result<(Step, u64), Refusal> {
         );
         return Err(refusal.check(Check::CopyFormatNotEnabled));
     }
+    let (link, snapshot) = (io.link, io.snapshot);
     let bytes = io.bus.fetch(io.command, (count * SourceRange::stride(format)) as u64)?;
-    let mut judge = Judge { rules, format, destination: io.slot, snapshot: io.snapshot, link: io.link, worst: None };
+    let mut judge = Judge { rules, format, destination: io.slot, snapshot, link, worst: None };
     let ranges = || SourceRange::list(bytes, format);
     let total = ranges().enumerate().filter_map(|(index, range)| judge.check(index, &range)).sum();
     judge.check_whole(ranges(), total);
@@ -246,61 +247,32 @@ pub fn copy(io: &mut Io, rules: &Rules) -> Result<(Step, u64), Refusal> {
     }
 
     let slot_of = |range: &SourceRange| if format < 2 { Some(io.slot) } else { io.snapshot.slot(range.nsid) };
-    let sources = || {
-        ranges()
-            .filter_map(|range| Some(judge.measure(slot_of(&range)?, &range)))
-            .map(|it| (&it.namespace.store, it.start as u64, it.length))
-    };
-    let plan = Plan {
-        at: rules.destination as u64,
-        sync: rules.sync,
-        fail_at: io.fail_at.map(|(range, how)| (range.min((count - 1) as u8), how)),
-    };
-    let into = &io.namespace.store;
-    if total <= INLINE_BYTES && into.image().is_none() && sources().all(|(store, ..)| store.image().is_none()) {
-        return Ok((Step::Done(plan.run(into, sources(), &AtomicBool::new(false))?), total));
-    }
-    let (into, sources) =
-        (into.clone(), sources().map(|(store, start, length)| (store.clone(), start, length)).collect::<Vec<_>>());
-    let run = move |cancel: &AtomicBool| {
-        plan.run(&into, sources.iter().map(|(store, start, length)| (store, *start, *length)), cancel)
-    };
-    Ok((Step::Job(Job::storage(Stake::Data, run)), total))
-}
+    let sources = || ranges().filter_map(|range| Some(judge.measure(slot_of(&range)?, &range)));
+    let fail_at = io.fail_at.map(|(range, how)| (range.min((count - 1) as u8), how));
+    let (mut copier, into) = (Copier::new(rules.destination as u64, rules.unit, fail_at), &io.namespace.store);
 
-struct Plan {
-    at: u64,
-    sync: bool,
-    fail_at: Option<(u8, Failure)>,
-}
-
-impl Plan {
-    /// On failure, dword 0 is the lowest range that was not copied.
-    fn run<'a>(
-        &self,
-        into: &Store,
-        sources: impl Iterator<Item = (&'a Arc<Store>, u64, u64)>,
-        cancel: &AtomicBool,
-    ) -> Outcome {
-        let mut at = self.at;
-        for (index, (store, start, length)) in (0u32..).zip(sources) {
-            if let Some((_, Failure { status, retry })) = self.fail_at.filter(|it| u32::from(it.0) == index) {
-                return Err(Refusal::new(status, format!("injected by a fault at range {index}"))
-                    .retry(retry)
-                    .result(index));
-            }
-            if cancel.load(Relaxed) {
-                return Err(Refusal::aborted().result(index));
-            }
-            into.copy_from(at, store, start, length).map_err(|error| match error {
-                CopyError::Source(error) => Refusal::reading(error).result(index),
-                CopyError::Destination(error) => Refusal::writing(error).result(index),
-            })?;
-            at += length;
+    let also = |so_far: Manner, source: Source| {
+        manner(link, &source.namespace.store).map(|next| if next == Manner::Alone { so_far } else { next })
+    };
+    if total <= INLINE_BYTES
+        && let Some(manner) = manner(link, into).and_then(|first| sources().try_fold(first, also))
+    {
+        let ranges = sources().map(|source| (&*source.namespace.store, source.start as u64, source.length));
+        if let Some(outcome) = copier.run(manner, into, ranges, &AtomicBool::new(false)) {
+            return outcome.map(|result| (Step::Done(result), total));
         }
-        if self.sync {
-            into.sync().map_err(Refusal::writing)?;
-        }
-        Ok(0)
     }
+
+    let ranges: Vec<_> =
+        sources().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
+    let (into, sync, weight) = (into.clone(), rules.sync, 2 * size_of_val(ranges.as_slice()));
+    let job = Job::new(Work::for_bytes(total), Stake::Data, move |cancel| {
+        let ranges = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
+        let outcome = copier.run(Manner::Wait, &into, ranges, cancel).unwrap_or_else(|| Err(StoreError::Busy.into()));
+        // Dword 0 of a failure vouches for the ranges before it.
+        let vouches = outcome.as_ref().err().is_none_or(|refusal| refusal.result > 0);
+        Step::after_sync(into.syncer().filter(|_| sync && vouches).cloned(), outcome)
+    });
+    let needed = sources().map(|source| source.namespace).chain([io.namespace]);
+    Ok((Step::job(job.weighing(weight).needing(needed, INVALID_FIELD)), total))
 }

@@ -1,9 +1,11 @@
 //! The I/O command sets. Each has a folder, and a line in [`COMMAND_SETS`].
 
 pub mod compute;
+mod copier;
 mod copy;
 pub mod memory;
 pub mod nvm;
+mod transfer;
 mod zero;
 
 use crate::admin::{self, AdminCommand, Log};
@@ -11,8 +13,9 @@ use crate::controller::{Link, one_nsid};
 use crate::diagnostics::{Refusal, refuse};
 use crate::dma::Bus;
 use crate::faults::Failure;
-use crate::queue::{Job, Lane, Request, Stake, Step};
-use crate::subsystem::{Counters, Namespace, Slot, Snapshot};
+use crate::queue::{Lane, Request, Step};
+use crate::storage::{Manner, Store};
+use crate::subsystem::{Namespace, Slot, Snapshot, Tally};
 use crate::topology::{Mistake, NamespaceSpec, Place, Settings};
 use crate::wire::command::OPCODE;
 use crate::wire::status::{self, INVALID_OPCODE};
@@ -21,6 +24,7 @@ use std::any::Any;
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
 use zero::zero;
 
 /// The first is the default kind of namespace, and the only set that CC.CSS = 000b enables.
@@ -76,8 +80,18 @@ pub struct Io<'a> {
     snapshot: &'a Snapshot,
     link: &'a Link,
     bus: &'a mut Bus,
-    counters: &'a Counters,
+    tally: &'a mut Tally,
     fail_at: Option<(u8, Failure)>,
+    synced: bool,
+}
+
+/// How a polling thread may claim a store, if it may touch it at all. Whoever hands a store to
+/// another thread clones it, so with one polling thread and no clone, there is nobody to meet.
+#[inline]
+fn manner(link: &Link, store: &Arc<Store>) -> Option<Manner> {
+    let alone = link.options.threads == 1 && Arc::strong_count(store) == 1;
+    fence(Ordering::Acquire);
+    (!store.is_image()).then_some(if alone { Manner::Alone } else { Manner::Try })
 }
 
 /// A kind of namespace: a place in [`COMMAND_SETS`].
@@ -102,15 +116,11 @@ impl fmt::Display for Kind {
 }
 
 #[inline]
-pub fn execute(lane: &mut Lane, request: &Request) -> Result<Step, Refusal> {
+pub fn execute(lane: &mut Lane, request: &mut Request) -> Result<Step, Refusal> {
     let (link, snapshot, command) = (&*lane.link, &*lane.snapshot, &request.command);
     let (opcode, nsid) = (command.opcode(), command.nsid());
     if opcode == nvm::wire::FLUSH.code && nsid == BROADCAST {
-        let images = snapshot.images(link.index);
-        let sync_all = move |_: &_| {
-            images.iter().map(|it| it.sync()).fold(Ok(()), Result::and).map(|()| 0).map_err(Refusal::writing)
-        };
-        return Ok(Step::Job(Job::storage(Stake::Nothing, sync_all)));
+        return Step::after_sync(snapshot.syncers(link.index), Ok(0));
     }
     let slot = link.active(snapshot, one_nsid(command)?)?;
     let namespace = &*slot.namespace;
@@ -121,7 +131,9 @@ pub fn execute(lane: &mut Lane, request: &Request) -> Result<Step, Refusal> {
     if found.writes && namespace.read_only && !nvm::only_hints(command) {
         namespace.check_writable()?;
     }
-    let counters = &link.port().health.counters[lane.thread];
+    if let Some(syncer) = namespace.store.syncer().filter(|_| found.writes) {
+        link.port().will_write(syncer);
+    }
     (found.run)(&mut Io {
         command,
         slot,
@@ -129,8 +141,9 @@ pub fn execute(lane: &mut Lane, request: &Request) -> Result<Step, Refusal> {
         snapshot,
         link,
         bus: &mut lane.bus,
-        counters,
+        tally: &mut request.tally,
         fail_at: request.fail_at,
+        synced: request.synced,
     })
 }
 

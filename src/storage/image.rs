@@ -1,26 +1,35 @@
 //! A namespace in a raw image file or on a block device. The file is locked, and never truncated.
 #![allow(unsafe_code)]
 
+use super::{Syncer, device, locks};
+use crate::threads::lock;
 use crate::topology::NamespaceSpec;
 use crate::topology::value::show_size;
 use rustix::fs::{FallocateFlags, OFlags};
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use vm_memory::VolatileSlice;
 
 /// Formats that would be ruined by being served as raw, by their first bytes.
 const OTHER_FORMATS: [(&[u8], &str); 4] =
     [(b"QFI\xfb", "qcow2"), (b"QED\0", "QED"), (b"KDMV", "VMDK"), (b"vhdxfile", "VHDX")];
 
+/// The kernel's limit on the pieces of one read or write.
+pub const MAX_PIECES: usize = 1024;
+
 pub struct Image {
+    /// It holds the locks.
     file: File,
-    /// Linux reports a failed write-back once and then forgets the data, so a later sync
-    /// would succeed and vouch for what is gone.
-    sync_failed: AtomicBool,
+    /// None if the image is read-only.
+    pub(super) syncer: Option<Arc<Syncer>>,
+    /// What keeps a block device ours.
+    reservation: Mutex<Option<File>>,
+    /// A block device discards only whole sectors. It is 1 for a file.
+    sector: u64,
 }
 
 impl Image {
@@ -45,10 +54,19 @@ impl Image {
             return Err(io::Error::other("it is neither a file nor a block device"));
         }
         rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
-        let image = Self { file, sync_failed: AtomicBool::new(false) };
-        image.lock(spec.read_only)?;
+        locks::take(&file, spec.read_only)?;
+        let is_device = kind.is_block_device();
+        let image = Self {
+            syncer: if spec.read_only { None } else { Some(Arc::new(Syncer::new(reopen(&file, path)?, path))) },
+            reservation: Mutex::new(if is_device && !spec.read_only { Some(device::reserve(path)?) } else { None }),
+            sector: if is_device { rustix::fs::ioctl_blksszget(&file)?.into() } else { 1 },
+            file,
+        };
         // Only under the lock: an image that was empty before it may have been filled since.
         let length = (&image.file).seek(SeekFrom::End(0))?;
+        if is_device && length == 0 {
+            return Err(io::Error::other("it is a block device with nothing in it"));
+        }
         if !spec.raw {
             image.refuse_other_formats()?;
         }
@@ -73,34 +91,10 @@ impl Image {
         Ok((image, size))
     }
 
-    /// Takes both kinds of lock, as they do not see each other: QEMU uses the second.
-    fn lock(&self, shared: bool) -> io::Result<()> {
-        let in_use = || io::Error::other("it is locked: another program, or another namespace, is using it");
-        match if shared { self.file.try_lock_shared() } else { self.file.try_lock() } {
-            Err(TryLockError::WouldBlock) => return Err(in_use()),
-            Err(TryLockError::Error(error)) => return Err(error),
-            Ok(()) => {}
-        }
-        match self.lock_range(if shared { libc::F_RDLCK } else { libc::F_WRLCK }) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Err(in_use()),
-            _ => Ok(()),
-        }
-    }
-
-    fn lock_range(&self, kind: libc::c_int) -> io::Result<()> {
-        let whole = libc::flock { l_type: kind as i16, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
-        // SAFETY: the descriptor is ours, and the call only reads `whole`.
-        if unsafe { libc::fcntl(self.fd(), libc::F_OFD_SETLK, &whole) } < 0 {
-            Err(io::Error::last_os_error())
-        } else {
-            Ok(())
-        }
-    }
-
     /// Lets others have the file now, though old snapshots keep it open a moment longer.
-    pub fn unlock(&self) {
-        let _ = self.file.unlock();
-        let _ = self.lock_range(libc::F_UNLCK);
+    pub(super) fn unlock(&self) {
+        lock(&self.reservation).take();
+        locks::release(&self.file);
     }
 
     fn refuse_other_formats(&self) -> io::Result<()> {
@@ -115,48 +109,50 @@ impl Image {
         }
     }
 
-    pub fn fd(&self) -> RawFd {
+    pub(super) fn fd(&self) -> RawFd {
         self.file.as_raw_fd()
     }
 
-    pub fn read(&self, offset: u64, into: VolatileSlice) -> io::Result<()> {
-        // SAFETY: `repeat` passes a range inside the slice, which may be written.
-        repeat(offset, into, |at, length, offset| unsafe { libc::pread(self.fd(), at.cast(), length, offset) })
+    pub(super) fn read<'a>(&self, offset: u64, into: impl Iterator<Item = VolatileSlice<'a>>) -> io::Result<()> {
+        // SAFETY: `repeat` passes ranges inside the slices, which may be written.
+        repeat(offset, into, |pieces, count, offset| unsafe { libc::preadv(self.fd(), pieces, count, offset) })
     }
 
-    pub fn write(&self, offset: u64, from: VolatileSlice) -> io::Result<()> {
-        // SAFETY: `repeat` passes a range inside the slice.
-        repeat(offset, from, |at, length, offset| unsafe { libc::pwrite(self.fd(), at.cast(), length, offset) })
+    pub(super) fn write<'a>(&self, offset: u64, from: impl Iterator<Item = VolatileSlice<'a>>) -> io::Result<()> {
+        // SAFETY: `repeat` passes ranges inside the slices.
+        repeat(offset, from, |pieces, count, offset| unsafe { libc::pwritev(self.fd(), pieces, count, offset) })
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        self.note_sync(self.file.sync_data())
-    }
-
-    /// Judges a sync, whoever made it, in the light of earlier ones.
-    pub fn note_sync(&self, outcome: io::Result<()>) -> io::Result<()> {
-        if self.sync_failed.fetch_or(outcome.is_err(), Relaxed) {
-            return outcome.and(Err(io::Error::other("an earlier sync failed, so data may have been lost")));
+    pub(super) fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
+        let end = offset + length;
+        let (first, last) = (offset.next_multiple_of(self.sector), end - end % self.sector);
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        if first < last && rustix::fs::fallocate(&self.file, punch, first, last - first).is_ok() {
+            self.write_zeros(offset, first)?;
+            return self.write_zeros(last, end);
         }
-        outcome
+        self.write_zeros(offset, end)
     }
 
-    pub fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
-        if length == 0
-            || rustix::fs::fallocate(&self.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, offset, length)
-                .is_ok()
-        {
-            return Ok(());
+    fn write_zeros(&self, start: u64, end: u64) -> io::Result<()> {
+        let zeros = vec![0; (end - start).min(super::PIECE) as usize];
+        for at in (start..end).step_by(super::PIECE as usize) {
+            self.file.write_all_at(&zeros[..(end - at).min(super::PIECE) as usize], at)?;
         }
-        let zeros = vec![0; length.min(super::PIECE) as usize];
-        (0..length).step_by(zeros.len()).try_for_each(|done| {
-            self.file.write_all_at(&zeros[..zeros.len().min((length - done) as usize)], offset + done)
-        })
+        Ok(())
+    }
+
+    /// Where the hole at `offset` ends; `offset` itself if it is in none, or if that cannot be told.
+    pub(super) fn next_data(&self, offset: u64) -> u64 {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Err(rustix::io::Errno::NXIO) => u64::MAX,
+            found => found.unwrap_or(offset),
+        }
     }
 
     /// Copies what `copy_file_range` will, and says how much. It declines overlaps and some pairs
     /// of file systems; a real fault shows again when the caller copies the rest.
-    pub fn copy_in_kernel(&self, mut offset: u64, source: &Self, mut from: u64, length: u64) -> u64 {
+    pub(super) fn copy_in_kernel(&self, mut offset: u64, source: &Self, mut from: u64, length: u64) -> u64 {
         let mut done = 0;
         while done < length {
             let rest = (length - done) as usize;
@@ -169,31 +165,44 @@ impl Image {
     }
 }
 
-/// Repeats a `pread` or `pwrite` until the whole slice is done.
-fn repeat(offset: u64, slice: VolatileSlice, call: impl Fn(*mut u8, usize, i64) -> isize) -> io::Result<()> {
-    let (first, mut done) = (slice.ptr_guard_mut().as_ptr(), 0);
-    while done < slice.len() {
-        match call(first.wrapping_add(done), slice.len() - done, (offset + done as u64) as i64) {
+/// The same file, with a record of its own of which errors it has been told.
+fn reopen(file: &File, path: &Path) -> io::Result<File> {
+    let again = File::options().write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let identity = |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
+    if identity(file)? != identity(&again)? {
+        return Err(io::Error::other("it was replaced while it was being opened"));
+    }
+    Ok(again)
+}
+
+/// Repeats a `preadv` or `pwritev` until every slice is done.
+fn repeat<'a>(
+    mut offset: u64,
+    slices: impl Iterator<Item = VolatileSlice<'a>>,
+    call: impl Fn(*const libc::iovec, libc::c_int, i64) -> isize,
+) -> io::Result<()> {
+    let as_piece =
+        |slice: VolatileSlice| libc::iovec { iov_base: slice.ptr_guard_mut().as_ptr().cast(), iov_len: slice.len() };
+    let mut pieces: Vec<_> = slices.filter(|slice| !slice.is_empty()).map(as_piece).collect();
+    let mut first = 0;
+    while first < pieces.len() {
+        let count = (pieces.len() - first).min(MAX_PIECES);
+        let mut moved = match call(pieces[first..].as_ptr(), count as libc::c_int, offset as i64) {
             0 => return Err(io::Error::other("the image has become shorter than its namespace")),
-            moved @ 1.. => done += moved as usize,
+            moved @ 1.. => moved as usize,
             _ => match io::Error::last_os_error() {
-                error if error.kind() == io::ErrorKind::Interrupted => {}
+                error if error.kind() == io::ErrorKind::Interrupted => continue,
                 error => return Err(error),
             },
+        };
+        offset += moved as u64;
+        while moved > 0 {
+            let piece = &mut pieces[first];
+            let done = moved.min(piece.iov_len);
+            *piece = libc::iovec { iov_base: piece.iov_base.wrapping_add(done), iov_len: piece.iov_len - done };
+            first += usize::from(piece.iov_len == 0);
+            moved -= done;
         }
     }
     Ok(())
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn after_one_failed_sync_none_succeeds() {
-        let image = Image { file: tempfile::tempfile().unwrap(), sync_failed: AtomicBool::new(false) };
-        image.sync().unwrap();
-        image.note_sync(Err(io::Error::from_raw_os_error(libc::EIO))).unwrap_err();
-        assert!(image.sync().unwrap_err().to_string().contains("an earlier sync failed"));
-    }
 }

@@ -5,21 +5,28 @@ use super::cache;
 use crate::threads::Pool;
 use crate::wire::PAGE;
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 use vm_memory::{MmapRegion, VolatileMemory, VolatileSlice};
 
 /// The size of a huge page.
 const CHUNK: u64 = 2 << 20;
-/// A chunk gets a huge page once so many bytes were written to it, which at worst doubles the cost.
-const DENSE: u32 = 1 << 20;
+const PAGES: usize = CHUNK as usize / PAGE;
+/// A chunk gets a huge page once half its pages have been written, which at worst doubles the cost.
+const DENSE: u32 = 1 + PAGES as u32 / 2;
+/// Past so many that wait for a huge page, a chunk goes without.
+const MAX_COLLAPSES: usize = 65_536;
 static ZEROS: [u8; PAGE] = [0; PAGE];
-static COLLAPSER: Pool = Pool::new("huge-pages", 1, 0);
+
+/// A bit for each page of a chunk that has been written.
+type Bitmap = [AtomicU64; PAGES / 64];
 
 pub struct Ram {
-    /// The data, from `start`; and before it a counter for each chunk, of the bytes written to
-    /// it. A chunk at 0 is never touched, so that reading a vast namespace costs no page tables.
+    /// A counter for each chunk, then from `bitmaps` a [`Bitmap`] for each, then from `start` the
+    /// data. A counter is 1 more than its bitmap has bits; or 0, and the chunk is then never
+    /// touched, so that reading a vast namespace costs no page tables.
     region: Arc<MmapRegion>,
+    bitmaps: usize,
     start: usize,
     size: u64,
 }
@@ -38,6 +45,15 @@ fn fill_with_zeros(mut range: VolatileSlice) {
     }
 }
 
+/// Clears part of a page, without taking memory for one that has none.
+fn clear(range: VolatileSlice) {
+    let mut bytes = vec![0u8; range.len()];
+    range.copy_to(&mut bytes);
+    if bytes.iter().any(|byte| *byte != 0) {
+        fill_with_zeros(range);
+    }
+}
+
 /// Splits a range at chunk boundaries, into offsets and lengths.
 #[inline]
 fn chunks(mut offset: u64, length: u64) -> impl Iterator<Item = (u64, usize)> {
@@ -52,12 +68,13 @@ fn chunks(mut offset: u64, length: u64) -> impl Iterator<Item = (u64, usize)> {
 impl Ram {
     pub fn new(size: u64) -> io::Result<Self> {
         let chunks = size.div_ceil(CHUNK);
-        let total = (chunks + 1).checked_mul(CHUNK + 4).ok_or(io::ErrorKind::OutOfMemory)?;
+        let total =
+            (chunks + 1).checked_mul(CHUNK + 4 + size_of::<Bitmap>() as u64).ok_or(io::ErrorKind::OutOfMemory)?;
         let region = MmapRegion::new(total as usize).map_err(io::Error::other)?;
-        let base = region.as_ptr() as usize;
-        let start = (base + 4 * chunks as usize).next_multiple_of(CHUNK as usize) - base;
+        let (base, bitmaps) = (region.as_ptr() as usize, (4 * chunks as usize).next_multiple_of(size_of::<Bitmap>()));
+        let start = (base + bitmaps + size_of::<Bitmap>() * chunks as usize).next_multiple_of(CHUNK as usize) - base;
         advise(region.as_volatile_slice(), libc::MADV_NOHUGEPAGE);
-        Ok(Self { region: Arc::new(region), start, size })
+        Ok(Self { region: Arc::new(region), bitmaps, start, size })
     }
 
     /// The bytes themselves. Whoever writes through this calls [`Self::mark_used`] afterwards.
@@ -79,6 +96,12 @@ impl Ram {
         Ok(unsafe { &*self.region.as_ptr().cast::<AtomicU32>().add((offset / CHUNK) as usize) })
     }
 
+    fn bitmap(&self, offset: u64) -> io::Result<&Bitmap> {
+        self.written(offset)?;
+        // SAFETY: the offset is in range, and `new` left an aligned bitmap for each chunk.
+        Ok(unsafe { &*self.region.as_ptr().add(self.bitmaps).cast::<Bitmap>().add((offset / CHUNK) as usize) })
+    }
+
     #[inline]
     fn is_blank(&self, offset: u64) -> io::Result<bool> {
         Ok(self.written(offset)?.load(Ordering::Acquire) == 0)
@@ -88,13 +111,23 @@ impl Ram {
         chunks(offset, length).try_for_each(|(at, _)| self.written(at).map(|it| _ = it.fetch_max(1, Ordering::Release)))
     }
 
-    #[inline]
+    /// Notes a write within one chunk that is not dense yet.
+    #[inline(never)]
     fn count_write(&self, offset: u64, length: usize) -> io::Result<()> {
-        let (written, length) = (self.written(offset)?, length as u32);
-        if written.load(Ordering::Relaxed) < DENSE {
-            let before = written.fetch_add(length, Ordering::Release);
-            if before < DENSE && before + length >= DENSE {
-                self.collapse(offset - offset % CHUNK);
+        let (written, bitmap, within) = (self.written(offset)?, self.bitmap(offset)?, (offset % CHUNK) as usize);
+        if written.load(Ordering::Relaxed) == 0 {
+            written.fetch_max(1, Ordering::Release);
+        }
+        let is_new = |page: &usize| {
+            let (word, bit) = (&bitmap[page / 64], 1 << (page % 64));
+            word.load(Ordering::Relaxed) & bit == 0 && word.fetch_or(bit, Ordering::Relaxed) & bit == 0
+        };
+        let new = (within / PAGE..(within + length).div_ceil(PAGE)).filter(is_new).count() as u32;
+        if new > 0 {
+            let (before, chunk) = (written.fetch_add(new, Ordering::Release), offset - offset % CHUNK);
+            // A huge page for the namespace's ragged end would take more than its size.
+            if before < DENSE && before + new >= DENSE && chunk + CHUNK <= self.size {
+                self.collapse(chunk);
             }
         }
         Ok(())
@@ -105,8 +138,15 @@ impl Ram {
     #[cold]
     fn collapse(&self, offset: u64) {
         const MADV_COLLAPSE: libc::c_int = 25;
+        static COLLAPSER: LazyLock<Arc<Pool>> = LazyLock::new(|| Pool::new("huge-pages", 1, 0));
+        static WAITING: AtomicUsize = AtomicUsize::new(0);
+        if WAITING.load(Ordering::Relaxed) >= MAX_COLLAPSES {
+            return;
+        }
+        WAITING.fetch_add(1, Ordering::Relaxed);
         let (region, at) = (Arc::downgrade(&self.region), self.start + offset as usize);
         COLLAPSER.run(move || {
+            WAITING.fetch_sub(1, Ordering::Relaxed);
             let Some(region) = region.upgrade() else { return };
             let Ok(chunk) = region.get_slice(at, CHUNK as usize) else { return };
             // One that was deallocated in the meantime must not get its memory back.
@@ -139,12 +179,14 @@ impl Ram {
         for (at, length) in chunks(offset, from.len() as u64) {
             let piece = from.subslice((at - offset) as usize, length).map_err(io::Error::other)?;
             cache::stream(piece, self.slice(at, length)?);
-            self.count_write(at, length)?;
+            if self.written(at)?.load(Ordering::Relaxed) < DENSE {
+                self.count_write(at, length)?;
+            }
         }
         Ok(())
     }
 
-    pub fn copy_from(&self, offset: u64, source: &Self, from: u64, length: u64) -> io::Result<()> {
+    pub(super) fn copy_from(&self, offset: u64, source: &Self, from: u64, length: u64) -> io::Result<()> {
         for (at, length) in chunks(from, length) {
             let to = offset + (at - from);
             if source.is_blank(at)? {
@@ -156,22 +198,27 @@ impl Ram {
         Ok(())
     }
 
-    pub fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
+    pub(super) fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
         for (at, length) in chunks(offset, length) {
             if self.is_blank(at)? {
                 continue;
-            }
-            if length == CHUNK as usize {
-                self.written(at)?.store(0, Ordering::SeqCst);
             }
             let page = rustix::param::page_size() as u64;
             let end = at + length as u64;
             let first = at.next_multiple_of(page).min(end);
             let last = (end - end % page).max(first);
             let part = |from: u64, to: u64| self.slice(from, (to - from) as usize);
-            fill_with_zeros(part(at, first)?);
-            fill_with_zeros(part(last, end)?);
-            if last > first && !advise(part(first, last)?, libc::MADV_DONTNEED) {
+            clear(part(at, first)?);
+            clear(part(last, end)?);
+            if last == first {
+                continue;
+            }
+            // Its huge page is broken up, and has to be earned again.
+            for word in self.bitmap(at)? {
+                word.store(0, Ordering::Relaxed);
+            }
+            self.written(at)?.store((length < CHUNK as usize).into(), Ordering::SeqCst);
+            if !advise(part(first, last)?, libc::MADV_DONTNEED) {
                 fill_with_zeros(part(first, last)?);
             }
         }

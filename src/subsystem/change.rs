@@ -13,9 +13,12 @@ use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 /// What a guest may allocate where the topology states no capacity.
 const SPARE_CAPACITY: u64 = 1 << 30;
+/// How long a deletion waits for a disk. After that the image stays locked until the disk answers.
+const UNLOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
@@ -88,6 +91,10 @@ impl Drop for Created {
     }
 }
 
+fn deleted<'a>(old: &'a Snapshot, new: &'a Snapshot) -> impl Iterator<Item = &'a Namespace> {
+    old.slots().map(|slot| &*slot.namespace).filter(|namespace| new.slot(namespace.id).is_none())
+}
+
 impl History {
     pub(super) fn realize(
         &mut self,
@@ -126,11 +133,8 @@ impl History {
         }
         created.0.clear();
         self.last_fault = new.faults.iter().map(|it| it.id).fold(self.last_fault, u64::max);
-        for gone in
-            old.into_iter().flat_map(Snapshot::slots).map(|it| &it.namespace).filter(|it| new.slot(it.id).is_none())
-        {
+        for gone in old.into_iter().flat_map(|old| deleted(old, &new)) {
             *self.deleted.entry(gone.id).or_default() += 1;
-            gone.store.image().inspect(|image| image.unlock());
         }
         Ok(new)
     }
@@ -258,7 +262,15 @@ impl Subsystem {
                 events.raise(Event::ASSOCIATION_CHANGE);
             }
         }
+        for gone in deleted(&old, &new) {
+            gone.store.close();
+        }
+        drop(history);
         self.ports.iter().for_each(|port| port.waker.wake());
+        let deadline = Instant::now() + UNLOCK_PATIENCE;
+        for gone in deleted(&old, &new) {
+            gone.store.retire(deadline);
+        }
         Ok((value, new))
     }
 }

@@ -10,6 +10,27 @@ use std::time::{Duration, Instant};
 
 pub const ERROR_ENTRIES: usize = 64;
 
+/// What a command adds to the counters when it completes.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    pub read: bool,
+    pub write: bool,
+    pub bytes_read: u32,
+    pub bytes_written: u32,
+}
+
+impl Tally {
+    #[inline]
+    pub fn reading(bytes: u64) -> Self {
+        Self { read: true, bytes_read: bytes as u32, ..Self::default() }
+    }
+
+    #[inline]
+    pub fn writing(bytes: u64) -> Self {
+        Self { write: true, bytes_written: bytes as u32, ..Self::default() }
+    }
+}
+
 /// One polling thread's counters. Only that thread writes them, so they need no locked instruction.
 #[derive(Default)]
 pub struct Counters {
@@ -27,15 +48,11 @@ fn add(counter: &AtomicU64, amount: u64) {
 
 impl Counters {
     #[inline]
-    pub fn read(&self, commands: u64, bytes: u64) {
-        add(&self.reads, commands);
-        add(&self.bytes_read, bytes);
-    }
-
-    #[inline]
-    pub fn wrote(&self, bytes: u64) {
-        add(&self.writes, 1);
-        add(&self.bytes_written, bytes);
+    pub fn count(&self, tally: Tally) {
+        add(&self.reads, tally.read.into());
+        add(&self.writes, tally.write.into());
+        add(&self.bytes_read, tally.bytes_read.into());
+        add(&self.bytes_written, tally.bytes_written.into());
     }
 
     pub fn busy(&self, time: Duration) {

@@ -13,7 +13,7 @@ mod snapshot;
 
 pub use change::{Draft, Origin};
 pub use events::Events;
-pub use health::{Counters, ERROR_ENTRIES};
+pub use health::{ERROR_ENTRIES, Tally};
 pub use namespace::Namespace;
 pub use port::Port;
 pub use snapshot::{Fault, Slot, Snapshot};
@@ -61,11 +61,21 @@ impl Subsystem {
         self.snapshot.load_full()
     }
 
-    /// Brings a thread's own snapshot up to date.
+    /// Brings a thread's own snapshot up to date, and says whether it was not.
     #[inline]
-    pub fn refresh(&self, snapshot: &mut Arc<Snapshot>) {
-        if self.generation.load(Ordering::Acquire) != snapshot.generation {
-            *snapshot = self.snapshot();
+    pub fn refresh(&self, snapshot: &mut Arc<Snapshot>) -> bool {
+        let stale = self.generation.load(Ordering::Acquire) != snapshot.generation;
+        if stale {
+            self.replace(snapshot);
+        }
+        stale
+    }
+
+    #[cold]
+    fn replace(&self, snapshot: &mut Arc<Snapshot>) {
+        // Giving a deleted namespace's memory back takes too long for a polling thread.
+        if let Some(last) = Arc::into_inner(std::mem::replace(snapshot, self.snapshot())) {
+            crate::threads::in_background(move || drop(last));
         }
     }
 

@@ -30,9 +30,9 @@ impl Namespace {
     pub fn open(id: u32, spec: &NamespaceSpec, uuid: [u8; 16]) -> Result<Self, String> {
         let (store, size) = match (&spec.file, spec.size.unwrap_or(0)) {
             (Some(path), _) => Image::open(path, spec)
-                .map(|(image, size)| (Store::Image(image), size))
+                .map(|(image, size)| (Store::from(image), size))
                 .map_err(|error| format!("{}: namespace {id}: {}: {error}", spec.file_key, path.display()))?,
-            (None, size) => Ram::new(size).map(|ram| (Store::Ram(ram), size)).map_err(|error| {
+            (None, size) => Ram::new(size).map(|ram| (Store::from(ram), size)).map_err(|error| {
                 format!("namespace {id}: cannot reserve {} of address space: {error}", show_size(size))
             })?,
         };

@@ -4,7 +4,8 @@ use super::Snapshot;
 use super::events::Events;
 use super::health::Health;
 use crate::diagnostics::{Checks, Limiter};
-use crate::threads::Waker;
+use crate::storage::Syncer;
+use crate::threads::{Waker, Workers, lock};
 use crate::topology::ControllerKind;
 use std::io;
 use std::sync::atomic::AtomicBool;
@@ -24,6 +25,9 @@ pub struct Port {
     pub walk_noticed: AtomicBool,
     /// Wakes the thread that serves the controller's socket and admin queue.
     pub waker: Arc<Waker>,
+    pub workers: Workers,
+    /// The images that it has written to, attached or not, served or not.
+    written: Mutex<Vec<Arc<Syncer>>>,
 }
 
 impl Port {
@@ -40,7 +44,28 @@ impl Port {
             connected: AtomicBool::new(false),
             walk_noticed: AtomicBool::new(false),
             waker: Arc::new(Waker::new()?),
+            workers: Workers::default(),
+            written: Mutex::default(),
         })
+    }
+
+    /// Comes before each write to an image, so that a shutdown knows of it.
+    #[inline]
+    pub fn will_write(&self, syncer: &Arc<Syncer>) {
+        if syncer.add_writer(self.index) {
+            let mut written = lock(&self.written);
+            written.retain(|syncer| !syncer.is_finished());
+            written.push(syncer.clone());
+        }
+    }
+
+    /// The images that may hold what the controller has written, and those that it can reach now.
+    pub fn syncers(&self, snapshot: &Snapshot) -> Vec<Arc<Syncer>> {
+        let mut syncers = snapshot.syncers(self.index);
+        syncers.extend(lock(&self.written).iter().filter(|syncer| !syncer.is_finished()).cloned());
+        syncers.sort_by_key(Arc::as_ptr);
+        syncers.dedup_by_key(|syncer| Arc::as_ptr(syncer));
+        syncers
     }
 
     /// CNTLID.

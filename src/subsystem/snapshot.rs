@@ -3,7 +3,7 @@
 use super::Namespace;
 use crate::faults;
 use crate::reach::{Rule, View};
-use crate::storage::Store;
+use crate::storage::Syncer;
 use crate::topology::Topology;
 use crate::wire::reachability::Characteristics;
 use std::sync::Arc;
@@ -54,10 +54,10 @@ impl Snapshot {
         self.slots.iter().flatten()
     }
 
-    /// The writable images that are attached to a controller.
-    pub fn images(&self, controller: usize) -> Vec<Arc<Store>> {
-        let attached = self.slots().filter(|it| it.is_attached(controller) && !it.namespace.read_only);
-        attached.map(|it| &it.namespace.store).filter(|it| it.image().is_some()).cloned().collect()
+    /// Those of the writable images that are attached to a controller.
+    pub fn syncers(&self, controller: usize) -> Vec<Arc<Syncer>> {
+        let attached = self.slots().filter(|slot| slot.is_attached(controller));
+        attached.filter_map(|slot| slot.namespace.store.syncer()).cloned().collect()
     }
 
     pub fn used(&self) -> u64 {

@@ -2,9 +2,11 @@
 
 mod pool;
 mod waker;
+mod workers;
 
 pub use pool::Pool;
 pub use waker::Waker;
+pub use workers::{Work, Workers, in_background};
 
 /// Locks `mutex` even if a thread died holding it, so that one failure does not spread.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {

@@ -152,11 +152,7 @@ fn refuses_wrong_namespaces_and_opcodes() {
 #[test]
 fn a_tebibyte_takes_memory_only_as_it_is_written() {
     let (server, mut host) = start("[[namespace]]\nid = 1\ngroup = 1\nsize = '1TiB'", &[]);
-    let mebibytes = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", server.child.id())).unwrap();
-        let fields = status.lines().filter(|it| it.starts_with("RssAnon:") || it.starts_with("VmPTE:"));
-        fields.map(|it| it.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap()).sum::<u64>() >> 10
-    };
+    let mebibytes = || (server.kibibytes("RssAnon") + server.kibibytes("VmPTE")) >> 10;
     assert_eq!(u64_at(&host.identify(0x00, 1, 0).unwrap(), 0), 1 << 31);
     let data = pattern(1, 128 << 10);
     for place in 0..256 {
@@ -172,4 +168,15 @@ fn a_tebibyte_takes_memory_only_as_it_is_written() {
     assert_eq!(host.deallocate(1, &[(0, 1 << 31)]), 0);
     assert!(mebibytes() < sparse + 16, "{} MiB", mebibytes());
     assert_eq!(host.read(1, 1 << 23, 4096), [0; 4096]);
+}
+
+#[test]
+fn smart_counts_a_command_when_it_completes() {
+    let image = "[[namespace]]\nid = 1\ngroup = 1\nfile = 'disk.img'\nsize = '1M'";
+    let (held, (_server, mut host)) = seccomp::holding(libc::SYS_pwritev, || start(image, &ENGINES[1]));
+    let (write, call) = (host.submit(1, host.with_data(cmd(WRITE, 1), &[7; 512])), held.next().unwrap());
+    let writes = |host: &mut Host| u64_at(&host.log(0x02, 512).unwrap(), 80);
+    assert_eq!(writes(&mut host), 0);
+    held.answer(call, None);
+    assert_eq!((host.wait(1, write).status, writes(&mut host)), (0, 1));
 }

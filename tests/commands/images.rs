@@ -6,10 +6,8 @@ use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
 use tempfile::TempDir;
 
-const ENGINES: [[&str; 2]; 2] = [["--image-io", "uring"], ["--image-io", "threads"]];
-
 /// Namespace 1 on `disk.img` with these keys, and namespace 2 in memory.
-fn image(keys: &str) -> String {
+pub fn image(keys: &str) -> String {
     format!(
         "subsystem.copy_formats = 'always'
         association = [{{ id = 1, groups = [1], characteristics = 'reachable' }}]
@@ -18,7 +16,7 @@ fn image(keys: &str) -> String {
     )
 }
 
-fn folder_with(contents: &[u8]) -> TempDir {
+pub fn folder_with(contents: &[u8]) -> TempDir {
     let dir = TempDir::new().unwrap();
     fs::write(dir.path().join("disk.img"), contents).unwrap();
     dir
@@ -28,12 +26,13 @@ fn folder_with(contents: &[u8]) -> TempDir {
 fn acknowledged_data_outlives_a_killed_server() {
     for flags in ENGINES {
         let (mut server, mut host) = start(&image("size = '1M'"), &flags);
-        let data = pattern(1, 3 * 4096);
+        let data = pattern(1, 4 * 4096);
         host.write(1, 0, &data[..4096]);
         assert_eq!(host.status(cmd(FLUSH, 1)), 0);
         assert_eq!(host.send(1, cmd(WRITE, 1).qw(10, 8).dw(12, FUA | 7), &data[4096..8192]).status, 0);
-        host.write(2, 0, &data[8192..]);
+        host.write(2, 0, &data[8192..12288]);
         assert_eq!(host.send(1, cmd(0x19, 1).qw(10, 16).dw(12, FUA | 2 << 8), &blocks(2, 0, 8)).status, 0);
+        host.write(1, 24, &data[12288..]);
         server.restart();
         assert!(fs::read(server.path("disk.img")).unwrap()[..data.len()] == data);
         assert!(Host::ready(&server, "c0").read(1, 0, data.len()) == data);
@@ -108,37 +107,6 @@ fn a_shortened_image_gives_read_errors_and_the_server_goes_on() {
 }
 
 #[test]
-fn an_image_has_one_writer_or_any_number_of_readers() {
-    let (writing, reading) = (image(""), image("read_only = true"));
-    let mut server = Server::start_in(folder_with(&[7; 4096]), &writing, &[]);
-    for topology in [&writing, &reading] {
-        assert!(refused(&server.dir, topology).contains("locked"));
-    }
-    server.kill();
-    let twice = format!("{writing}[[namespace]]\nid = 3\ngroup = 1\nfile = './disk.img'");
-    assert!(refused(&server.dir, &twice).contains("same file"));
-
-    let shared = reading.replace("disk.img", server.path("disk.img").to_str().unwrap());
-    for (_reader, mut host) in [start(&shared, &[]), start(&shared, &[])] {
-        assert_eq!(host.read(1, 0, 512), [7; 512]);
-        assert!(refused(&server.dir, &writing).contains("locked"));
-    }
-}
-
-/// QEMU locks bytes of the file with `fcntl`, which `flock` does not see.
-#[test]
-fn an_image_is_locked_in_qemus_way_too() {
-    let dir = folder_with(&[7; 4096]);
-    let lock = |file: &File| rustix::fs::fcntl_lock(file, rustix::fs::FlockOperation::NonBlockingLockShared);
-    let file = File::open(dir.path().join("disk.img")).unwrap();
-    lock(&file).unwrap();
-    assert!(refused(&dir, &image("")).contains("locked"));
-    drop(file);
-    let server = Server::start_in(dir, &image(""), &[]);
-    assert!(lock(&File::open(server.path("disk.img")).unwrap()).is_err());
-}
-
-#[test]
 fn only_an_image_has_a_write_cache() {
     let (_server, mut host) = start(&image("size = '1M'"), &[]);
     assert_eq!([1, 2].map(|nsid| host.identify(0x08, nsid, 0).unwrap()[0]), [0, 1 << 5], "NSFEAT.VWCNP");
@@ -210,4 +178,37 @@ fn a_failed_start_leaves_no_new_image() {
         assert!(refused(&dir, &topology).contains(cause), "{cause}");
         assert!(!dir.path().join("disk.img").exists() && !dir.path().join("missing.img").exists(), "{cause}");
     }
+}
+
+#[test]
+fn what_was_made_at_run_time_ends_with_the_server() {
+    let (mut server, mut host) = start(&image("size = '1M'"), &[]);
+    host.write(2, 0, &[7; 512]);
+    assert_eq!(host.run(0, cmd(0x80, 1).dw(10, 1)).status, 0);
+    server.ctl(json!({"verb": "create", "nsid": 3, "group": 1, "size": 4096}));
+    let state = |server: &Server| {
+        let mut host = Host::ready(server, "c0");
+        (
+            host.identify(0x00, 1, 0).unwrap()[26],
+            u32_at(&host.identify(0x10, 0, 0).unwrap(), 8),
+            host.read(2, 0, 512)[0],
+        )
+    };
+    drop(host);
+    assert_eq!(state(&server), (1, 3, 7), "they outlast a client");
+    server.restart();
+    assert_eq!(state(&server), (0, 0, 0));
+}
+
+#[test]
+fn format_punches_out_whatever_lies_between_an_images_holes() {
+    let (server, mut host) = start(&image("size = '1TiB'"), &[]);
+    let places = [0, (8 << 11) - 1, 8 << 11, 12_345_678, (1 << 31) - 1];
+    for block in places {
+        host.write(1, block, &[7; 512]);
+    }
+    assert_eq!(host.run(0, cmd(0x80, 1)).status, 0);
+    assert_eq!(places.map(|block| host.read(1, block, 512)), [[0; 512]; 5]);
+    let metadata = fs::metadata(server.path("disk.img")).unwrap();
+    assert!(metadata.len() == 1 << 40 && metadata.blocks() <= 16, "{metadata:?}");
 }

@@ -3,12 +3,17 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod atomicity;
 mod blocks;
 mod command_sets;
 mod copy;
 mod faults;
+mod footprint;
 mod images;
+mod lifetimes;
+mod locks;
 mod memory;
+mod neighbours;
 mod programs;
 mod range_sets;
 mod support;

@@ -211,6 +211,18 @@ fn a_running_program_pins_its_slot_and_set_but_no_queue_until_it_is_aborted() {
 }
 
 #[test]
+fn a_program_is_stopped_when_its_namespace_or_its_memory_is_taken_away() {
+    let detach = |nsid: u32| json!({"verb": "detach", "nsid": nsid, "controller": "c0"});
+    for (request, status) in [(detach(20), 0x002), (detach(10), 0x18b), (json!({"verb": "delete", "nsid": 10}), 0x18b)]
+    {
+        let (server, mut host, set) = looping();
+        let running = host.hold(execute(20, SLOT, set));
+        server.ctl(request);
+        assert_eq!(host.wait(1, running).status, status);
+    }
+}
+
+#[test]
 fn a_reset_or_a_queue_deletion_has_stopped_a_program_when_it_ends() {
     let stops: [fn(&mut Host); 2] = [Host::reset, |host| assert_eq!(host.run(0, delete_sq(1)).status, 0)];
     for stop in stops {

@@ -11,6 +11,7 @@ pub const COMPARE: u8 = 0x05;
 pub const WRITE_ZEROES: u8 = 0x08;
 pub const VERIFY: u8 = 0x0c;
 pub const FUA: u32 = 1 << 30;
+pub const ENGINES: [[&str; 2]; 2] = [["--image-io", "uring"], ["--image-io", "threads"]];
 
 /// A server, and a host that is ready on its controller `c0`.
 pub fn start(topology: &str, flags: &[&str]) -> (Server, Host) {

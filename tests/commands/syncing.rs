@@ -2,70 +2,167 @@
 //! the page cache outlives the server.
 
 use crate::support::*;
-use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use seccomp::{forbidding, holding};
 use std::fs::File;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 
 const IMAGE: &str = "[[namespace]]\nid = 1\ngroup = 1\nfile = 'disk.img'\nsize = '1M'";
+/// CSTS: ready and shut down; and ready, fatal and still shutting down.
+const CLEAN: u32 = 0b1001;
+const FAILED: u32 = 0b0111;
 
-/// Decides a system call's fate on this test's thread, and in the processes that it starts.
-fn filter(call: libc::c_long, fate: u32, flags: libc::c_ulong) -> i32 {
-    let step = |code: u32, jf, k| sock_filter { code: code as u16, jt: 0, jf, k };
-    let mut filter = [
-        step(BPF_LD | BPF_W | BPF_ABS, 0, 0),
-        step(BPF_JMP | BPF_JEQ | BPF_K, 1, call as u32),
-        step(BPF_RET | BPF_K, 0, fate),
-        step(BPF_RET | BPF_K, 0, libc::SECCOMP_RET_ALLOW),
-    ];
-    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
-    rustix::thread::set_no_new_privs(true).unwrap();
-    // SAFETY: the call only reads `program` and its filter.
-    let result = unsafe { libc::syscall(libc::SYS_seccomp, libc::SECCOMP_SET_MODE_FILTER, flags, &program) };
-    assert!(result >= 0, "seccomp: {}", std::io::Error::last_os_error());
-    result as i32
+/// Gives a status, which is 0 if it has vouched for what was written before.
+type Promise = fn(&mut Host) -> u16;
+
+/// Every way in which a host is told that data is on the disk.
+const PROMISES: [(&str, Promise); 15] = [
+    ("Flush", |host| host.status(cmd(FLUSH, 1))),
+    ("Flush of all", |host| host.status(cmd(FLUSH, u32::MAX))),
+    ("Write with FUA", |host| host.send(1, cmd(WRITE, 1).qw(10, 100).dw(12, FUA), &[1; 512]).status),
+    ("Write Zeroes with FUA", |host| host.status(cmd(WRITE_ZEROES, 1).qw(10, 100).dw(12, FUA))),
+    ("Copy with FUA", |host| host.send(1, cmd(0x19, 1).qw(10, 100).dw(12, FUA), &blocks(0, 64, 8)).status),
+    ("Read with FUA", |host| host.send(1, cmd(READ, 1).dw(12, FUA), &[0; 512]).status),
+    ("Compare with FUA", |host| host.send(1, cmd(COMPARE, 1).qw(10, 2000).dw(12, FUA), &[0; 512]).status),
+    ("Verify with FUA", |host| host.status(cmd(VERIFY, 1).dw(12, FUA))),
+    ("Write, uncached", |host| uncached(host, |host| host.send(1, cmd(WRITE, 1).qw(10, 100), &[1; 512]).status)),
+    ("Write Zeroes, uncached", |host| uncached(host, |host| host.status(cmd(WRITE_ZEROES, 1).qw(10, 100)))),
+    ("Copy, uncached", |host| uncached(host, |host| host.copy(1, 100, 0, &[blocks(0, 64, 8)]).status)),
+    ("deallocation, uncached", |host| uncached(host, |host| host.deallocate(1, &[(100, 1)]))),
+    ("Format NVM", |host| host.run(0, cmd(0x80, 1)).status),
+    ("shutdown", |host| {
+        let csts = host.shut_down();
+        host.reset();
+        shutdown_status(csts)
+    }),
+    ("shutdown while disabled", |host| {
+        host.disable();
+        host.client.write32(BAR0, 0x14, 1 << 14);
+        let csts = eventually("the shutdown", || Some(host.csts()).filter(|csts| *csts != 0b0100));
+        assert_eq!(host.client.call(13, &[], &[]).errno, 0);
+        host.reset();
+        shutdown_status(csts | 1)
+    }),
+];
+
+fn shutdown_status(csts: u32) -> u16 {
+    assert!([CLEAN, FAILED].contains(&csts), "CSTS is {csts:#x}");
+    if csts == CLEAN { 0 } else { 0x280 }
 }
 
-fn forbid(call: libc::c_long, errno: i32) {
-    filter(call, libc::SECCOMP_RET_ERRNO | errno as u32, 0);
+fn uncached(host: &mut Host, promise: Promise) -> u16 {
+    assert_eq!(host.set_feature(0x06, 0).status, 0);
+    let status = promise(host);
+    assert_eq!(host.set_feature(0x06, 1).status, 0);
+    status
 }
 
-/// The call hangs until the descriptor is closed, and then fails. The descriptor is readable meanwhile.
-fn hold(call: libc::c_long) -> OwnedFd {
-    let listener = filter(call, libc::SECCOMP_RET_USER_NOTIF, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER);
-    // SAFETY: the descriptor is new, and has no other owner.
-    unsafe { OwnedFd::from_raw_fd(listener) }
+/// Linux tells of a failed write-back once, and the next sync succeeds.
+#[test]
+fn whichever_promise_meets_a_failed_sync_none_is_made_afterwards() {
+    let mut errnos = [libc::ENOSPC, libc::EIO, libc::EDQUOT, libc::EROFS, libc::ESTALE].into_iter().cycle();
+    for flags in ENGINES {
+        for (first, promise) in PROMISES {
+            let (held, (server, mut host)) = holding(libc::SYS_fdatasync, || start(IMAGE, &flags));
+            held.let_through(errnos.next());
+            host.write(1, 0, &[7; 512]);
+            assert!([0x280, 0x081].contains(&promise(&mut host)), "{first}");
+            assert!(server.log().contains("disk.img: a sync failed"), "{first}");
+            assert_eq!(host.fetch(1, cmd(READ, 1).qw(10, 2000), 512), Ok(vec![0; 512]), "reads go on");
+            drop(host);
+            let mut host = Host::ready(&server, "c0");
+            for (later, promise) in PROMISES {
+                assert_eq!(promise(&mut host), 0x280, "{later} after {first}, {flags:?}");
+            }
+        }
+    }
+}
+
+/// The second sync would find no error left, and succeed before the first has told us.
+#[test]
+fn a_sync_does_not_overtake_one_that_is_failing() {
+    let topology = format!("{IMAGE}\n[[controller]]\n[[controller]]");
+    let (held, (server, mut host)) = holding(libc::SYS_fdatasync, || start(&topology, &[]));
+    let mut other = Host::ready(&server, "c1");
+    let (first, call) = (host.submit(1, cmd(FLUSH, 1)), held.next().unwrap());
+    let second = other.submit(1, cmd(FLUSH, 1));
+    other.read(1, 0, 512);
+    held.answer(call, Some(libc::EIO));
+    held.let_through(None);
+    assert_eq!([host.wait(1, first).status, other.wait(1, second).status], [0x280; 2]);
 }
 
 #[test]
-fn a_flush_that_hangs_holds_up_nothing_else() {
-    let test = || {
-        let held = hold(libc::SYS_fdatasync);
-        let ((_server, mut host), data) = (start(IMAGE, &["--image-io", "threads"]), pattern(1, 4096));
-        host.write(1, 0, &data);
-        let flush = host.submit(1, cmd(FLUSH, 1));
-        let minute = Timespec { tv_sec: 60, tv_nsec: 0 };
-        assert_eq!(poll(&mut [PollFd::new(&held, PollFlags::IN)], Some(&minute)), Ok(1));
+fn a_flush_does_not_make_do_with_a_sync_that_began_before_it() {
+    let (held, (_server, mut host)) = holding(libc::SYS_fdatasync, || start(IMAGE, &[]));
+    let (first, call) = (host.submit(1, cmd(FLUSH, 1)), held.next().unwrap());
+    host.write(1, 0, &[7; 512]);
+    let second = host.submit(1, cmd(FLUSH, 1));
+    host.read(1, 0, 512);
+    held.answer(call, None);
+    held.let_through(Some(libc::EIO));
+    assert_eq!([host.wait(1, first).status, host.wait(1, second).status], [0, 0x280]);
+}
+
+#[test]
+fn a_shutdown_answers_for_images_that_have_left_the_controller_and_for_no_others() {
+    let topology = format!("{IMAGE}\n[[controller]]\n[[controller]]\nnamespaces = []");
+    for leaving in [json!({"verb": "detach", "nsid": 1, "controller": "c0"}), json!({"verb": "delete", "nsid": 1})] {
+        for (errno, csts) in [(None, CLEAN), (Some(libc::ENOSPC), FAILED)] {
+            let (held, (server, mut host)) = holding(libc::SYS_fdatasync, || start(&topology, &[]));
+            host.write(1, 0, &[7; 512]);
+            server.ctl(leaving.clone());
+            drop(host);
+            let mut host = Host::ready(&server, "c0");
+            host.client.write32(BAR0, 0x14, Host::CC | 1 << 14);
+            let call = held.next().unwrap();
+            assert_eq!((host.csts(), Host::ready(&server, "c1").shut_down()), (0b0101, CLEAN), "{leaving}");
+            held.answer(call, errno);
+            held.let_through(None);
+            assert_eq!(host.shut_down(), csts, "{leaving}");
+        }
+    }
+}
+
+#[test]
+fn a_copy_with_fua_that_fails_part_way_vouches_only_for_what_is_synced() {
+    for (errno, expected) in [(None, (0x281, 1)), (Some(libc::EIO), (0x280, 0))] {
+        let (held, (server, mut host)) = holding(libc::SYS_fdatasync, || start(IMAGE, &[]));
+        held.let_through(errno);
+        add_fault(&server, json!({"opcode": "copy", "status": 0x281, "at_range": 1}));
+        let done = host.send(1, cmd(0x19, 1).dw(12, FUA | 1), &blocks(0, 64, 8).repeat(2));
+        assert_eq!((done.status, done.result), expected);
+    }
+}
+
+#[test]
+fn a_sync_that_hangs_holds_up_nothing_else() {
+    for flags in ENGINES {
+        let (held, (_server, mut host)) = holding(libc::SYS_fdatasync, || start(IMAGE, &flags));
+        let data = pattern(1, 4096);
+        host.submit(1, host.with_data(cmd(WRITE, 1).dw(12, FUA | 7), &data));
+        let call = held.next().unwrap();
+        for _ in 0..100 {
+            host.submit(1, cmd(FLUSH, 1));
+        }
         host.create_queues(2, 8);
         for queue in [1, 2] {
             assert!(host.fetch(queue, cmd(READ, 1).blocks(0, 8), 4096).unwrap() == data);
         }
         assert_eq!(host.others, []);
-        drop(held);
-        assert_eq!(host.wait(1, flush).status, 0x280);
-    };
-    std::thread::spawn(test).join().unwrap();
+        assert_eq!(host.run(0, delete_sq(1)).status, 0);
+        host.reset();
+        // Its command is long gone, and its failure still counts.
+        held.answer(call, Some(libc::EIO));
+        held.let_through(None);
+        assert_eq!(host.status(cmd(FLUSH, 1)), 0x280);
+    }
 }
 
 #[test]
 fn images_use_io_uring_where_it_is_allowed_and_copy_in_the_kernel() {
     let (dir, data) = (tempfile::tempdir().unwrap(), pattern(1, 1 << 20));
     std::fs::write(dir.path().join("disk.img"), &data).unwrap();
-    let start = || {
-        forbid(libc::SYS_pwrite64, libc::EIO);
-        Server::start_in(dir, IMAGE, &[])
-    };
-    let server = std::thread::spawn(start).join().unwrap();
+    let server = forbidding(&[(libc::SYS_pwritev, libc::EIO)], || Server::start_in(dir, IMAGE, &[]));
     let mut host = Host::ready(&server, "c0");
     assert_eq!(host.copy(1, 16, 0, &[blocks(0, 0, 8)]).status, 0);
     assert!(host.read(1, 16, 4096) == data[..4096]);
@@ -74,22 +171,16 @@ fn images_use_io_uring_where_it_is_allowed_and_copy_in_the_kernel() {
 }
 
 #[test]
-fn without_io_uring_threads_take_over_and_a_failed_sync_is_reported() {
-    let test = || {
-        forbid(libc::SYS_io_uring_setup, libc::EPERM);
-        forbid(libc::SYS_fdatasync, libc::EIO);
-        let ((server, mut host), data) = (start(IMAGE, &[]), pattern(1, 4096));
-        host.write(1, 0, &data);
-        server.wait_for_log("images use threads");
-        assert_eq!(host.status(cmd(FLUSH, 1)), 0x280);
-        assert_eq!(host.status(cmd(FLUSH, u32::MAX)), 0x280);
-        assert_eq!(host.send(1, cmd(WRITE, 1).dw(12, FUA | 7), &data).status, 0x280);
-        assert_eq!(host.status(cmd(WRITE_ZEROES, 1).qw(10, 8).dw(12, FUA | 7)), 0x280);
-        assert_eq!(host.set_feature(0x06, 0).status, 0);
-        assert_eq!(host.send(1, cmd(WRITE, 1).dw(12, 7), &data).status, 0x280);
-        assert!(host.read(1, 0, 4096) == data);
-    };
-    std::thread::spawn(test).join().unwrap();
+fn without_io_uring_threads_take_over_and_a_failed_write_spoils_no_flush() {
+    let forbidden = [(libc::SYS_io_uring_setup, libc::EPERM)];
+    let (held, (server, mut host)) = forbidding(&forbidden, || holding(libc::SYS_pwritev, || start(IMAGE, &[])));
+    let data = pattern(1, 4096);
+    held.let_through(Some(libc::EIO));
+    assert_eq!(host.send(1, cmd(WRITE, 1).dw(12, 7), &data).status, 0x280);
+    host.write(1, 0, &data);
+    server.wait_for_log("images use threads");
+    assert_eq!(host.status(cmd(FLUSH, 1)), 0);
+    assert!(host.read(1, 0, 4096) == data);
 }
 
 /// Pages of the file that are dirty or being written back. It needs Linux 6.5.
@@ -103,28 +194,19 @@ fn unsynced_pages(file: &File) -> u64 {
 
 #[test]
 fn what_promises_a_sync_leaves_no_dirty_page() {
-    // Not in /tmp, which may be in memory.
-    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let image = dir.path().join("disk.img");
-    let (_server, mut host) = start(&IMAGE.replace("disk.img", image.to_str().unwrap()), &[]);
-    let (file, data) = (File::open(image).unwrap(), pattern(1, 4096));
-    let mut leaves_none = |what: &str, action: &dyn Fn(&mut Host) -> u16| {
-        eventually("a plain write to leave a dirty page", || {
-            host.write(1, 0, &data);
-            (unsynced_pages(&file) > 0).then_some(())
-        });
-        assert_eq!((action(&mut host), unsynced_pages(&file)), (0, 0), "{what}");
-    };
-    leaves_none("Flush", &|host| host.status(cmd(FLUSH, 1)));
-    leaves_none("Write with FUA", &|host| host.send(1, cmd(WRITE, 1).dw(12, FUA | 7), &data).status);
-    leaves_none("Copy with FUA", &|host| host.send(1, cmd(0x19, 1).dw(12, FUA), &blocks(0, 64, 8)).status);
-    leaves_none("Write with the cache off", &|host| {
-        assert_eq!(host.set_feature(0x06, 0).status, 0);
-        host.write(1, 0, &data);
-        host.set_feature(0x06, 1).status
-    });
-    leaves_none("shutdown", &|host| {
-        host.client.write32(BAR0, 0x14, Host::CC | 1 << 14);
-        eventually("CSTS.SHST", || (host.csts() >> 2 & 3 == 2).then_some(0))
-    });
+    for flags in ENGINES {
+        // Not in /tmp, which may be in memory.
+        let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        let image = dir.path().join("disk.img");
+        let (_server, mut host) = start(&IMAGE.replace("disk.img", image.to_str().unwrap()), &flags);
+        let (file, data) = (File::open(image).unwrap(), pattern(1, 4096));
+        let cache_off: (&str, Promise) = ("turning the cache off", |host| uncached(host, |_| 0));
+        for (what, promise) in PROMISES.into_iter().chain([cache_off]) {
+            eventually("a plain write to leave a dirty page", || {
+                host.write(1, 0, &data);
+                (unsynced_pages(&file) > 0).then_some(())
+            });
+            assert_eq!((promise(&mut host), unsynced_pages(&file)), (0, 0), "{what}");
+        }
+    }
 }

@@ -141,6 +141,12 @@ impl Host {
         self.create_queues(1, 256);
     }
 
+    /// A normal shutdown. Gives CSTS once it is complete or fatal: 9 is a clean one.
+    pub fn shut_down(&mut self) -> u32 {
+        self.client.write32(BAR0, 0x14, Self::CC | 1 << 14);
+        eventually("the shutdown", || Some(self.csts()).filter(|csts| csts >> 2 & 3 == 2 || csts & 2 != 0))
+    }
+
     pub fn csts(&mut self) -> u32 {
         self.client.read32(BAR0, 0x1c)
     }
@@ -237,14 +243,16 @@ impl Host {
         self.wait(queue, cid)
     }
 
+    /// Gives the command with PRPs for this data, which is in the one buffer that all such commands share.
+    pub fn with_data(&self, command: Cmd, data: &[u8]) -> Cmd {
+        self.memory.write(self.buffer, data);
+        command.qw(6, self.buffer).qw(8, if data.len() > 8192 { self.list } else { self.buffer + 4096 })
+    }
+
     /// Runs a command with PRPs for this data.
     #[track_caller]
     pub fn send(&mut self, queue: u16, command: Cmd, data: &[u8]) -> Done {
-        self.memory.write(self.buffer, data);
-        self.run(
-            queue,
-            command.qw(6, self.buffer).qw(8, if data.len() > 8192 { self.list } else { self.buffer + 4096 }),
-        )
+        self.run(queue, self.with_data(command, data))
     }
 
     /// Runs a command that returns data, into a buffer of EEh. Gives the data, or the status.

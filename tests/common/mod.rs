@@ -2,7 +2,9 @@
 //! and statuses here and in the tests are written out from the specifications.
 #![allow(dead_code)]
 
+pub mod bully;
 mod host;
+pub mod seccomp;
 mod server;
 mod wire;
 

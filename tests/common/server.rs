@@ -115,6 +115,20 @@ impl Server {
         reply
     }
 
+    /// A field of its /proc/PID/status, such as `RssAnon`, in KiB.
+    pub fn kibibytes(&self, field: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')).unwrap();
+        line.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// How many of its threads have that name.
+    pub fn threads_named(&self, name: &str) -> usize {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
+        let names = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
+        names.filter(|found| found.trim_end() == name).count()
+    }
+
     /// How often a host check was raised on the first controller.
     pub fn check_count(&self, name: &str) -> u64 {
         self.ctl(serde_json::json!({"verb": "status"}))["controllers"][0]["checks"][name].as_u64().unwrap()

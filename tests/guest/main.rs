@@ -2,7 +2,9 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod inside;
 mod lifetimes;
+mod locks;
 mod recipes;
 mod suites;
 mod vm;

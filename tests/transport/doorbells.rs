@@ -165,3 +165,25 @@ fn every_reset_forgets_the_shadow_doorbells() {
         assert!([values, event_indexes].iter().all(|it| host.memory.read(*it, 4096) == [0xa5; 4096]));
     }
 }
+
+/// microsoft/openvmm#1582.
+#[test]
+fn a_register_that_is_rung_past_its_shadow_is_named_and_one_that_comes_late_is_not() {
+    let (server, mut host) = start(RAM, TRAPPED);
+    let shadow = Shadow::configure(&mut host);
+    host.create_queues(2, 8);
+    for cid in 0..20 {
+        let tails = [0, 1, 2].map(|nth| host.place(2, with_cid(flush(), 3 * cid + nth)));
+        // Posted writes: all three come after the shadow has got to the last.
+        host.memory.write(shadow.values + 4 * 4, &[tails[2] as u8]);
+        for tail in tails {
+            host.doorbell(4, tail);
+            assert_eq!(shadow.next(&mut host, 2).status, 0);
+        }
+    }
+    assert_eq!(server.check_count("shadow-doorbell-skipped"), 0);
+    pause();
+    host.submit(2, flush());
+    server.wait_for_log("submission queue 2 was set to 5, and its shadow, which is what counts, still says 4");
+    assert_eq!(server.check_count("shadow-doorbell-skipped"), 1);
+}

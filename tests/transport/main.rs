@@ -5,8 +5,11 @@
 mod common;
 
 mod doorbells;
+mod halts;
 mod interrupts;
+mod isolation;
 mod mappings;
+mod modes;
 mod pci;
 mod pointers;
 mod polling;

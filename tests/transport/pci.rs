@@ -96,12 +96,3 @@ fn without_msix_neither_the_guest_nor_the_client_is_offered_it() {
     let counts = [0, 2].map(|index| u32_at(&client.call(7, &dwords(&[16, 0, index, 0]), &[]).body, 12));
     assert_eq!(counts, [1, 0]);
 }
-
-#[test]
-fn enabling_without_bus_mastering_is_reported() {
-    let (server, mut host) = start(RAM, &[]);
-    assert_eq!(server.check_count("bus-master-off"), 0);
-    host.client.write32(CONFIG, 4, 2);
-    host.reset();
-    assert_eq!(server.check_count("bus-master-off"), 1);
-}

@@ -8,14 +8,11 @@ use super::wire::*;
 use crate::diagnostics::{Outcome, Refusal, ensure, refuse};
 use crate::queue::{Job, Stake, Step};
 use crate::sets::Io;
-use crate::storage::Store;
-use crate::threads::Pool;
+use crate::storage::{Store, StoreError};
+use crate::threads::Work;
 use crate::wire::status::INVALID_FIELD;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-
-/// At a lower priority, so that the queues come before guests' programs.
-static RUNNERS: Pool = Pool::new("program", 64, 5);
 
 pub fn execute(io: &mut Io) -> Result<Step, Refusal> {
     let (command, set_id) = (io.command, io.command.get(RANGE_SET_ID) as u16);
@@ -31,7 +28,7 @@ pub fn execute(io: &mut Io) -> Result<Step, Refusal> {
     let (inline, data) = io.bus.fetch(command, command.get(DLEN))?.split_at(listed as usize);
     let set = stored.map_or_else(|| asker.new_set(inline, INVALID_FIELD), Ok)?;
 
-    let mut memory = Vec::new();
+    let (mut memory, mut needed) = (Vec::new(), Vec::new());
     for (number, (range, uuid)) in (1..).zip(set.iter()) {
         let namespace = asker.reach(number, range.nsid)?;
         let same = namespace.uuid == *uuid;
@@ -43,13 +40,16 @@ pub fn execute(io: &mut Io) -> Result<Step, Refusal> {
             range.nsid
         );
         memory.push((namespace.store.clone(), *range));
+        needed.push(&**namespace);
     }
+    let weight = data.len() + size_of_val(memory.as_slice());
     let (mut data, parameters) = (data.to_vec(), [command.get(CPARAM1), command.get(CPARAM2)]);
     let run = move |cancel: &AtomicBool| {
         let _in_use = set;
-        run(&code, &memory, &mut data, parameters, cancel)
+        run(&code, &memory, &mut data, parameters, cancel).map(Step::Done)
     };
-    Ok(Step::Job(Job { pool: &RUNNERS, stake: Stake::Data, run: Box::new(run) }))
+    let job = Job::new(Work::Program, Stake::Data, run).weighing(weight);
+    Ok(Step::job(job.needing([io.namespace], INVALID_FIELD).needing(needed, INVALID_MEMORY_NAMESPACE)))
 }
 
 fn run(
@@ -59,21 +59,17 @@ fn run(
     parameters: [u64; 2],
     cancel: &AtomicBool,
 ) -> Outcome {
-    let rams = || {
-        memory
-            .iter()
-            .filter_map(|(store, range)| if let Store::Ram(ram) = &**store { Some((ram, range)) } else { None })
-    };
+    let rams = || memory.iter().filter_map(|(store, range)| Some((store.ram()?, range)));
     let ranges: Vec<_> = rams()
         .map(|(ram, it)| ram.slice(it.start, it.length as usize))
         .collect::<Result<_, _>>()
-        .map_err(Refusal::reading)?;
+        .map_err(StoreError::Reading)?;
     let arguments = Arguments { ranges: &ranges, data, parameters, cancel };
     let outcome = match code {
         Code::BuiltIn(run) => run(arguments),
         Code::Ebpf(program) => program.run(arguments),
     };
-    rams().try_for_each(|(ram, it)| ram.mark_used(it.start, it.length.into())).map_err(Refusal::writing)?;
+    rams().try_for_each(|(ram, it)| ram.mark_used(it.start, it.length.into())).map_err(StoreError::Writing)?;
     outcome.map_err(|stop| match stop {
         Stop::Cancelled => Refusal::aborted(),
         Stop::BadArgument(why) => refuse!(INVALID_FIELD, CPARAM2, "{why}"),

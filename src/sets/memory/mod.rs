@@ -3,9 +3,8 @@
 pub mod wire;
 
 use super::copy::{MAX_RANGES, Rules};
-use super::{CommandSet, Io, IoCommand, nvm};
+use super::{CommandSet, Io, IoCommand, nvm, transfer};
 use crate::diagnostics::{Refusal, ensure};
-use crate::dma::Access;
 use crate::queue::Step;
 use crate::subsystem::Namespace;
 use crate::topology::{Mistake, NamespaceSpec, Place, Settings};
@@ -28,7 +27,7 @@ pub static SET: CommandSet = CommandSet {
     io: &[
         IoCommand::reading(&READ, read, 0),
         IoCommand::writing(&WRITE, write, 0),
-        IoCommand::writing(&FILL, |io| super::zero(io.namespace, [extent(io)?].into_iter(), false), 0),
+        IoCommand::writing(&FILL, fill, 0),
         IoCommand::writing(&COPY, copy, 0),
         IoCommand::reading(&nvm::wire::FLUSH, |_| Step::DONE, 0),
     ],
@@ -77,14 +76,16 @@ fn extent(io: &Io) -> Result<(u64, u64), Refusal> {
 
 fn read(io: &mut Io) -> Result<Step, Refusal> {
     let (start, length) = extent(io)?;
-    let transfer = io.bus.transfer(io.command, length, Access::Write)?;
-    io.namespace.store.read_all(start, transfer.slices()).map(|()| Step::Done(0)).map_err(Refusal::reading)
+    transfer::read(io, start, length)
 }
 
 fn write(io: &mut Io) -> Result<Step, Refusal> {
     let (start, length) = extent(io)?;
-    let transfer = io.bus.transfer(io.command, length, Access::Read)?;
-    io.namespace.store.write_all(start, transfer.slices()).map(|()| Step::Done(0)).map_err(Refusal::writing)
+    transfer::write(io, start, length, false)
+}
+
+fn fill(io: &mut Io) -> Result<Step, Refusal> {
+    super::zero(io.namespace, super::manner(io.link, &io.namespace.store), [extent(io)?].into_iter(), false)
 }
 
 fn copy(io: &mut Io) -> Result<Step, Refusal> {

@@ -4,13 +4,15 @@ use super::wire::*;
 use super::{COPY_FORMATS, MAX_COPY_BLOCKS, MAX_RANGE_BLOCKS};
 use crate::diagnostics::{Outcome, Refusal, refuse};
 use crate::dma::{Access, Bus};
-use crate::queue::{FileOp, FileVerb, Job, Stake, Step};
-use crate::sets::Io;
+use crate::queue::{Job, Stake, Step, go_on, sync_all};
 use crate::sets::copy::Rules;
-use crate::storage::Store;
-use crate::subsystem::Namespace;
+use crate::sets::{Io, transfer};
+use crate::storage::{Claim, Extent, Manner, PIECE, Store};
+use crate::subsystem::{Namespace, Tally};
+use crate::threads::Work;
 use crate::wire::status::*;
 use crate::wire::{Command, prefix};
+use std::iter::once;
 use std::ops::RangeInclusive;
 use std::sync::atomic::Ordering::Relaxed;
 use vm_memory::VolatileSlice;
@@ -38,66 +40,52 @@ impl Io<'_> {
         self.command.is_set(FUA) || !self.link.write_cache.load(Relaxed)
     }
 
-    fn file(&self, offset: u64, verb: FileVerb) -> FileOp {
-        FileOp { store: self.namespace.store.clone(), offset, verb }
-    }
-
-    /// A reading job, after the sync that FUA asks for: it must come from the medium.
-    fn after_sync(&self, job: Job) -> Step {
-        let (store, sync) = (self.namespace.store.clone(), self.command.is_set(FUA) && !self.namespace.read_only);
-        Step::Job(Job::storage(job.stake, move |cancel| {
-            if sync {
-                store.sync().map_err(Refusal::writing)?;
-            }
-            (job.run)(cancel)
-        }))
+    /// With FUA, data must come from the medium. So the command first syncs, and is then run again.
+    #[inline]
+    fn sync_first(&self) -> Option<Step> {
+        let syncer = self.namespace.store.syncer().filter(|_| self.command.is_set(FUA) && !self.synced)?.clone();
+        let sync = move |cancel: &_| sync_all(&[syncer], cancel).map(|()| Step::Run { synced: true });
+        Some(Step::job(Job::new(Work::Sync, Stake::Nothing, sync)))
     }
 }
 
 pub fn read(io: &mut Io) -> Result<Step, Refusal> {
-    let ((offset, length), store) = (io.extent()?, &io.namespace.store);
-    let transfer = io.bus.transfer(io.command, length, Access::Write)?;
-    io.counters.read(1, length);
-    if store.image().is_none() {
-        return store.read_all(offset, transfer.slices()).map(|()| Step::Done(0)).map_err(Refusal::reading);
+    let (offset, length) = io.extent()?;
+    if let Some(step) = io.sync_first() {
+        return Ok(step);
     }
-    let verb = FileVerb::Read(transfer.pin());
-    let op = io.file(offset, verb);
-    Ok(if io.command.is_set(FUA) { io.after_sync(op.into_job()) } else { Step::File(op) })
+    transfer::read(io, offset, length).inspect(|_| *io.tally = Tally::reading(length))
 }
 
 pub fn write(io: &mut Io) -> Result<Step, Refusal> {
-    let ((offset, length), store) = (io.extent()?, &io.namespace.store);
-    let transfer = io.bus.transfer(io.command, length, Access::Read)?;
-    io.counters.wrote(length);
-    if store.image().is_none() {
-        return store.write_all(offset, transfer.slices()).map(|()| Step::Done(0)).map_err(Refusal::writing);
-    }
-    let verb = FileVerb::Write { data: transfer.pin(), sync: io.writes_through() };
-    Ok(Step::File(io.file(offset, verb)))
+    let ((offset, length), through) = (io.extent()?, io.writes_through());
+    transfer::write(io, offset, length, through).inspect(|_| *io.tally = Tally::writing(length))
 }
 
 pub fn flush(io: &mut Io) -> Result<Step, Refusal> {
-    if io.namespace.store.image().is_none() || io.namespace.read_only {
-        Step::DONE
-    } else {
-        Ok(Step::File(io.file(0, FileVerb::Sync)))
-    }
+    Step::after_sync(io.namespace.store.syncer().cloned(), Ok(0))
 }
 
 pub fn compare(io: &mut Io) -> Result<Step, Refusal> {
-    let ((offset, length), store, shift) = (io.extent()?, io.namespace.store.clone(), io.namespace.block_shift);
-    let transfer = io.bus.transfer(io.command, length, Access::Read)?;
-    io.counters.read(1, length);
-    if store.image().is_none() {
-        return compare_with(&store, offset, shift, transfer.slices()).map(Step::Done);
+    let ((offset, length), store, shift) = (io.extent()?, &io.namespace.store, io.namespace.block_shift);
+    if let Some(step) = io.sync_first() {
+        return Ok(step);
     }
-    let data = transfer.pin();
-    Ok(io.after_sync(Job::storage(Stake::GuestMemory, move |_| compare_with(&store, offset, shift, data.slices()))))
+    let (manner, extent) = (crate::sets::manner(io.link, store), Extent::reading(offset, length));
+    let transfer = io.bus.transfer(io.command, length, Access::Read)?;
+    *io.tally = Tally::reading(length);
+    if let Some(Ok(claim)) = manner.map(|manner| store.claim(manner, extent.clone())) {
+        return compare_with(&claim, offset, shift, transfer.slices()).map(Step::Done);
+    }
+    let (store, data) = (store.clone(), transfer.pin());
+    let weight = data.weight();
+    let run =
+        move |_: &_| compare_with(&store.claim(Manner::Wait, extent)?, offset, shift, data.slices()).map(Step::Done);
+    Ok(Step::job(Job::new(Work::Short, Stake::GuestMemory, run).weighing(weight)))
 }
 
 fn compare_with<'a>(
-    store: &Store,
+    claim: &Claim<&Store>,
     mut offset: u64,
     block_shift: u32,
     pieces: impl Iterator<Item = VolatileSlice<'a>>,
@@ -105,7 +93,7 @@ fn compare_with<'a>(
     let (mut theirs, mut ours) = ([0u8; 8192], [0u8; 8192]);
     for mut piece in pieces {
         while let length @ 1.. = piece.copy_to(&mut theirs) {
-            store.read(offset, VolatileSlice::from(&mut ours[..length])).map_err(Refusal::reading)?;
+            claim.read(offset, once(VolatileSlice::from(&mut ours[..length])))?;
             if theirs[..length] != ours[..length] {
                 let same = theirs.iter().zip(&ours).take_while(|(a, b)| a == b).count() as u64;
                 let lba = (offset + same) >> block_shift;
@@ -122,26 +110,42 @@ fn compare_with<'a>(
 /// Memory cannot fail to be read; an image is read and thrown away.
 pub fn verify(io: &mut Io) -> Result<Step, Refusal> {
     let (offset, length) = io.extent()?;
-    io.counters.read(0, length);
-    if io.namespace.store.image().is_none() {
+    if let Some(step) = io.sync_first() {
+        return Ok(step);
+    }
+    *io.tally = Tally { read: false, ..Tally::reading(length) };
+    if !io.namespace.store.is_image() {
         return Step::DONE;
     }
     let store = io.namespace.store.clone();
-    Ok(io.after_sync(Job::storage(Stake::Nothing, move |_| {
-        store.scan(offset, length, |_, _| Ok(())).map(|()| 0).map_err(Refusal::reading)
-    })))
+    let job = Job::new(Work::for_bytes(length), Stake::Nothing, move |cancel| {
+        let (mut buffer, end) = (vec![0; length.min(PIECE) as usize], offset + length);
+        for at in (offset..end).step_by(PIECE as usize) {
+            go_on(cancel)?;
+            let piece = VolatileSlice::from(&mut buffer[..(end - at).min(PIECE) as usize]);
+            store.claim(Manner::Wait, Extent::reading(at, piece.len() as u64))?.read(at, once(piece))?;
+        }
+        Step::DONE
+    });
+    Ok(Step::job(job.needing([io.namespace], INVALID_FIELD)))
 }
 
 pub fn write_zeroes(io: &mut Io) -> Result<Step, Refusal> {
-    crate::sets::zero(io.namespace, [io.extent()?].into_iter(), io.writes_through())
+    crate::sets::zero(
+        io.namespace,
+        crate::sets::manner(io.link, &io.namespace.store),
+        [io.extent()?].into_iter(),
+        io.writes_through(),
+    )
 }
 
 /// Only deallocation has an effect; the other attributes are hints.
 pub fn dataset_management(io: &mut Io) -> Result<Step, Refusal> {
     let (namespace, sync) = (io.namespace, !io.link.write_cache.load(Relaxed));
+    let manner = crate::sets::manner(io.link, &namespace.store);
     let ranges = dataset_ranges(io.command, io.bus)?.map(|(first, count)| bytes(namespace, first, count));
     ranges.clone().try_for_each(|it| it.map(drop))?;
-    if io.command.is_set(AD) { crate::sets::zero(namespace, ranges.flatten(), sync) } else { Step::DONE }
+    if io.command.is_set(AD) { crate::sets::zero(namespace, manner, ranges.flatten(), sync) } else { Step::DONE }
 }
 
 /// Whether it is a Dataset Management that deallocates nothing, which write protection lets pass.
@@ -173,8 +177,7 @@ pub fn copy(io: &mut Io) -> Result<Step, Refusal> {
         sync: io.writes_through(),
     };
     let (step, total) = crate::sets::copy::copy(io, &rules)?;
-    io.counters.read(1, 0);
-    io.counters.wrote(total);
+    *io.tally = Tally { read: true, ..Tally::writing(total) };
     Ok(step)
 }
 

@@ -7,7 +7,9 @@ use crate::diagnostics::{Refusal, ensure, refuse};
 use crate::queue::{Job, Stake, Step};
 use crate::sets::copy::MAX_RANGES;
 use crate::sets::{Kind, zero};
+use crate::storage::cache;
 use crate::subsystem::{Namespace, Origin, Slot};
+use crate::threads::Work;
 use crate::wire::admin::{LBAFL, LBAFU, PI, SES};
 use crate::wire::command::{NSID, PRP1};
 use crate::wire::status::*;
@@ -78,7 +80,7 @@ pub fn read_creation(data: &[u8]) -> Result<(u64, u32, bool), Refusal> {
     Ok((nsze.saturating_mul(block.into()), block, asked.nmic & 1 != 0))
 }
 
-/// Always erases, with or without SES.
+/// Erases with or without SES.
 pub fn format(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let (link, snapshot, nsid) = (controller.link.clone(), &controller.lane.snapshot, command.nsid());
     let namespaces: Vec<Arc<Namespace>> = match nsid {
@@ -105,21 +107,28 @@ pub fn format(controller: &mut Controller, command: &Command) -> Result<Step, Re
             1 << shift
         );
     }
-    Ok(Step::Job(Job::storage(Stake::Data, move |cancel| {
-        for namespace in &namespaces {
-            if let Step::Job(erase) = zero(namespace, [(0, namespace.size)].into_iter(), true)? {
-                (erase.run)(cancel)?;
-            }
+    // Polling threads make no claims on a store that has no clone, so they must get to see these.
+    let stores: Vec<_> = namespaces.iter().map(|namespace| namespace.store.clone()).collect();
+    controller.pollers.on_all(link.index, |_, _| cache::fence());
+    for syncer in stores.iter().filter_map(|store| store.syncer()) {
+        link.port().will_write(syncer);
+    }
+    let needed = namespaces.clone();
+    let job = Job::new(Work::Long, Stake::Data, move |cancel| {
+        for (namespace, store) in namespaces.iter().zip(&stores) {
+            zero::clear(store, 0, namespace.size, cancel)?;
         }
         let what =
             serde_json::json!({"verb": "format", "nsid": nsid, "block_size": 1 << shift, "via": link.port().name});
-        let changed = link.subsystem.change(Origin::Guest, what, |draft, now| {
+        link.subsystem.change(Origin::Guest, what, |draft, now| {
             // One may have been replaced by another with its NSID meanwhile.
             let same =
                 namespaces.iter().filter(|it| now.slot(it.id).is_some_and(|slot| slot.namespace.uuid == it.uuid));
             draft.formats = same.map(|it| (it.id, shift)).collect();
-            Ok(0)
-        });
-        changed.map(|(result, _)| result)
-    })))
+            Ok::<_, Refusal>(())
+        })?;
+        Step::after_sync(stores.iter().filter_map(|store| store.syncer()).cloned(), Ok(0))
+    });
+    let weight = needed.len() * size_of::<Namespace>();
+    Ok(Step::job(job.weighing(weight).needing(needed.iter().map(Arc::as_ref), INVALID_FIELD)))
 }

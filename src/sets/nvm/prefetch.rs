@@ -2,7 +2,7 @@
 
 use super::wire::*;
 use crate::dma::{Access, Table};
-use crate::storage::{Store, cache};
+use crate::storage::cache;
 use crate::subsystem::{Slot, Snapshot};
 use crate::wire::command::PRP1;
 use crate::wire::{Command, PAGE};
@@ -23,7 +23,7 @@ pub fn ranges(table: &Table, command: &Command) {
 pub fn data(snapshot: &Snapshot, table: &Table, command: &Command) {
     let load = |nsid, block: u64, count: u64| {
         if let Some(Slot { namespace, .. }) = snapshot.slot(nsid)
-            && let Store::Ram(ram) = &*namespace.store
+            && let Some(ram) = namespace.store.ram()
             && let shift = namespace.block_shift
             && let Ok(page) = ram.slice(block.wrapping_shl(shift), ((count << shift) as usize).min(PAGE))
         {

@@ -1,0 +1,45 @@
+//! Shares a polling thread's time among controllers.
+//!
+//! Taking turns pass by pass would give nearly all of it to the one whose commands are the
+//! longest. So after a long pass a lane stands back, for as long as another has use for the time.
+
+use std::time::{Duration, Instant};
+
+/// A pass that is shorter than this costs a lane nothing.
+const LONG_PASS: Duration = Duration::from_micros(50);
+/// It stands back for so many times the pass's length, but no longer than the limit, as a pass also
+/// looks long when the thread has lost its processor.
+const FACTOR: u32 = 3;
+const LONGEST_WAIT: Duration = Duration::from_millis(10);
+/// A lane that has had no work for so long has no use for the time.
+const IDLE: Duration = Duration::from_micros(100);
+
+#[derive(Clone, Copy)]
+pub struct Turn {
+    /// When its last pass with work ended, and how long that took.
+    worked: Instant,
+    pass: Duration,
+    /// When it has stood back for long enough.
+    next: Instant,
+}
+
+impl Turn {
+    pub fn new(now: Instant) -> Self {
+        Self { worked: now, pass: Duration::ZERO, next: now }
+    }
+
+    #[inline]
+    pub fn worked(&mut self, pass: Duration, now: Instant) {
+        (self.worked, self.pass) = (now, pass);
+        if pass > LONG_PASS {
+            self.next = self.next.max(now + (pass * FACTOR).min(LONGEST_WAIT));
+        }
+    }
+
+    /// `all` has every lane's, this one's included. Time that the others spent waiting for this
+    /// lane's pass does not make them idle.
+    #[inline]
+    pub fn has_come(&self, now: Instant, mut all: impl Iterator<Item = Self>) -> bool {
+        self.next <= now || !all.any(|other| other.next < self.next && now < other.worked + IDLE + self.pass)
+    }
+}
