@@ -5,8 +5,10 @@
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod compute;
+mod earlier;
 mod guest;
 mod host;
+mod neighbour;
 mod scale;
 
 use common::{nvreach, output};
@@ -28,6 +30,8 @@ fn main() {
         ("copy", host::copy),
         ("queues", host::queues),
         ("idle", host::idle),
+        ("neighbour", neighbour::run),
+        ("earlier", earlier::run),
         ("scale", scale::run),
         ("compute", compute::run),
         ("fio", guest::fio),

@@ -7,7 +7,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
 /// `turn` picks one of two topologies that differ in one association.
-fn topology(count: u32, turn: usize) -> String {
+pub fn topology(count: u32, turn: usize) -> String {
     let namespace = |id| format!("[[namespace]]\nid = {id}\ngroup = {id}\nsize = '64MiB'\n");
     let association = |n: u32| {
         let (first, how) = (

@@ -85,11 +85,12 @@ fn delete(controller: &Controller, nsid: u32) -> Result<Step, Refusal> {
     })
 }
 
-/// The whole list takes effect, or none of it.
+/// The entries before the first that fails take effect.
 pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Refusal> {
     let (detach, nsid) = (undoes(command)?, one_nsid(command)?);
     let list: ControllerList = prefix(controller.lane.bus.fetch(command, PAGE as u64)?);
-    change(controller, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
+    let mut failure = None;
+    let done = change(controller, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
         let shared = controller.link.allocated(now, nsid)?.namespace.shared;
         let ids = list.ids.get(..list.count.into()).filter(|it| !it.is_empty());
         let ids =
@@ -110,7 +111,7 @@ pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Re
                 );
             } else {
                 ensure!(
-                    attached.insert(nsid),
+                    !attached.contains(&nsid),
                     NAMESPACE_ALREADY_ATTACHED,
                     NSID,
                     "namespace {nsid} is already attached to {name}"
@@ -121,13 +122,22 @@ pub fn attach(controller: &mut Controller, command: &Command) -> Result<Step, Re
                     NSID,
                     "namespace {nsid} is private, and attached to another controller"
                 );
+                attached.insert(nsid);
             }
             Ok(())
         };
         // The Error log gets the byte offset of the entry that failed.
         for (place, &id) in (1..).zip(ids) {
-            edit(id).map_err(|it| it.information(place * size_of_val(&id) as u64))?;
+            match edit(id).map_err(|refusal| refusal.information(place * size_of_val(&id) as u64)) {
+                Ok(()) => {}
+                Err(refusal) if place == 1 => return Err(refusal),
+                Err(refusal) => {
+                    failure = Some(refusal);
+                    break;
+                }
+            }
         }
         Ok(0)
-    })
+    })?;
+    failure.map_or(Ok(done), Err)
 }

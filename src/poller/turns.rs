@@ -6,11 +6,13 @@
 use std::time::{Duration, Instant};
 
 /// A pass that is shorter than this costs a lane nothing.
-const LONG_PASS: Duration = Duration::from_micros(50);
-/// It stands back for so many times the pass's length, but no longer than the limit, as a pass also
-/// looks long when the thread has lost its processor.
-const FACTOR: u32 = 3;
-const LONGEST_WAIT: Duration = Duration::from_millis(10);
+const SHORT_PASS: Duration = Duration::from_micros(50);
+/// After any other it stands back for as long again, and for so many times more what went beyond
+/// this. Such commands keep workers busy too, which take the same processors.
+const LONG_PASS: Duration = Duration::from_micros(100);
+const FACTOR: u32 = 10;
+/// There is a limit, as a pass also looks long when the thread has lost its processor.
+const LONGEST_WAIT: Duration = Duration::from_millis(20);
 /// A lane that has had no work for so long has no use for the time.
 const IDLE: Duration = Duration::from_micros(100);
 
@@ -31,8 +33,8 @@ impl Turn {
     #[inline]
     pub fn worked(&mut self, pass: Duration, now: Instant) {
         (self.worked, self.pass) = (now, pass);
-        if pass > LONG_PASS {
-            self.next = self.next.max(now + (pass * FACTOR).min(LONGEST_WAIT));
+        if pass > SHORT_PASS {
+            self.next = self.next.max(now + (pass + pass.saturating_sub(LONG_PASS) * FACTOR).min(LONGEST_WAIT));
         }
     }
 

@@ -129,7 +129,7 @@ impl DataOp {
 
     /// The same operation, done with blocking calls.
     pub(super) fn into_job(self) -> Job {
-        let weight = self.data.weight();
+        let (weight, work) = (self.data.weight(), Work::for_transfer(self.data.len()));
         let run = move |cancel: &_| {
             let claim = self.store.claim(Manner::Wait, self.extent())?;
             go_on(cancel)?;
@@ -139,6 +139,6 @@ impl DataOp {
             }
             self.next_step()
         };
-        Job::new(Work::Short, Stake::GuestMemory, run).weighing(weight)
+        Job::new(work, Stake::GuestMemory, run).weighing(weight)
     }
 }

@@ -266,7 +266,7 @@ pub fn copy(io: &mut Io, rules: &Rules) -> Result<(Step, u64), Refusal> {
     let ranges: Vec<_> =
         sources().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
     let (into, sync, weight) = (into.clone(), rules.sync, 2 * size_of_val(ranges.as_slice()));
-    let job = Job::new(Work::for_bytes(total), Stake::Data, move |cancel| {
+    let job = Job::new(Work::for_range(total), Stake::Data, move |cancel| {
         let ranges = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
         let outcome = copier.run(Manner::Wait, &into, ranges, cancel).unwrap_or_else(|| Err(StoreError::Busy.into()));
         // Dword 0 of a failure vouches for the ranges before it.

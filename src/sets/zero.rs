@@ -28,7 +28,7 @@ pub fn zero(
     }
     let (store, ranges) = (store.clone(), ranges.collect::<Vec<_>>());
     let weight = size_of_val(ranges.as_slice());
-    let job = Job::new(Work::for_bytes(total), Stake::Data, move |cancel| {
+    let job = Job::new(Work::for_range(total), Stake::Data, move |cancel| {
         for (offset, length) in ranges {
             clear(&store, offset, length, cancel)?;
         }

@@ -6,8 +6,10 @@ use std::sync::{Arc, LazyLock};
 /// Each kind has its own threads, so that what is short never waits behind what is long.
 #[derive(Clone, Copy)]
 pub enum Work {
-    /// No longer than one data transfer.
+    /// No longer than a data transfer of the usual size.
     Short,
+    /// One that is larger.
+    Large,
     /// Waits for the disk, and cannot be cut short.
     Sync,
     /// Copies, clears or verifies a range of any length.
@@ -16,23 +18,30 @@ pub enum Work {
 }
 
 impl Work {
+    const SHORT_BYTES: u64 = 128 << 10;
+
     /// For going over so many bytes of a namespace.
-    pub fn for_bytes(bytes: u64) -> Self {
-        if bytes <= 256 << 10 { Self::Short } else { Self::Long }
+    pub fn for_range(bytes: u64) -> Self {
+        if bytes <= Self::SHORT_BYTES { Self::Short } else { Self::Long }
+    }
+
+    pub fn for_transfer(bytes: usize) -> Self {
+        if bytes as u64 <= Self::SHORT_BYTES { Self::Short } else { Self::Large }
     }
 }
 
-pub struct Workers([Arc<Pool>; 4]);
+pub struct Workers([Arc<Pool>; 5]);
 
 impl Default for Workers {
     /// What can keep a processor busy for long has few threads and a low priority, as it competes
     /// with the polling threads and the guests.
     fn default() -> Self {
         Self([
-            Pool::new("transfer", 32, 0),
+            Pool::new("short", 32, 0),
+            Pool::new("large", 2, 12),
             Pool::new("sync", 16, 0),
-            Pool::new("long", 2, 10),
-            Pool::new("program", 2, 10),
+            Pool::new("long", 2, 12),
+            Pool::new("program", 2, 12),
         ])
     }
 }

@@ -94,7 +94,7 @@ fn mistakes_get_their_status_and_change_nothing() {
         ("sharing what is private", attach(2), controller_list(&[2]), 0x119),
         ("detaching what is not attached", detach(3), controller_list(&[1]), 0x11a),
         ("an administrative controller", attach(1), controller_list(&[3]), 0x11c),
-        ("an unknown controller after a good one", detach(1), controller_list(&[1, 9]), 0x11c),
+        ("an unknown controller before a good one", detach(1), controller_list(&[9, 1]), 0x11c),
         ("a list longer than its page", detach(1), vec![0xff; 4096], 0x11c),
         ("formatting NSID 0", cmd(0x80, 0), vec![], 0x00b),
         ("formatting what is unallocated", cmd(0x80, 9), vec![], 0x002),
@@ -217,4 +217,16 @@ fn the_error_log_gives_the_capacity_needed_and_the_list_entry_that_failed() {
     assert_eq!(attachment(&mut host, DETACH, 1, &[1, 9]), Err(0x11c));
     let log = host.log(0x01, 128).unwrap();
     assert_eq!([u64_at(&log, 64 + 32), u64_at(&log, 32)], [1 << 31, 4]);
+}
+
+/// Base §5.2.20.
+#[test]
+fn a_controller_list_is_followed_up_to_the_entry_that_fails() {
+    let (_server, mut host) = start(MULTIPATH);
+    let (attach, detach) = (|nsid| cmd(0x15, nsid).dw(10, ATTACH), |nsid| cmd(0x15, nsid).dw(10, DETACH));
+    assert_eq!(host.admin_with(detach(1), &controller_list(&[1, 9, 2])), Err(0x11c));
+    assert_eq!(host.identify(0x12, 1, 0), Ok(controller_list(&[2])));
+    host.admin_with(detach(2), &controller_list(&[1])).unwrap();
+    assert_eq!(host.admin_with(attach(2), &controller_list(&[1, 2])), Err(0x119));
+    assert_eq!(host.identify(0x12, 2, 0), Ok(controller_list(&[1])));
 }

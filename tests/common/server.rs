@@ -5,7 +5,7 @@ use serde_json::Value;
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use tempfile::TempDir;
 
@@ -13,8 +13,14 @@ pub const BASIC: &str = include_str!("../../topologies/basic.toml");
 pub const COMPUTATIONAL: &str = include_str!("../../topologies/computational.toml");
 pub const MULTIPATH: &str = include_str!("../../topologies/multipath.toml");
 
+const OURS: &str = env!("CARGO_BIN_EXE_nvreach");
+
 pub fn nvreach() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_nvreach"));
+    command(Path::new(OURS))
+}
+
+fn command(program: &Path) -> Command {
+    let mut command = Command::new(program);
     command.env_remove("RUST_LOG").stdin(Stdio::null());
     command
 }
@@ -30,6 +36,7 @@ pub fn output(command: &mut Command) -> (i32, String, String) {
 pub struct Server {
     pub dir: TempDir,
     pub child: Child,
+    program: PathBuf,
     flags: Vec<String>,
 }
 
@@ -43,14 +50,19 @@ impl Server {
     }
 
     pub fn start_in(dir: TempDir, topology: &str, flags: &[&str]) -> Self {
-        fs::write(dir.path().join("topology.toml"), topology).unwrap();
-        let flags: Vec<String> = flags.iter().map(|it| it.to_string()).collect();
-        Self { child: Self::spawn(&dir, &flags), dir, flags }
+        Self::of(Path::new(OURS), dir, topology, flags)
     }
 
-    fn spawn(dir: &TempDir, flags: &[String]) -> Child {
+    /// Serves with another build.
+    pub fn of(program: &Path, dir: TempDir, topology: &str, flags: &[&str]) -> Self {
+        fs::write(dir.path().join("topology.toml"), topology).unwrap();
+        let flags: Vec<String> = flags.iter().map(|it| it.to_string()).collect();
+        Self { child: Self::spawn(program, &dir, &flags), dir, program: program.into(), flags }
+    }
+
+    fn spawn(program: &Path, dir: &TempDir, flags: &[String]) -> Child {
         let log = dir.path().join("log");
-        let mut command = nvreach();
+        let mut command = command(program);
         command
             .current_dir(dir)
             .args(["serve", "topology.toml", "--run-dir", "run"])
@@ -72,7 +84,7 @@ impl Server {
 
     pub fn restart(&mut self) {
         self.kill();
-        self.child = Self::spawn(&self.dir, &self.flags);
+        self.child = Self::spawn(&self.program, &self.dir, &self.flags);
     }
 
     /// Sends a signal, and gives the exit status.

@@ -81,7 +81,7 @@ pub fn compare(io: &mut Io) -> Result<Step, Refusal> {
     let weight = data.weight();
     let run =
         move |_: &_| compare_with(&store.claim(Manner::Wait, extent)?, offset, shift, data.slices()).map(Step::Done);
-    Ok(Step::job(Job::new(Work::Short, Stake::GuestMemory, run).weighing(weight)))
+    Ok(Step::job(Job::new(Work::for_transfer(length as usize), Stake::GuestMemory, run).weighing(weight)))
 }
 
 fn compare_with<'a>(
@@ -118,7 +118,7 @@ pub fn verify(io: &mut Io) -> Result<Step, Refusal> {
         return Step::DONE;
     }
     let store = io.namespace.store.clone();
-    let job = Job::new(Work::for_bytes(length), Stake::Nothing, move |cancel| {
+    let job = Job::new(Work::for_range(length), Stake::Nothing, move |cancel| {
         let (mut buffer, end) = (vec![0; length.min(PIECE) as usize], offset + length);
         for at in (offset..end).step_by(PIECE as usize) {
             go_on(cancel)?;

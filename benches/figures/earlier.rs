@@ -1,0 +1,49 @@
+//! The benchmarks that need no guest, against another build of the server. The client is this build's for both.
+
+use super::common::*;
+use super::*;
+use serde_json::json;
+
+pub fn run() {
+    let Some(program) = std::env::var_os("NVREACH_EARLIER") else {
+        return println!("an earlier build: not measured; set NVREACH_EARLIER");
+    };
+    // Where a server's pages happen to lie moves its rate by some percent, so each run has a new one.
+    let both = |name: &str, unit: &str, topology: &str, measure: &dyn Fn(&Server) -> f64| {
+        let earlier = || measure(&Server::of(Path::new(&program), tempfile::tempdir().unwrap(), topology, &[]));
+        compare(&format!("{name}, against the earlier build"), unit, || measure(&Server::start(topology)), earlier);
+    };
+    let image = format!("{ONE_NAMESPACE}file = 'disk.img'");
+    for (topology, what, flags) in [
+        (ONE_NAMESPACE, "memory", "--depth 32"),
+        (ONE_NAMESPACE, "memory", "--depth 32 --workload write"),
+        (ONE_NAMESPACE, "memory", "--depth 1"),
+        (ONE_NAMESPACE, "memory", "--depth 1 --workload write"),
+        (ONE_NAMESPACE, "memory", "--depth 8 --size 128K"),
+        (ONE_NAMESPACE, "memory", "--depth 32 --idle-queues 63"),
+        (&image, "an image", "--depth 32"),
+        (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 1"),
+        (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 32"),
+        (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 8 --size 128K"),
+    ] {
+        both(&format!("{what}, {flags}"), "k/s", topology, &|server| rate(&server.socket("c0"), flags));
+    }
+    let (large, other) = (scale::topology(4000, 0), json!({"verb": "apply", "topology": scale::topology(4000, 1)}));
+    for (name, request) in [("move", json!({"verb": "move", "nsid": 9, "group": 10})), ("apply", other)] {
+        both(&format!("{name} among 4,000 namespaces"), "a second", &large, &|server| {
+            1.0 / seconds(|| drop(server.ctl(request.clone())))
+        });
+    }
+    both("copy in, checksum, copy out", "MiB/s", COMPUTATIONAL, &|server| {
+        let mut host = Host::ready(server, "c0");
+        (0..32).for_each(|piece| host.write(30, 256 * piece, &pattern(piece, 128 << 10)));
+        let steps = [
+            (cmd(0x01, 10).qw(2, 4 << 20).dw(12, 2 << 8), source_range(30, 0, 8191, true)),
+            (cmd(0x01, 20).dw(3, 1).dw(4, 32), dwords(&[10, 4 << 20, 0, 0, 0, 0, 0, 0])),
+            (cmd(0x19, 31).dw(12, 4 << 8), source_range(10, 0, 4 << 20, true)),
+        ];
+        let mut pipeline =
+            || steps.iter().for_each(|(command, data)| assert_eq!(host.send(1, *command, data).status, 0));
+        median((0..50).map(|_| 4.0 / seconds(&mut pipeline)))
+    });
+}
