@@ -3,15 +3,34 @@
 use super::common::*;
 use super::*;
 use serde_json::json;
+use std::path::PathBuf;
+
+/// Differences of a few percent are what is looked for.
+const MANY_ROUNDS: usize = 100;
 
 pub fn run() {
     let Some(program) = std::env::var_os("NVREACH_EARLIER") else {
         return println!("an earlier build: not measured; set NVREACH_EARLIER");
     };
-    // Where a server's pages happen to lie moves its rate by some percent, so each run has a new one.
-    let both = |name: &str, unit: &str, topology: &str, measure: &dyn Fn(&Server) -> f64| {
-        let earlier = || measure(&Server::of(Path::new(&program), tempfile::tempdir().unwrap(), topology, &[]));
-        compare(&format!("{name}, against the earlier build"), unit, || measure(&Server::start(topology)), earlier);
+    let both = |name: &str, unit: &str, topology: &str, runs: usize, measure: &dyn Fn(&Server) -> f64| {
+        // Where a server's pages happen to lie moves its rate by some percent, so it is replaced after so many runs.
+        let side = |program: PathBuf| {
+            let (mut server, mut done) = (None, 0);
+            move || {
+                if done % runs == 0 {
+                    server = None;
+                }
+                done += 1;
+                measure(server.get_or_insert_with(|| Server::of(&program, tempfile::tempdir().unwrap(), topology, &[])))
+            }
+        };
+        compare_for(
+            MANY_ROUNDS,
+            &format!("{name}, against the earlier build"),
+            unit,
+            side(nvreach().get_program().into()),
+            side(program.clone().into()),
+        );
     };
     let image = format!("{ONE_NAMESPACE}file = 'disk.img'");
     for (topology, what, flags) in [
@@ -26,15 +45,18 @@ pub fn run() {
         (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 32"),
         (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 8 --size 128K"),
     ] {
-        both(&format!("{what}, {flags}"), "k/s", topology, &|server| rate(&server.socket("c0"), flags));
+        both(&format!("{what}, {flags}"), "k/s", topology, 10, &|server| {
+            bench(&server.socket("c0"), &format!("--runs 1 --write --time 100ms {flags}"))[0]["rate"].as_f64().unwrap()
+                / 1e3
+        });
     }
     let (large, other) = (scale::topology(4000, 0), json!({"verb": "apply", "topology": scale::topology(4000, 1)}));
     for (name, request) in [("move", json!({"verb": "move", "nsid": 9, "group": 10})), ("apply", other)] {
-        both(&format!("{name} among 4,000 namespaces"), "a second", &large, &|server| {
+        both(&format!("{name} among 4,000 namespaces"), "a second", &large, 1, &|server| {
             1.0 / seconds(|| drop(server.ctl(request.clone())))
         });
     }
-    both("copy in, checksum, copy out", "MiB/s", COMPUTATIONAL, &|server| {
+    both("copy in, checksum, copy out", "MiB/s", COMPUTATIONAL, 1, &|server| {
         let mut host = Host::ready(server, "c0");
         (0..32).for_each(|piece| host.write(30, 256 * piece, &pattern(piece, 128 << 10)));
         let steps = [

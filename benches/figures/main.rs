@@ -67,11 +67,15 @@ fn report(name: &str, unit: &str, pairs: &[(f64, f64)]) {
     println!("{name}: {:.2}x ({least:.2} to {most:.2}); {ours:.1} against {theirs:.1} {unit}", median(ratios()));
 }
 
+fn compare(name: &str, unit: &str, ours: impl FnMut() -> f64, theirs: impl FnMut() -> f64) {
+    compare_for(ROUNDS, name, unit, ours, theirs)
+}
+
 /// A round in which the hypervisor took over 2% of the time says little of either side, so it counts
 /// only where there are too few others. The choice never looks at the results.
-fn compare(name: &str, unit: &str, mut ours: impl FnMut() -> f64, mut theirs: impl FnMut() -> f64) {
+fn compare_for(least: usize, name: &str, unit: &str, mut ours: impl FnMut() -> f64, mut theirs: impl FnMut() -> f64) {
     let (start, mut rounds, mut quiet) = (Instant::now(), Vec::new(), 0);
-    while rounds.len() < ROUNDS || start.elapsed() < if quiet < ROUNDS { PATIENCE.1 } else { PATIENCE.0 } {
+    while rounds.len() < least || start.elapsed() < if quiet < least { PATIENCE.1 } else { PATIENCE.0 } {
         let before = ticks();
         let early = (rounds.len() % 2 == 1).then(&mut theirs);
         let pair = (ours(), early.unwrap_or_else(&mut theirs));
@@ -80,7 +84,7 @@ fn compare(name: &str, unit: &str, mut ours: impl FnMut() -> f64, mut theirs: im
         rounds.push((stolen, pair));
     }
     rounds.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let pairs: Vec<_> = rounds.iter().take(quiet.max(ROUNDS)).map(|it| it.1).collect();
+    let pairs: Vec<_> = rounds.iter().take(quiet.max(least)).map(|it| it.1).collect();
     report(&format!("{name} ({} rounds, {quiet} quiet)", pairs.len()), unit, &pairs);
 }
 

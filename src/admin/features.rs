@@ -3,9 +3,9 @@
 use super::{EVERYWHERE, IO_CONTROLLERS, Offered};
 use crate::controller::{Controller, Link};
 use crate::diagnostics::{Refusal, ensure, refuse};
-use crate::queue::{Job, MAX_IO_QUEUES, QUEUES, Stake, Step, sync_all};
+use crate::queue::{MAX_IO_QUEUES, QUEUES, Step};
 use crate::sets::{CommandSet, Kind};
-use crate::threads::{Work, lock};
+use crate::threads::lock;
 use crate::wire::admin::*;
 use crate::wire::command::NSID;
 use crate::wire::logs::effect;
@@ -187,21 +187,14 @@ pub fn set(controller: &mut Controller, command: &Command) -> Result<Step, Refus
     ensure!(!command.is_set(SV), FEATURE_NOT_SAVEABLE, SV, "no feature can be saved");
     let warned = |it: &Values| it.temperature_warning() && it.events & enable::TEMPERATURE != 0;
     let warned_before = warned(&controller.state.features);
-    let cached_before = controller.state.features.write_cache;
     (feature.set)(controller, command)?;
     controller.state.features.publish(&controller.link);
     if warned(&controller.state.features) && !warned_before {
         lock(&controller.link.port().events).raise(Event::TEMPERATURE);
     }
-    if cached_before && !controller.state.features.write_cache {
-        // With the cache off a host has no cause to flush. Should this fail, so does its next write.
-        let syncers = controller.lane.snapshot.syncers(controller.link.index);
-        if !syncers.is_empty() {
-            return Ok(Step::job(Job::new(Work::Sync, Stake::Nothing, move |cancel| {
-                let _ = sync_all(&syncers, cancel);
-                Step::DONE
-            })));
-        }
+    if *id == fid::VOLATILE_WRITE_CACHE && !controller.state.features.write_cache {
+        // From now on the host has no cause to flush. The cache stays off even if this fails.
+        return Step::after_sync(controller.lane.snapshot.syncers(controller.link.index), Ok(0));
     }
     Ok(Step::Done(if *id == fid::NUMBER_OF_QUEUES { QUEUE_COUNTS.into() } else { 0 }))
 }

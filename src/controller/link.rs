@@ -30,8 +30,8 @@ pub struct Link {
     /// CSTS.CFS.
     pub(super) fatal: AtomicBool,
     pub memory_lost: Lost,
-    /// Whether the log has said that there is work which the present [`Halt`] holds up.
-    pub(super) halt_reported: AtomicBool,
+    /// Whether the log has said that there is work which the present halt holds up, for each kind of [`Halt`].
+    pub(super) halt_reported: [AtomicBool; 2],
     /// Whether CC.CSS enables every command set, or NVM alone.
     pub all_sets: AtomicBool,
     /// The features that I/O commands depend on.
@@ -61,7 +61,7 @@ impl Link {
             running: false.into(),
             fatal: false.into(),
             memory_lost: Lost::default(),
-            halt_reported: false.into(),
+            halt_reported: Default::default(),
             all_sets: false.into(),
             burst: 1.into(),
             copy_formats: 0.into(),
@@ -180,7 +180,7 @@ impl Link {
     /// Reports, once for each halt, that the host has left work which cannot be done.
     #[cold]
     pub fn halted_work(&self, halt: Halt) {
-        if !self.halt_reported.swap(true, Relaxed) {
+        if !self.halt_reported[halt as usize].swap(true, Relaxed) {
             match halt {
                 Halt::NoBusMaster => self.mistake(
                     Check::BusMasterOff,

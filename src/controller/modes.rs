@@ -38,9 +38,11 @@ impl Controller {
         }
         // What a guest writes to the mapped page in D3hot is lost, as its messages are.
         self.link.doorbells.restore(&std::mem::take(&mut self.halted.doorbells));
-        self.link.halt_reported.store(false, Relaxed);
         self.lane.set_halt(halt, &crossbeam::channel::bounded(0).0);
         self.pollers.on_all(self.link.index, move |lane, ack| lane.set_halt(halt, ack));
+        if let Some(earlier) = earlier {
+            self.link.halt_reported[earlier as usize].store(false, Relaxed);
+        }
         if halt == Some(Halt::PoweredDown) {
             self.halted.doorbells = self.link.doorbells.save();
         }

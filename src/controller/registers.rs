@@ -4,7 +4,7 @@ use super::Controller;
 use crate::diagnostics::Check;
 use crate::dma::Access;
 use crate::options::DoorbellMode;
-use crate::queue::{CqSpec, MAX_ENTRIES, SqSpec, cq_slot, sq_slot};
+use crate::queue::{CqSpec, Halt, MAX_ENTRIES, SqSpec, cq_slot, sq_slot};
 use crate::threads::lock;
 use crate::wire::admin::Event;
 use crate::wire::registers::*;
@@ -149,7 +149,7 @@ impl Controller {
             })?;
         }
         if !self.bus_master {
-            self.link.halt_reported.store(true, Relaxed);
+            self.link.halt_reported[Halt::NoBusMaster as usize].store(self.halt().is_some(), Relaxed);
             self.link.mistake(
                 Check::BusMasterOff,
                 "the controller was enabled without Bus Master Enable, and hardware would stay silent",

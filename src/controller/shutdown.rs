@@ -1,4 +1,4 @@
-//! A shutdown (Base §3.6.1): take no more commands, let those that are running end, and sync.
+//! A shutdown (Base §3.6.1): take no more commands, stop the long ones, let the rest end, and sync.
 //!
 //! The controller's thread moves it on between messages, as it must go on answering reads of CSTS.
 
@@ -50,6 +50,7 @@ impl Controller {
     pub(super) fn start_shutdown(&mut self) {
         self.link.running.store(false, Release);
         self.habits.settle(&self.link, None);
+        self.pollers.on_all(self.link.index, |lane, _| lane.stop_long_work());
         self.shutdown = Shutdown::Draining;
         self.advance_shutdown();
     }

@@ -102,6 +102,7 @@ impl From<StoreError> for Refusal {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         match error {
             StoreError::Busy => Self::new(status::INTERNAL_ERROR, "its blocks were in use".into()).retry(true),
+            StoreError::Cancelled => Self::aborted(),
             StoreError::Deleted => Self::new(status::INVALID_FIELD, "a namespace was deleted under it".into()),
             StoreError::Reading(error) | StoreError::Writing(error) if error.raw_os_error() == Some(libc::EFAULT) => {
                 let cause = "the file behind its data buffer has shrunk, or its file system is full";

@@ -14,4 +14,4 @@ mod transfer;
 pub use files::SharedFiles;
 pub use loss::{Lost, recover};
 pub use table::{Access, MAX_MAPPINGS, Mapping, Table};
-pub use transfer::{Bus, Pinned};
+pub use transfer::{Bus, Pinned, Transfer};

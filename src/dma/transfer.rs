@@ -4,9 +4,9 @@
 use super::files::SharedFile;
 use super::{Access, Lost, Table, prp, sgl};
 use crate::diagnostics::Refusal;
-use crate::wire::Command;
 use crate::wire::command::PSDT;
 use crate::wire::status::INVALID_FIELD;
+use crate::wire::{Command, PAGE};
 use std::sync::Arc;
 use vm_memory::VolatileSlice;
 
@@ -131,6 +131,20 @@ impl Transfer<'_> {
     pub fn slices(&self) -> impl Iterator<Item = VolatileSlice<'_>> {
         // SAFETY: the spans come from the bus's table, which cannot change while this borrow lasts.
         self.0.spans.iter().map(|span| unsafe { span.slice() })
+    }
+
+    /// Touches each page, so that one which is gone is found before any of the data is stored.
+    #[inline]
+    pub fn check_present(&self) -> Result<(), Refusal> {
+        for span in &self.0.spans {
+            let mut at = span.base;
+            while at < span.base + span.length {
+                // SAFETY: the byte lies in the span, which is mapped for as long as this borrow lasts.
+                unsafe { (at as *const u8).read_volatile() };
+                at = (at | (PAGE - 1)) + 1;
+            }
+        }
+        self.0.table.check_intact()
     }
 
     pub fn pin(self) -> Pinned {

@@ -74,8 +74,9 @@ impl Poller {
                 progress |= !in_turn;
                 now = Instant::now();
                 if worked {
-                    lane.link.port().health.counters[self.number].busy(now - started);
-                    turn.worked(now - started, now);
+                    let pass = now - started;
+                    lane.link.port().health.counters[self.number].busy(pass);
+                    turn.worked(pass, now);
                     progress = true;
                 }
             }

@@ -218,11 +218,12 @@ impl Lane {
         let Some(sq) = self.sqs[usize::from(id)].as_ref().filter(|sq| sq.head != sq.tail && !sq.broken) else {
             return 0;
         };
-        if sq.running >= MAX_RUNNING
-            || sq.parked >= MAX_PARKED
-            || self.pending.weight >= MAX_WEIGHT
-            || !self.takes_commands()
-        {
+        if sq.running >= MAX_RUNNING || sq.parked >= MAX_PARKED || !self.takes_commands() {
+            return 0;
+        }
+        if self.pending.weight >= MAX_WEIGHT {
+            // It must be looked at in every pass, or the busy queues would get all the room.
+            self.worked.insert(id);
             return 0;
         }
         let cq = sq.spec.cq;
@@ -250,11 +251,11 @@ impl Lane {
         self.batch[..count].iter().for_each(|command| prefetch::ranges(&self.bus.table, command));
         let enough = self.bus.moved + BURST_BYTES;
         for index in 0..count {
-            let command = self.batch[index];
+            let mut request = Request::new(id, self.batch[index]);
             if index + 1 < count {
                 prefetch::data(&self.snapshot, &self.bus.table, &self.batch[index + 1]);
             }
-            if let Some(mut request) = self.admit(id, &command) {
+            if self.admit(&mut request) {
                 self.run(&mut request);
             } else if !self.link.is_running() {
                 break;
@@ -285,7 +286,12 @@ impl Lane {
         let mut progress = in_turn && self.serve_all(now, if sweep { self.live_sqs } else { self.hot });
         if sweep {
             self.hot = std::mem::take(&mut self.worked);
-            self.live_cqs.iter().for_each(|id| self.read_head(id));
+            for id in self.live_cqs.iter() {
+                let is_still = |cq: &Cq| cq.rung == self.link.doorbells.read(cq_slot(id));
+                if self.shadow.is_some() || !self.cqs[usize::from(id)].as_ref().is_some_and(is_still) {
+                    self.read_head(id);
+                }
+            }
             self.refresh();
             self.look_for_trouble(now);
         }
@@ -304,22 +310,28 @@ impl Lane {
     }
 
     #[inline]
-    fn serve_all(&mut self, now: Instant, mut ids: Ids) -> bool {
+    fn serve_all(&mut self, now: Instant, ids: Ids) -> bool {
         let mut served = 0;
         for id in ids.iter_from(self.next_sq) {
-            ids.remove(id);
-            if self.serve(id) {
+            if !self.is_quiet(id) && self.serve(id) {
                 served += 1;
                 self.worked.insert(id);
                 self.publish(now);
-                // The clock is not worth reading for one small burst.
-                if !ids.is_empty() && served > 1 && now.elapsed() > LONGEST_PASS {
+                // The next queue is first in line then. The clock is not worth reading for one burst.
+                if self.pending.weight >= MAX_WEIGHT || (served > 1 && now.elapsed() > LONGEST_PASS) {
                     self.next_sq = id + 1;
                     break;
                 }
             }
         }
         served > 0
+    }
+
+    /// A quick look at a queue, as most have nothing at most times.
+    #[inline(always)]
+    fn is_quiet(&self, id: u16) -> bool {
+        let is_empty = |sq: &Sq| sq.head == sq.tail && self.link.doorbells.read(sq_slot(id)) == sq.tail;
+        self.shadow.is_none() && self.sqs[usize::from(id)].as_ref().is_some_and(is_empty)
     }
 
     /// Reports what keeps the lane from guest memory.
@@ -342,9 +354,9 @@ impl Lane {
             *progress = true;
             return Some(request);
         }
-        let command = (self.fetch(0, 1) > 0).then_some(self.batch[0])?;
+        let mut request = (self.fetch(0, 1) > 0).then(|| Request::new(0, self.batch[0]))?;
         *progress = true;
-        self.admit(0, &command)
+        self.admit(&mut request).then_some(request)
     }
 
     pub fn has_queues(&self) -> bool {

@@ -113,10 +113,15 @@ pub enum Direction {
     WriteThrough,
 }
 
+impl Direction {
+    pub fn extent(self, offset: u64, length: u64) -> Extent {
+        if self == Self::Read { Extent::reading(offset, length) } else { Extent::writing(offset, length) }
+    }
+}
+
 impl DataOp {
     pub(super) fn extent(&self) -> Extent {
-        let extent = if self.direction == Direction::Read { Extent::reading } else { Extent::writing };
-        extent(self.offset, self.data.len() as u64)
+        self.direction.extent(self.offset, self.data.len() as u64)
     }
 
     /// What follows once the data has moved.
@@ -131,7 +136,7 @@ impl DataOp {
     pub(super) fn into_job(self) -> Job {
         let (weight, work) = (self.data.weight(), Work::for_transfer(self.data.len()));
         let run = move |cancel: &_| {
-            let claim = self.store.claim(Manner::Wait, self.extent())?;
+            let claim = self.store.claim(Manner::Wait(cancel), self.extent())?;
             go_on(cancel)?;
             match self.direction {
                 Direction::Read => claim.read(self.offset, self.data.slices())?,

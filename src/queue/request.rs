@@ -30,6 +30,13 @@ pub struct Request {
     pub tally: Tally,
 }
 
+impl Request {
+    #[inline]
+    pub(super) fn new(sq: u16, command: Command) -> Self {
+        Self { command, sq, owns_id: false, started: None, fail_at: None, synced: false, tally: Tally::default() }
+    }
+}
+
 /// How a command goes on after its handler.
 pub enum Step {
     Done(u64),
@@ -48,23 +55,28 @@ impl Step {
 }
 
 impl Lane {
-    /// Takes the command at the head of a queue. Gives it back if it is to be run now.
-    #[inline]
-    pub(super) fn admit(&mut self, sq: u16, command: &Command) -> Option<Request> {
-        let owns_id = self.sqs[usize::from(sq)].as_mut()?.take(command.cid());
-        let started = self.link.subsystem.tracer.is_some().then(Instant::now);
-        let request =
-            Request { command: *command, sq, owns_id, started, fail_at: None, synced: false, tally: Tally::default() };
-        if !owns_id {
+    /// Takes the command, which is at the head of its queue. Says whether it is to be run now.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, request: &mut Request) -> bool {
+        let Some(sq) = &mut self.sqs[usize::from(request.sq)] else { return false };
+        request.owns_id = sq.take(request.command.cid());
+        let is_plain = request.owns_id && !request.command.is_set(FUSE) && !request.command.is_set(PSDT);
+        (is_plain && self.link.subsystem.tracer.is_none() && self.snapshot.faults.is_empty()) || self.examine(request)
+    }
+
+    #[inline(never)]
+    fn examine(&mut self, request: &mut Request) -> bool {
+        request.started = self.link.subsystem.tracer.is_some().then(Instant::now);
+        if !request.owns_id {
             // A controller need not detect this, and hardware mostly does not. SPDK relies on that.
-            self.link
-                .mistake(Check::CommandIdInUse, &format!("command ID {} is still in use on queue {sq}", command.cid()));
+            let cause = format!("command ID {} is still in use on queue {}", request.command.cid(), request.sq);
+            self.link.mistake(Check::CommandIdInUse, &cause);
         }
-        if let Err(refusal) = check_header(&request) {
-            self.complete(&request, Err(refusal));
-            return None;
+        if let Err(refusal) = check_header(request) {
+            self.complete(request, Err(refusal));
+            return false;
         }
-        if self.snapshot.faults.is_empty() { Some(request) } else { self.apply_faults(request) }
+        self.snapshot.faults.is_empty() || self.apply_faults(*request).map(|passed| *request = passed).is_some()
     }
 
     /// The first rule that fires decides.
@@ -108,8 +120,16 @@ impl Lane {
     }
 
     /// Acts on what a command's handler returned.
-    #[inline]
+    #[inline(always)]
     pub fn settle(&mut self, request: &Request, step: Result<Step, Refusal>) {
+        match step {
+            Ok(Step::Done(result)) if request.started.is_none() => self.stage(request, result, SUCCESS.0),
+            step => self.settle_slowly(request, step),
+        }
+    }
+
+    #[inline(never)]
+    fn settle_slowly(&mut self, request: &Request, step: Result<Step, Refusal>) {
         match step {
             Ok(Step::Done(result)) => self.complete(request, Ok(result)),
             Ok(Step::Data(op)) => self.start_data(*request, op),
@@ -120,40 +140,37 @@ impl Lane {
         }
     }
 
-    /// Stages the command's completion. This is the one place where an outcome becomes a status.
-    #[inline]
+    /// This is the one place where a refusal becomes a status.
     pub(super) fn complete(&mut self, request: &Request, outcome: Outcome) {
         let Some(sq) = &self.sqs[usize::from(request.sq)] else { return };
-        let cq_id = sq.spec.cq;
+        let (result, status) = match &outcome {
+            Ok(result) => (*result, SUCCESS.0),
+            Err(refusal) => {
+                let status = refusal.status.0 << 1 | if refusal.retry { 0 } else { Completion::DO_NOT_RETRY };
+                self.report(request, refusal, status, sq.spec.cq);
+                (refusal.result.into(), status)
+            }
+        };
+        if request.started.is_some() {
+            let refusal = outcome.err();
+            let status = refusal.as_ref().map_or(SUCCESS, |refusal| refusal.status);
+            self.trace(request, Some(status), result, refusal.map(|refusal| refusal.cause.clone()));
+        }
+        self.stage(request, result, status);
+    }
+
+    /// `status` is the entry's whole field, without the phase.
+    #[inline(always)]
+    fn stage(&mut self, request: &Request, result: u64, status: u16) {
+        let Some(sq) = &self.sqs[usize::from(request.sq)] else { return };
+        let entry =
+            Completion { result, sq_head: sq.head as u16, sq_id: request.sq, cid: request.command.cid(), status };
         if request.sq != 0 {
             self.link.port().health.counters[self.thread].count(request.tally);
         }
-        let mut entry = Completion {
-            sq_head: sq.head as u16,
-            sq_id: request.sq,
-            cid: request.command.cid(),
-            ..Completion::default()
-        };
-        match &outcome {
-            Ok(result) => entry.result = *result,
-            Err(refusal) => {
-                entry.result = refusal.result.into();
-                entry.status = refusal.status.0 << 1 | if refusal.retry { 0 } else { Completion::DO_NOT_RETRY };
-                self.report(request, refusal, entry.status, cq_id);
-            }
-        }
-        if request.started.is_some() {
-            let refusal = outcome.err();
-            self.trace(
-                request,
-                Some(refusal.as_ref().map_or(SUCCESS, |it| it.status)),
-                entry.result,
-                refusal.map(|it| it.cause.clone()),
-            );
-        }
-        if let Some(cq) = &mut self.cqs[usize::from(cq_id)] {
+        if let Some(cq) = &mut self.cqs[usize::from(sq.spec.cq)] {
             cq.staged.push_back(Staged { entry, owns_id: request.owns_id });
-            self.owing.insert(cq_id);
+            self.owing.insert(sq.spec.cq);
         }
     }
 

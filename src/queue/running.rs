@@ -8,7 +8,7 @@ use super::{Ack, DataOp, Job, Lane, Request, Stake, Step, go_on};
 use crate::diagnostics::Refusal;
 use crate::options::ImageIo;
 use crate::storage::cache;
-use crate::wire::status::{ABORT_REQUESTED, INTERNAL_ERROR};
+use crate::wire::status::{ABORT_REQUESTED, ABORTED_BY_POWER_LOSS, INTERNAL_ERROR};
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -39,21 +39,18 @@ impl Running {
 }
 
 impl Lane {
-    fn park_running(&mut self, request: Request, stake: Stake, weight: usize) -> usize {
-        let running = Running {
-            stake,
-            weight,
-            needs: Vec::new(),
-            orphaned: false,
-            cancel: None,
-            stopped: None,
-            waiters: Vec::new(),
-        };
+    fn park_running(&mut self, request: Request, stake: Stake, weight: usize, stopped: Option<Refusal>) -> usize {
+        let running =
+            Running { stake, weight, needs: Vec::new(), orphaned: false, cancel: None, stopped, waiters: Vec::new() };
         self.park(request, Wait::Running(running))
     }
 
     pub(super) fn start_job(&mut self, request: Request, job: Job) {
-        let key = self.park_running(request, job.stake, job.weight);
+        self.continue_job(request, job, None);
+    }
+
+    fn continue_job(&mut self, request: Request, job: Job, stopped: Option<Refusal>) {
+        let key = self.park_running(request, job.stake, job.weight, stopped);
         self.hand_over(key, job);
     }
 
@@ -77,7 +74,7 @@ impl Lane {
     }
 
     pub(super) fn start_data(&mut self, request: Request, op: DataOp) {
-        let key = self.park_running(request, Stake::GuestMemory, op.data.weight());
+        let key = self.park_running(request, Stake::GuestMemory, op.data.weight(), None);
         if !op.store.is_image() {
             return self.hand_over(key, op.into_job());
         }
@@ -118,11 +115,14 @@ impl Lane {
 
     fn finish(&mut self, key: usize, step: Result<Step, Refusal>) {
         let Some((request, Wait::Running(running))) = self.unpark(key) else { return };
-        let step = step.map_err(|refusal| match running.stopped {
-            Some(stopped) if refusal.status == ABORT_REQUESTED => stopped.result(refusal.result),
-            _ => refusal,
-        });
-        self.settle(&request, step);
+        match (step, running.stopped) {
+            (Err(refusal), Some(stopped)) if refusal.status == ABORT_REQUESTED => {
+                self.complete(&request, Err(stopped.result(refusal.result)))
+            }
+            // It has yet to sync what it did before it was stopped.
+            (Ok(Step::Job(job)), stopped) => self.continue_job(request, *job, stopped),
+            (step, _) => self.settle(&request, step),
+        }
     }
 
     /// After a change: stops the work on namespaces that are no longer there for it. An admin
@@ -147,6 +147,20 @@ impl Lane {
         if any {
             link.port().workers.purge();
         }
+    }
+
+    /// For a shutdown: stops the work that can take any time, which is that with namespaces that it needs.
+    pub fn stop_long_work(&mut self) {
+        for (_, (_, wait)) in &mut self.pending.commands {
+            if let Wait::Running(running) = wait
+                && !running.needs.is_empty()
+            {
+                running.stopped =
+                    Some(Refusal::new(ABORTED_BY_POWER_LOSS, "the controller is being shut down".into()).retry(true));
+                running.cancel();
+            }
+        }
+        self.link.port().workers.purge();
     }
 
     /// Holds `ack` until the work that is running now, with at least that at stake, has ended.

@@ -30,11 +30,18 @@ impl Uring {
         }
         let Ok(claim) = Claim::new(op.store.clone(), Manner::Try, op.extent()) else { return Err(op) };
         let Some(fd) = claim.fd().map(types::Fd) else { return Err(op) };
-        let entry = match op.direction {
-            Direction::Read => opcode::Readv::new(fd, pieces, count as u32).offset(op.offset).build(),
-            Direction::Write | Direction::WriteThrough => {
-                opcode::Writev::new(fd, pieces, count as u32).offset(op.offset).build()
-            }
+        // The kernel is quicker without a list.
+        let only = op
+            .data
+            .slices()
+            .next()
+            .filter(|_| count == 1)
+            .map(|slice| (slice.ptr_guard_mut().as_ptr(), slice.len() as u32));
+        let entry = match (op.direction, only) {
+            (Direction::Read, Some((at, length))) => opcode::Read::new(fd, at, length).offset(op.offset).build(),
+            (Direction::Read, None) => opcode::Readv::new(fd, pieces, count as u32).offset(op.offset).build(),
+            (_, Some((at, length))) => opcode::Write::new(fd, at, length).offset(op.offset).build(),
+            (_, None) => opcode::Writev::new(fd, pieces, count as u32).offset(op.offset).build(),
         };
         // SAFETY: `op` owns the descriptor, the iovecs and the mappings that they point into, and it
         // stays in `flying` until the kernel has completed the entry (see also `drop`).

@@ -45,7 +45,14 @@ impl Rule {
     /// The association that lets a namespace in group `a` meet *another* in group `b`, if any.
     /// One that says something of speed decides over one that does not.
     pub fn between(&self, a: u32, b: u32) -> Option<&Association> {
-        self.joining(a, b).min_by_key(|it| it.characteristics == Characteristics::Reachable)
+        let mut plain = None;
+        for association in self.joining(a, b) {
+            if association.characteristics != Characteristics::Reachable {
+                return Some(association);
+            }
+            plain = plain.or(Some(association));
+        }
+        plain
     }
 
     pub(super) fn joining(&self, a: u32, b: u32) -> impl Iterator<Item = &Association> {

@@ -65,6 +65,7 @@ impl Copier {
         Some(Ok(0))
     }
 
+    #[cold]
     fn fail(&self, refusal: Refusal) -> Outcome {
         let lowest = if self.partial.is_empty() { self.range } else { self.partial_from };
         Err(refusal.result(if self.written == 0 { 0 } else { lowest }))
@@ -73,14 +74,27 @@ impl Copier {
     /// Copies some of what is left of a range, and says how much. After an error, it is as it was.
     #[inline]
     fn step(&mut self, manner: Manner, into: &Store, source: &Store, from: u64, left: u64) -> Result<u64, StoreError> {
-        let at = self.start + self.written;
         if self.partial.is_empty() && left >= self.unit {
             // The unit is a power of two.
             let length = left.min(STRIDE) & !(self.unit - 1);
-            into.copy_from(manner, at, source, from, length)?;
+            into.copy_from(manner, self.start + self.written, source, from, length)?;
             self.written += length;
             return Ok(length);
         }
+        self.gather(manner, into, source, from, left)
+    }
+
+    /// As [`Self::step`], for a unit that is made of several ranges.
+    #[cold]
+    fn gather(
+        &mut self,
+        manner: Manner,
+        into: &Store,
+        source: &Store,
+        from: u64,
+        left: u64,
+    ) -> Result<u64, StoreError> {
+        let at = self.start + self.written;
         let (mut unit, had) = (self.partial.clone(), self.partial.len());
         let length = left.min(self.unit - had as u64);
         unit.resize(had + length as usize, 0);

@@ -66,6 +66,8 @@ struct Judge<'a> {
     link: &'a Link,
     /// The refusal of the earliest stage so far.
     worst: Option<(Stage, Refusal)>,
+    /// How the polling thread may claim every namespace so far.
+    manner: Option<Manner<'static>>,
 }
 
 /// `object!(judge, STAGE, STATUS, "cause")` notes a refusal.
@@ -120,6 +122,10 @@ impl<'a> Judge<'a> {
         let slot = self.find(index, range)?;
         let (Source { namespace, start, length }, rules, into) =
             (self.measure(slot, range), self.rules, &*self.destination.namespace);
+        match manner(self.link, &namespace.store) {
+            Some(Manner::Alone) => {}
+            careful => self.manner = self.manner.and(careful),
+        }
         let (nsid, in_memory) = (namespace.id, self.format == 4);
         // MSSRL and MCL count blocks, whatever their size.
         let same_kind = !in_memory && into.kind == namespace.kind;
@@ -238,7 +244,15 @@ pub fn copy(io: &mut Io, rules: &Rules) -> Result<(Step, u64), Refusal> {
     }
     let (link, snapshot) = (io.link, io.snapshot);
     let bytes = io.bus.fetch(io.command, (count * SourceRange::stride(format)) as u64)?;
-    let mut judge = Judge { rules, format, destination: io.slot, snapshot, link, worst: None };
+    let mut judge = Judge {
+        rules,
+        format,
+        destination: io.slot,
+        snapshot,
+        link,
+        worst: None,
+        manner: manner(link, &io.namespace.store),
+    };
     let ranges = || SourceRange::list(bytes, format);
     let total = ranges().enumerate().filter_map(|(index, range)| judge.check(index, &range)).sum();
     judge.check_whole(ranges(), total);
@@ -251,28 +265,29 @@ pub fn copy(io: &mut Io, rules: &Rules) -> Result<(Step, u64), Refusal> {
     let fail_at = io.fail_at.map(|(range, how)| (range.min((count - 1) as u8), how));
     let (mut copier, into) = (Copier::new(rules.destination as u64, rules.unit, fail_at), &io.namespace.store);
 
-    let also = |so_far: Manner, source: Source| {
-        manner(link, &source.namespace.store).map(|next| if next == Manner::Alone { so_far } else { next })
-    };
-    if total <= INLINE_BYTES
-        && let Some(manner) = manner(link, into).and_then(|first| sources().try_fold(first, also))
-    {
+    if let Some(manner) = judge.manner.filter(|_| total <= INLINE_BYTES) {
         let ranges = sources().map(|source| (&*source.namespace.store, source.start as u64, source.length));
         if let Some(outcome) = copier.run(manner, into, ranges, &AtomicBool::new(false)) {
             return outcome.map(|result| (Step::Done(result), total));
         }
     }
+    Ok((job(copier, io.namespace, sources().collect(), rules.sync), total))
+}
 
+#[inline(never)]
+fn job(mut copier: Copier, destination: &Namespace, sources: Vec<Source>, sync: bool) -> Step {
     let ranges: Vec<_> =
-        sources().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
-    let (into, sync, weight) = (into.clone(), rules.sync, 2 * size_of_val(ranges.as_slice()));
-    let job = Job::new(Work::for_range(total), Stake::Data, move |cancel| {
+        sources.iter().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
+    let (into, weight) = (destination.store.clone(), 2 * size_of_val(ranges.as_slice()));
+    let work = Work::for_range(sources.iter().map(|source| source.length).sum());
+    let job = Job::new(work, Stake::Data, move |cancel| {
         let ranges = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
-        let outcome = copier.run(Manner::Wait, &into, ranges, cancel).unwrap_or_else(|| Err(StoreError::Busy.into()));
+        let outcome =
+            copier.run(Manner::Wait(cancel), &into, ranges, cancel).unwrap_or_else(|| Err(StoreError::Busy.into()));
         // Dword 0 of a failure vouches for the ranges before it.
         let vouches = outcome.as_ref().err().is_none_or(|refusal| refusal.result > 0);
         Step::after_sync(into.syncer().filter(|_| sync && vouches).cloned(), outcome)
     });
-    let needed = sources().map(|source| source.namespace).chain([io.namespace]);
-    Ok((Step::job(job.weighing(weight).needing(needed, INVALID_FIELD)), total))
+    let needed = sources.iter().map(|source| source.namespace).chain([destination]);
+    Step::job(job.weighing(weight).needing(needed, INVALID_FIELD))
 }

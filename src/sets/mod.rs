@@ -25,6 +25,7 @@ use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
+use transfer::transfer;
 use zero::zero;
 
 /// The first is the default kind of namespace, and the only set that CC.CSS = 000b enables.
@@ -88,7 +89,7 @@ pub struct Io<'a> {
 /// How a polling thread may claim a store, if it may touch it at all. Whoever hands a store to
 /// another thread clones it, so with one polling thread and no clone, there is nobody to meet.
 #[inline]
-fn manner(link: &Link, store: &Arc<Store>) -> Option<Manner> {
+fn manner(link: &Link, store: &Arc<Store>) -> Option<Manner<'static>> {
     let alone = link.options.threads == 1 && Arc::strong_count(store) == 1;
     fence(Ordering::Acquire);
     (!store.is_image()).then_some(if alone { Manner::Alone } else { Manner::Try })

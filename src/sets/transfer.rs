@@ -3,31 +3,49 @@
 
 use super::Io;
 use crate::diagnostics::Refusal;
-use crate::dma::Access;
+use crate::dma::{Access, Transfer};
 use crate::queue::{DataOp, Direction, Step};
-use crate::storage::Extent;
+use crate::storage::{Claim, Manner, Store};
+use crate::subsystem::Tally;
+use std::sync::Arc;
 
-#[inline]
-pub fn read(io: &mut Io, offset: u64, length: u64) -> Result<Step, Refusal> {
-    let store = &io.namespace.store;
-    let manner = super::manner(io.link, store);
-    let transfer = io.bus.transfer(io.command, length, Access::Write)?;
-    if let Some(Ok(claim)) = manner.map(|manner| store.claim(manner, Extent::reading(offset, length))) {
-        claim.read(offset, transfer.slices())?;
-        return Step::DONE;
+/// `tally` counts once the data pointer has passed its checks.
+#[inline(always)]
+pub fn transfer(io: &mut Io, offset: u64, length: u64, direction: Direction, tally: Tally) -> Result<Step, Refusal> {
+    let (store, reads) = (&io.namespace.store, direction == Direction::Read);
+    let transfer = io.bus.transfer(io.command, length, if reads { Access::Write } else { Access::Read })?;
+    if !reads {
+        transfer.check_present()?;
     }
-    Ok(Step::Data(DataOp { store: store.clone(), offset, data: transfer.pin(), direction: Direction::Read }))
+    *io.tally = tally;
+    let manner = super::manner(io.link, store);
+    if !matches!(manner, Some(Manner::Alone)) {
+        return shared(store, manner, offset, length, direction, transfer);
+    }
+    at_once(&Claim::alone(store), offset, reads, &transfer)
 }
 
-#[inline]
-pub fn write(io: &mut Io, offset: u64, length: u64, through: bool) -> Result<Step, Refusal> {
-    let store = &io.namespace.store;
-    let manner = super::manner(io.link, store);
-    let transfer = io.bus.transfer(io.command, length, Access::Read)?;
-    if let Some(Ok(claim)) = manner.map(|manner| store.claim(manner, Extent::writing(offset, length))) {
-        claim.write(offset, transfer.slices())?;
-        return Step::DONE;
+#[inline(always)]
+fn at_once(claim: &Claim<&Store>, offset: u64, reads: bool, transfer: &Transfer) -> Result<Step, Refusal> {
+    if reads {
+        claim.read(offset, transfer.slices())?
+    } else {
+        claim.write(offset, transfer.slices())?
     }
-    let direction = if through { Direction::WriteThrough } else { Direction::Write };
+    Step::DONE
+}
+
+#[inline(never)]
+fn shared(
+    store: &Arc<Store>,
+    manner: Option<Manner>,
+    offset: u64,
+    length: u64,
+    direction: Direction,
+    transfer: Transfer,
+) -> Result<Step, Refusal> {
+    if let Some(Ok(claim)) = manner.map(|manner| store.claim(manner, direction.extent(offset, length))) {
+        return at_once(&claim, offset, direction == Direction::Read, &transfer);
+    }
     Ok(Step::Data(DataOp { store: store.clone(), offset, data: transfer.pin(), direction }))
 }

@@ -43,7 +43,7 @@ pub fn clear(store: &Store, mut offset: u64, length: u64, cancel: &AtomicBool) -
     while offset < end {
         go_on(cancel)?;
         let cut = (offset + 1).next_multiple_of(STRIDE).min(end);
-        store.zero(Manner::Wait, offset, cut - offset)?;
+        store.zero(Manner::Wait(cancel), offset, cut - offset)?;
         offset = if cut < end { cut.max(store.next_data(cut) / STRIDE * STRIDE) } else { end };
     }
     Ok(())

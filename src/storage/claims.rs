@@ -8,8 +8,12 @@ use super::StoreError;
 use crate::threads::lock;
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Condvar, Mutex, PoisonError};
 use std::time::Duration;
+
+/// How often one who waits looks whether its command has ended.
+const LOOK: Duration = Duration::from_millis(50);
 
 /// The bytes that one access reads, and those that it writes.
 #[derive(Clone)]
@@ -68,29 +72,30 @@ impl State {
 
 impl Claims {
     /// Gives a ticket to release. One who waits with a claim in hand takes stores in the order of their addresses.
-    pub fn take(&self, extent: Extent, may_wait: bool) -> Result<u64, StoreError> {
+    /// Without a flag that can end the wait, there is none.
+    pub fn take(&self, extent: Extent, cancel: Option<&AtomicBool>) -> Result<u64, StoreError> {
         let mut state = lock(&self.state);
         let ticket = state.last_ticket + 1;
         if state.closed {
             return Err(StoreError::Deleted);
         }
         let blocked = state.is_blocked(ticket, &extent);
-        if blocked && !may_wait {
+        if blocked && cancel.is_none() {
             return Err(StoreError::Busy);
         }
         state.last_ticket = ticket;
         state.writers += usize::from(!extent.written.is_empty());
         state.line.push_back((ticket, extent.clone()));
-        if blocked {
-            state.sleepers += 1;
-            let woken = self.released.wait_while(state, |state| !state.closed && state.is_blocked(ticket, &extent));
-            state = woken.unwrap_or_else(PoisonError::into_inner);
-            state.sleepers -= 1;
-            if state.closed {
+        while let Some(cancel) = cancel.filter(|_| blocked && (state.closed || state.is_blocked(ticket, &extent))) {
+            if state.closed || cancel.load(Relaxed) {
+                let error = if state.closed { StoreError::Deleted } else { StoreError::Cancelled };
                 drop(state);
                 self.release(ticket);
-                return Err(StoreError::Deleted);
+                return Err(error);
             }
+            state.sleepers += 1;
+            state = self.released.wait_timeout(state, LOOK).unwrap_or_else(PoisonError::into_inner).0;
+            state.sleepers -= 1;
         }
         Ok(ticket)
     }

@@ -23,6 +23,8 @@ pub const PIECE: u64 = 256 << 10;
 pub enum StoreError {
     /// Another access has the range, and this one may not wait.
     Busy,
+    /// Its command ended while it waited for the range.
+    Cancelled,
     Deleted,
     Reading(io::Error),
     Writing(io::Error),

@@ -65,6 +65,22 @@ fn chunks(mut offset: u64, length: u64) -> impl Iterator<Item = (u64, usize)> {
     })
 }
 
+/// Splits a buffer where the range that it stands for crosses a chunk boundary, which is rare.
+#[inline(always)]
+fn by_chunk(
+    mut offset: u64,
+    mut buffer: VolatileSlice,
+    visit: impl Fn(u64, VolatileSlice) -> io::Result<()>,
+) -> io::Result<()> {
+    while !buffer.is_empty() {
+        let room = (CHUNK - offset % CHUNK) as usize;
+        let (piece, rest) = buffer.split_at(room.min(buffer.len())).map_err(io::Error::other)?;
+        visit(offset, piece)?;
+        (offset, buffer) = (offset + piece.len() as u64, rest);
+    }
+    Ok(())
+}
+
 impl Ram {
     pub fn new(size: u64) -> io::Result<Self> {
         let chunks = size.div_ceil(CHUNK);
@@ -162,28 +178,24 @@ impl Ram {
 
     #[inline]
     pub fn read(&self, offset: u64, into: VolatileSlice) -> io::Result<()> {
-        for (at, length) in chunks(offset, into.len() as u64) {
-            let piece = into.subslice((at - offset) as usize, length).map_err(io::Error::other)?;
+        by_chunk(offset, into, |at, piece| {
             if self.is_blank(at)? {
                 fill_with_zeros(piece)
             } else {
-                self.slice(at, length)?.copy_to_volatile_slice(piece)
+                self.slice(at, piece.len())?.copy_to_volatile_slice(piece)
             }
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Other threads see it after a [`cache::fence`].
     #[inline]
     pub fn write(&self, offset: u64, from: VolatileSlice) -> io::Result<()> {
-        for (at, length) in chunks(offset, from.len() as u64) {
-            let piece = from.subslice((at - offset) as usize, length).map_err(io::Error::other)?;
-            cache::stream(piece, self.slice(at, length)?);
-            if self.written(at)?.load(Ordering::Relaxed) < DENSE {
-                self.count_write(at, length)?;
-            }
-        }
-        Ok(())
+        by_chunk(offset, from, |at, piece| {
+            let dense = self.written(at)?.load(Ordering::Relaxed) >= DENSE;
+            cache::stream(piece, self.slice(at, piece.len())?);
+            if dense { Ok(()) } else { self.count_write(at, piece.len()) }
+        })
     }
 
     pub(super) fn copy_from(&self, offset: u64, source: &Self, from: u64, length: u64) -> io::Result<()> {

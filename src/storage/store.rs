@@ -7,6 +7,7 @@ use std::iter::once;
 use std::ops::Deref;
 use std::os::fd::RawFd;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 use vm_memory::VolatileSlice;
 
@@ -22,13 +23,14 @@ enum Medium {
 }
 
 /// How a thread comes by a claim.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Manner {
-    /// No other thread can reach the store, which is in memory, so nothing is recorded.
-    Alone,
+#[derive(Clone, Copy)]
+pub enum Manner<'a> {
+    /// For a worker, until the flag is set.
+    Wait(&'a AtomicBool),
     /// For a polling thread.
     Try,
-    Wait,
+    /// No other thread can reach the store, which is in memory, so nothing is recorded.
+    Alone,
 }
 
 /// The right to touch an [`Extent`], until it is dropped.
@@ -88,6 +90,21 @@ impl Store {
 
     #[inline]
     pub fn copy_from(
+        &self,
+        manner: Manner,
+        offset: u64,
+        source: &Self,
+        from: u64,
+        length: u64,
+    ) -> Result<(), StoreError> {
+        if let (Manner::Alone, Some(ram), Some(source)) = (manner, self.ram(), source.ram()) {
+            return ram.copy_from(offset, source, from, length).map_err(StoreError::Writing);
+        }
+        self.claim_and_copy(manner, offset, source, from, length)
+    }
+
+    #[inline(never)]
+    fn claim_and_copy(
         &self,
         manner: Manner,
         offset: u64,
@@ -171,12 +188,21 @@ impl Medium {
     }
 }
 
+impl<'a> Claim<&'a Store> {
+    /// See [`Manner::Alone`].
+    #[inline]
+    pub fn alone(store: &'a Store) -> Self {
+        Self { store, ticket: None }
+    }
+}
+
 impl<S: Deref<Target = Store>> Claim<S> {
     #[inline]
     pub fn new(store: S, manner: Manner, extent: Extent) -> Result<Self, StoreError> {
         let ticket = match manner {
             Manner::Alone => None,
-            Manner::Try | Manner::Wait => Some(store.claims.take(extent, manner == Manner::Wait)?),
+            Manner::Try => Some(store.claims.take(extent, None)?),
+            Manner::Wait(cancel) => Some(store.claims.take(extent, Some(cancel))?),
         };
         Ok(Self { store, ticket })
     }

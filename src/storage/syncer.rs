@@ -5,14 +5,15 @@
 //! is used for nothing else: no other call can swallow the report, and no sync can overtake it.
 
 use super::StoreError;
+use crate::diagnostics::Limiter;
 use crate::threads::lock;
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
 
 pub struct Syncer {
-    path: PathBuf,
+    log: Limiter,
     /// How many syncs have begun.
     begun: AtomicU64,
     state: Mutex<State>,
@@ -32,7 +33,7 @@ struct State {
 impl Syncer {
     pub(super) fn new(file: File, path: &Path) -> Self {
         Self {
-            path: path.into(),
+            log: Limiter::new(&path.display().to_string()),
             begun: 0.into(),
             state: Mutex::new(State { file: Some(file), ended: 0, failure: None }),
             writers: 0.into(),
@@ -52,10 +53,8 @@ impl Syncer {
         let outcome = file.sync_data();
         state.ended = number;
         outcome.map_err(|error| {
-            let path = self.path.display();
-            log::error!(
-                "{path}: a sync failed, so written data may be lost, and every later sync will fail too: {error}"
-            );
+            let consequence = "so written data may be lost, and every later sync will fail too";
+            self.log.log(log::Level::Error, format_args!("a sync failed, {consequence}: {error}"));
             state.failure = Some(error.to_string());
             StoreError::Writing(error)
         })

@@ -49,10 +49,14 @@ fn add(counter: &AtomicU64, amount: u64) {
 impl Counters {
     #[inline]
     pub fn count(&self, tally: Tally) {
-        add(&self.reads, tally.read.into());
-        add(&self.writes, tally.write.into());
-        add(&self.bytes_read, tally.bytes_read.into());
-        add(&self.bytes_written, tally.bytes_written.into());
+        if tally.bytes_read > 0 || tally.read {
+            add(&self.reads, tally.read.into());
+            add(&self.bytes_read, tally.bytes_read.into());
+        }
+        if tally.write {
+            add(&self.writes, 1);
+            add(&self.bytes_written, tally.bytes_written.into());
+        }
     }
 
     pub fn busy(&self, time: Duration) {

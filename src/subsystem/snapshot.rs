@@ -65,6 +65,7 @@ impl Snapshot {
     }
 
     /// How two namespaces of one controller may meet, or why they may not.
+    #[inline]
     pub fn reach(&self, a: &Slot, b: &Slot) -> Result<Characteristics, String> {
         let (from, to) = (a.namespace.id, b.namespace.id);
         if from == to {

@@ -117,7 +117,7 @@ fn an_administrative_controller_manages_the_namespaces_of_the_others() {
     assert_eq!([c0.events(), c1.events(), manager.events()], [vec![ATTRIBUTE_NOTICE], vec![ATTRIBUTE_NOTICE], vec![]]);
     c0.write(4, 0, &pattern(1, 512));
     assert_eq!(attachment(&mut manager, DETACH, 4, &[1]), Ok(0));
-    assert_eq!(c0.identify(0x02, 0, 0), Ok(nsid_list(&[1, 2])));
+    assert_eq!(c0.identify(0x02, 0, 0), Ok(nsid_list(&[1, 2, 5])));
     assert_eq!(c1.read(4, 0, 512), pattern(1, 512));
 }
 

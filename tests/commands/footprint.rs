@@ -71,3 +71,25 @@ fn commands_that_wait_their_turn_do_so_in_guest_memory() {
     }
     assert!(server.kibibytes("VmHWM") < 200 << 10, "{} KiB", server.kibibytes("VmHWM"));
 }
+
+#[test]
+fn queues_take_turns_at_the_room_for_running_commands() {
+    let image = "subsystem.max_transfer = '2MiB'\n[[namespace]]\nid = 1\ngroup = 1\nsize = '2MiB'\nfile = 'disk.img'";
+    let (held, (_server, mut host)) = seccomp::holding(libc::SYS_preadv, || start(image, &ENGINES[1]));
+    let read = host.with_data(cmd(READ, 1).blocks(0, 4096), &vec![0; 2 << 20]);
+    host.create_queues(2, 8);
+    for _ in 0..250 {
+        host.submit(1, read);
+    }
+    let mut calls = std::iter::from_fn(|| held.next());
+    let first = calls.next();
+    host.submit(2, cmd(0xff, 1));
+    for (nth, call) in first.into_iter().chain(calls).enumerate() {
+        held.answer(call, None);
+        eventually("a read", || host.poll(1));
+        if host.poll(2).is_some() {
+            break;
+        }
+        assert!(nth < 100, "queue 2 is passed over");
+    }
+}

@@ -55,6 +55,16 @@ fn verifies_end_with_their_commands_and_hold_up_no_other_controller() {
 }
 
 #[test]
+fn a_shutdown_aborts_long_commands_rather_than_wait_for_them() {
+    let (_server, mut host) = start(TOPOLOGY, &[]);
+    flood(&mut host, 64, verify(1, 0, 65_536));
+    assert_eq!(host.shut_down(), 9);
+    let done: Vec<_> = std::iter::from_fn(|| (2..=64).find_map(|queue| host.poll(queue))).collect();
+    assert!(done.iter().all(|done| [0, 0x005].contains(&done.status) && !done.dnr));
+    assert!(done.iter().any(|done| done.status == 0x005));
+}
+
+#[test]
 fn abort_ends_a_long_command_that_runs_and_one_that_waits_its_turn() {
     let (held, (_server, mut host)) = holding(libc::SYS_preadv, || start(TOPOLOGY, &[]));
     let (running, call) = (host.submit(1, verify(1, 0, 65_536)), held.next().unwrap());
@@ -103,10 +113,12 @@ fn nothing_touches_an_image_once_its_namespace_is_deleted() {
 
 #[test]
 fn a_copy_stops_when_its_source_or_its_destination_is_taken_away() {
-    for (verb, nsid) in [("detach", 1), ("detach", 2), ("delete", 2)] {
+    for (verb, nsid, fua) in
+        [("detach", 1, 0), ("detach", 2, 0), ("detach", 2, FUA), ("delete", 2, 0), ("delete", 2, FUA)]
+    {
         let (held, (server, mut host)) = holding(libc::SYS_pwritev, || start(TOPOLOGY, &[]));
         let ranges = [blocks(2, 0, 1), blocks(2, 0, 16_384)].concat();
-        let copy = host.submit(1, host.with_data(cmd(0x19, 1).dw(12, 2 << 8 | 1), &ranges));
+        let copy = host.submit(1, host.with_data(cmd(0x19, 1).dw(12, fua | 2 << 8 | 1), &ranges));
         let call = held.next().unwrap();
         let mut request = json!({"verb": verb, "nsid": nsid, "controller": "c0"});
         request.as_object_mut().unwrap().retain(|key, _| key != "controller" || verb == "detach");
@@ -127,6 +139,11 @@ fn a_write_that_hangs_keeps_its_lock_and_its_controllers_reset_waiting_and_nothi
 
     let mut other = Host::ready(&server, "c1");
     assert_eq!(other.fetch(1, cmd(READ, 1).qw(10, 1), 4096), Ok(vec![0; 4096]));
+    // These wait for the block, and have not begun.
+    for _ in 0..10 {
+        other.submit(1, other.with_data(cmd(READ, 1), &[]));
+    }
+    assert_eq!(other.fetch(1, cmd(READ, 3), 4096), Ok(vec![0; 4096]));
     other.reset();
     server.ctl(json!({"verb": "delete", "nsid": 1}));
     assert!(is_locked(&server));

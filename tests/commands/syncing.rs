@@ -15,7 +15,7 @@ const FAILED: u32 = 0b0111;
 type Promise = fn(&mut Host) -> u16;
 
 /// Every way in which a host is told that data is on the disk.
-const PROMISES: [(&str, Promise); 15] = [
+const PROMISES: [(&str, Promise); 16] = [
     ("Flush", |host| host.status(cmd(FLUSH, 1))),
     ("Flush of all", |host| host.status(cmd(FLUSH, u32::MAX))),
     ("Write with FUA", |host| host.send(1, cmd(WRITE, 1).qw(10, 100).dw(12, FUA), &[1; 512]).status),
@@ -28,6 +28,7 @@ const PROMISES: [(&str, Promise); 15] = [
     ("Write Zeroes, uncached", |host| uncached(host, |host| host.status(cmd(WRITE_ZEROES, 1).qw(10, 100)))),
     ("Copy, uncached", |host| uncached(host, |host| host.copy(1, 100, 0, &[blocks(0, 64, 8)]).status)),
     ("deallocation, uncached", |host| uncached(host, |host| host.deallocate(1, &[(100, 1)]))),
+    ("turning the cache off", |host| [0, 1].map(|on| host.set_feature(0x06, on).status)[0]),
     ("Format NVM", |host| host.run(0, cmd(0x80, 1)).status),
     ("shutdown", |host| {
         let csts = host.shut_down();
@@ -50,7 +51,8 @@ fn shutdown_status(csts: u32) -> u16 {
 }
 
 fn uncached(host: &mut Host, promise: Promise) -> u16 {
-    assert_eq!(host.set_feature(0x06, 0).status, 0);
+    // That is a promise too, and may fail.
+    host.set_feature(0x06, 0);
     let status = promise(host);
     assert_eq!(host.set_feature(0x06, 1).status, 0);
     status
@@ -121,6 +123,19 @@ fn a_shutdown_answers_for_images_that_have_left_the_controller_and_for_no_others
             assert_eq!(host.shut_down(), csts, "{leaving}");
         }
     }
+}
+
+#[test]
+fn an_image_that_is_opened_again_starts_afresh_and_its_earlier_writers_do_not() {
+    let topology = format!("{IMAGE}\n[[controller]]\n[[controller]]");
+    let (held, (server, mut host)) = holding(libc::SYS_fdatasync, || start(&topology, &[]));
+    held.let_through(Some(libc::EIO));
+    host.write(1, 0, &[7; 512]);
+    assert_eq!(host.status(cmd(FLUSH, 1)), 0x280);
+    server.ctl(json!({"verb": "delete", "nsid": 1}));
+    server.ctl(json!({"verb": "apply", "topology": topology, "directory": server.dir.path()}));
+    assert_eq!(host.status(cmd(FLUSH, 1)), 0);
+    assert_eq!([host.shut_down(), Host::ready(&server, "c1").shut_down()], [FAILED, CLEAN]);
 }
 
 #[test]
@@ -200,8 +215,7 @@ fn what_promises_a_sync_leaves_no_dirty_page() {
         let image = dir.path().join("disk.img");
         let (_server, mut host) = start(&IMAGE.replace("disk.img", image.to_str().unwrap()), &flags);
         let (file, data) = (File::open(image).unwrap(), pattern(1, 4096));
-        let cache_off: (&str, Promise) = ("turning the cache off", |host| uncached(host, |_| 0));
-        for (what, promise) in PROMISES.into_iter().chain([cache_off]) {
+        for (what, promise) in PROMISES {
             eventually("a plain write to leave a dirty page", || {
                 host.write(1, 0, &data);
                 (unsynced_pages(&file) > 0).then_some(())

@@ -142,3 +142,15 @@ fn a_halt_outlasts_a_controller_reset_and_not_a_function_reset() {
     host.reset();
     assert_works(&mut host);
 }
+
+#[test]
+fn each_halt_is_counted_once_by_a_thread_that_never_sleeps() {
+    let (server, mut host) = start(RAM, &["--idle", "spin"]);
+    for _ in 0..20 {
+        set_bus_master(&mut host, false);
+        let cid = host.submit(1, flush());
+        set_bus_master(&mut host, true);
+        host.wait(1, cid);
+    }
+    assert_eq!(server.check_count("bus-master-off"), 20);
+}

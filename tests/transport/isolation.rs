@@ -105,13 +105,28 @@ fn queues_and_shadow_doorbells_may_be_lost_too() {
 
 /// The kernel moves that data, and tells us without a signal.
 #[test]
-fn an_images_transfer_with_lost_memory_fails_alone() {
+fn a_read_of_an_image_into_lost_memory_fails_alone() {
     for engine in ["uring", "threads"] {
         let ((_server, mut host), file) = (start(IMAGE, &["--image-io", engine]), memory_file(4096));
         assert_eq!(host.client.map(FRAIL, 4096, 3, Some((&file, 0))), 0);
         file.set_len(0).unwrap();
-        assert_eq!([read(0, 8), write(0, 8)].map(|command| host.run(1, command.qw(6, FRAIL)).status), [0x004; 2]);
+        assert_eq!(host.run(1, read(0, 8).qw(6, FRAIL)).status, 0x004);
         assert_works(&mut host);
+    }
+}
+
+#[test]
+fn a_write_from_memory_that_is_partly_lost_leaves_its_block_as_it_was() {
+    for (topology, engine) in [(RAM, "uring"), (IMAGE, "uring"), (IMAGE, "threads")] {
+        let ((_server, mut host), file) = (start(topology, &["--image-io", engine]), memory_file(4096));
+        assert_eq!(host.client.map(FRAIL, 4096, 3, Some((&file, 0))), 0);
+        host.write(1, 0, &[7; 512]);
+        file.set_len(0).unwrap();
+        let half = host.memory.alloc(4096) + 4096 - 256;
+        host.submit(1, write(0, 1).qw(6, half).qw(8, FRAIL));
+        eventually("CSTS.CFS", || (host.csts() == 3).then_some(()));
+        host.reset();
+        assert_eq!(host.read(1, 0, 512), [7; 512]);
     }
 }
 
@@ -139,16 +154,18 @@ fn a_client_that_takes_every_file_leaves_the_others_their_own() {
 
 #[test]
 fn a_log_that_nobody_reads_stops_nobody() {
-    let mut server = Server::start(&format!("{RAM}{TWO}"));
+    let mut server = Server::start(&format!("{IMAGE}{TWO}"));
     server.kill();
     let mut command = nvreach();
     command.current_dir(&server.dir).args(["serve", "topology.toml", "--run-dir", "run"]).env("RUST_LOG", "info");
-    server.child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    server.child = seccomp::forbidding(&[(libc::SYS_fdatasync, libc::EIO)], || command.spawn().unwrap());
     rustix::pipe::fcntl_setpipe_size(server.child.stderr.as_ref().unwrap(), 4096).unwrap();
     BufReader::new(server.child.stdout.take().unwrap()).lines().next();
     let mut host = Host::ready(&server, "c0");
-    for _ in 0..200 {
-        assert_eq!(host.run(1, cmd(0xff, 1)).status, 0x001);
-    }
+    let pipe = File::options().write(true).open(format!("/proc/{}/fd/2", server.child.id())).unwrap();
+    rustix::io::ioctl_fionbio(&pipe, true).unwrap();
+    while rustix::io::write(&pipe, b".").is_ok() {}
+    assert_eq!([cmd(0xff, 1), flush()].map(|command| host.run(1, command).status), [0x001, 0x280]);
     assert_works(&mut Host::ready(&server, "c1"));
 }

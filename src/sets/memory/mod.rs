@@ -5,8 +5,8 @@ pub mod wire;
 use super::copy::{MAX_RANGES, Rules};
 use super::{CommandSet, Io, IoCommand, nvm, transfer};
 use crate::diagnostics::{Refusal, ensure};
-use crate::queue::Step;
-use crate::subsystem::Namespace;
+use crate::queue::{Direction, Step};
+use crate::subsystem::{Namespace, Tally};
 use crate::topology::{Mistake, NamespaceSpec, Place, Settings};
 use crate::wire::status::INVALID_FIELD;
 use std::sync::Arc;
@@ -76,12 +76,12 @@ fn extent(io: &Io) -> Result<(u64, u64), Refusal> {
 
 fn read(io: &mut Io) -> Result<Step, Refusal> {
     let (start, length) = extent(io)?;
-    transfer::read(io, start, length)
+    transfer(io, start, length, Direction::Read, Tally::default())
 }
 
 fn write(io: &mut Io) -> Result<Step, Refusal> {
     let (start, length) = extent(io)?;
-    transfer::write(io, start, length, false)
+    transfer(io, start, length, Direction::Write, Tally::default())
 }
 
 fn fill(io: &mut Io) -> Result<Step, Refusal> {

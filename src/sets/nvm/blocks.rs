@@ -4,7 +4,7 @@ use super::wire::*;
 use super::{COPY_FORMATS, MAX_COPY_BLOCKS, MAX_RANGE_BLOCKS};
 use crate::diagnostics::{Outcome, Refusal, refuse};
 use crate::dma::{Access, Bus};
-use crate::queue::{Job, Stake, Step, go_on, sync_all};
+use crate::queue::{Direction, Job, Stake, Step, go_on, sync_all};
 use crate::sets::copy::Rules;
 use crate::sets::{Io, transfer};
 use crate::storage::{Claim, Extent, Manner, PIECE, Store};
@@ -54,12 +54,13 @@ pub fn read(io: &mut Io) -> Result<Step, Refusal> {
     if let Some(step) = io.sync_first() {
         return Ok(step);
     }
-    transfer::read(io, offset, length).inspect(|_| *io.tally = Tally::reading(length))
+    transfer(io, offset, length, Direction::Read, Tally::reading(length))
 }
 
 pub fn write(io: &mut Io) -> Result<Step, Refusal> {
-    let ((offset, length), through) = (io.extent()?, io.writes_through());
-    transfer::write(io, offset, length, through).inspect(|_| *io.tally = Tally::writing(length))
+    let (offset, length) = io.extent()?;
+    let direction = if io.writes_through() { Direction::WriteThrough } else { Direction::Write };
+    transfer(io, offset, length, direction, Tally::writing(length))
 }
 
 pub fn flush(io: &mut Io) -> Result<Step, Refusal> {
@@ -79,8 +80,9 @@ pub fn compare(io: &mut Io) -> Result<Step, Refusal> {
     }
     let (store, data) = (store.clone(), transfer.pin());
     let weight = data.weight();
-    let run =
-        move |_: &_| compare_with(&store.claim(Manner::Wait, extent)?, offset, shift, data.slices()).map(Step::Done);
+    let run = move |cancel: &_| {
+        compare_with(&store.claim(Manner::Wait(cancel), extent)?, offset, shift, data.slices()).map(Step::Done)
+    };
     Ok(Step::job(Job::new(Work::for_transfer(length as usize), Stake::GuestMemory, run).weighing(weight)))
 }
 
@@ -123,7 +125,7 @@ pub fn verify(io: &mut Io) -> Result<Step, Refusal> {
         for at in (offset..end).step_by(PIECE as usize) {
             go_on(cancel)?;
             let piece = VolatileSlice::from(&mut buffer[..(end - at).min(PIECE) as usize]);
-            store.claim(Manner::Wait, Extent::reading(at, piece.len() as u64))?.read(at, once(piece))?;
+            store.claim(Manner::Wait(cancel), Extent::reading(at, piece.len() as u64))?.read(at, once(piece))?;
         }
         Step::DONE
     });
