@@ -6,7 +6,7 @@ use serde_json::json;
 use std::path::PathBuf;
 
 /// Differences of a few percent are what is looked for.
-const MANY_ROUNDS: usize = 100;
+const MANY_ROUNDS: usize = 150;
 
 pub fn run() {
     let Some(program) = std::env::var_os("NVREACH_EARLIER") else {
@@ -45,8 +45,8 @@ pub fn run() {
         (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 32"),
         (BASIC, "memory", "--workload copy --nsid 30 --to 10 --depth 8 --size 128K"),
     ] {
-        both(&format!("{what}, {flags}"), "k/s", topology, 10, &|server| {
-            bench(&server.socket("c0"), &format!("--runs 1 --write --time 100ms {flags}"))[0]["rate"].as_f64().unwrap()
+        both(&format!("{what}, {flags}"), "k/s", topology, 3, &|server| {
+            bench(&server.socket("c0"), &format!("--runs 1 --write --time 50ms {flags}"))[0]["rate"].as_f64().unwrap()
                 / 1e3
         });
     }
