@@ -20,14 +20,10 @@ impl Backoff {
         self.last_work = now;
     }
 
-    pub fn idle(&self, now: Instant) -> Duration {
-        now.saturating_duration_since(self.last_work)
-    }
-
     /// None while it is too early to sleep. Naps grow with the idle time, so that the delay
     /// which one adds to a command is small beside the pause before it.
     pub fn nap(&self, now: Instant) -> Option<Duration> {
-        let idle = self.idle(now);
+        let idle = now.saturating_duration_since(self.last_work);
         (idle >= self.spin).then(|| (idle / 8).min(Self::LONGEST_NAP))
     }
 }

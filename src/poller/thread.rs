@@ -86,10 +86,6 @@ impl Poller {
                 self.rest(now, nap);
                 now = Instant::now();
                 next_sweep = now;
-            } else if self.seats.iter().any(|seat| seat.lane.has_work_elsewhere()) && backoff.idle(now) > SWEEP {
-                // A worker that was woken on this processor has too low a priority to take it.
-                std::thread::yield_now();
-                now = Instant::now();
             } else {
                 std::hint::spin_loop();
             }

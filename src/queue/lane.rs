@@ -363,10 +363,6 @@ impl Lane {
         !self.live_cqs.is_empty()
     }
 
-    pub fn has_work_elsewhere(&self) -> bool {
-        self.pending.weight > 0
-    }
-
     pub fn is_hot(&self) -> bool {
         !self.hot.is_empty()
     }

@@ -7,6 +7,7 @@ use crate::wire::PAGE;
 use std::io;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 use vm_memory::{MmapRegion, VolatileMemory, VolatileSlice};
 
 /// The size of a huge page.
@@ -16,6 +17,8 @@ const PAGES: usize = CHUNK as usize / PAGE;
 const DENSE: u32 = 1 + PAGES as u32 / 2;
 /// Past so many that wait for a huge page, a chunk goes without.
 const MAX_COLLAPSES: usize = 65_536;
+/// The kernel refuses a huge page while a write is still bringing in the chunk's other pages.
+const COLLAPSE_TRIES: usize = 4;
 static ZEROS: [u8; PAGE] = [0; PAGE];
 
 /// A bit for each page of a chunk that has been written.
@@ -165,13 +168,20 @@ impl Ram {
             WAITING.fetch_sub(1, Ordering::Relaxed);
             let Some(region) = region.upgrade() else { return };
             let Ok(chunk) = region.get_slice(at, CHUNK as usize) else { return };
-            // One that was deallocated in the meantime must not get its memory back.
-            let written = region.get_atomic_ref::<AtomicU32>(4 * (offset / CHUNK) as usize);
-            if written.is_ok_and(|it| it.load(Ordering::SeqCst) < DENSE) {
-                return;
-            }
-            for advice in [libc::MADV_HUGEPAGE, MADV_COLLAPSE, libc::MADV_NOHUGEPAGE] {
-                advise(chunk, advice);
+            let Ok(written) = region.get_atomic_ref::<AtomicU32>(4 * (offset / CHUNK) as usize) else { return };
+            for _ in 0..COLLAPSE_TRIES {
+                // One that was deallocated in the meantime must not get its memory back.
+                if written.load(Ordering::SeqCst) < DENSE {
+                    return;
+                }
+                advise(chunk, libc::MADV_HUGEPAGE);
+                let busy =
+                    !advise(chunk, MADV_COLLAPSE) && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
+                advise(chunk, libc::MADV_NOHUGEPAGE);
+                if !busy {
+                    return;
+                }
+                std::thread::sleep(Duration::from_millis(1));
             }
         });
     }
