@@ -35,7 +35,8 @@ impl Habits {
     /// half a minute. The log says how to shorten that, once for each controller.
     pub fn identified_inactive(&mut self, link: &Link, nsid: u32) {
         let (last, count) = self.walk;
-        self.walk = (nsid, if nsid > last { count + 1 } else { 1 });
+        // OVMF asks about each twice in a row.
+        self.walk = (nsid, if nsid >= last { count + u32::from(nsid > last) } else { 1 });
         if self.walk.1 == LONG_WALK && !link.port().walk_noticed.swap(true, Relaxed) {
             let most = link.subsystem.settings.max_nsid;
             link.port().log.log(

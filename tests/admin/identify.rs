@@ -278,9 +278,10 @@ fn what_is_about_no_namespace_takes_no_nsid() {
 /// OVMF does it several times over.
 #[test]
 fn a_walk_over_every_nsid_gets_one_line_that_names_max_nsid() {
-    for (keys, most, lines) in [("", 300, 1), ("max_nsid = 32", 32, 0)] {
+    // SeaBIOS asks about each NSID once, and OVMF twice in a row. To wait for one namespace is no walk.
+    for (keys, most, times, lines) in [("", 300, 1, 1), ("", 150, 2, 1), ("", 2, 300, 0), ("max_nsid = 32", 32, 1, 0)] {
         let (server, mut host) = start(&with_keys(&many_namespaces(1), keys));
-        for nsid in (1..=most).cycle().take(600) {
+        for nsid in (1..=most).flat_map(|nsid| std::iter::repeat_n(nsid, times)).cycle().take(600) {
             host.identify(0x00, nsid, 0).unwrap();
         }
         assert_eq!(server.log().matches("max_nsid").count(), lines);
