@@ -191,7 +191,7 @@ fn effects(request: &LogRequest) -> Result<Contents, Refusal> {
     }
     for command in request.set.io.iter().filter(|_| link.port().is_io()) {
         effects.io[usize::from(command.op.code)] =
-            effect::SUPPORTED | effect::NAMESPACE_SCOPE | if command.writes { effect::DATA_CHANGE } else { 0 };
+            effect::SUPPORTED | if command.writes { effect::DATA_CHANGE } else { 0 };
     }
     Contents::of(&effects)
 }

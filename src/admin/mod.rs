@@ -17,7 +17,7 @@ use crate::queue::Step;
 use crate::sets::{COMMAND_SETS, CommandSet, Kind};
 use crate::wire::admin::*;
 use crate::wire::command::{NSID, OPCODE};
-use crate::wire::logs::effect::{CONTROLLER_SCOPE, INVENTORY_CHANGE, NAMESPACE_SCOPE, SUBSYSTEM_SCOPE};
+use crate::wire::logs::effect::INVENTORY_CHANGE;
 use crate::wire::status::{EVENT_REQUEST_LIMIT_EXCEEDED, INVALID_FIELD, INVALID_OPCODE};
 use crate::wire::{Command, Op, identify::Controller as Id};
 
@@ -43,7 +43,7 @@ pub struct AdminCommand {
     pub offered: Offered,
     /// Whether the NSID field means anything to it (Base Figure 142). Its handler then checks it.
     uses_nsid: bool,
-    /// Its effects and its scope in log 05h, and its bit of OACS.
+    /// Its effects in log 05h, and its bit of OACS.
     pub effects: u32,
     pub oacs: u16,
 }
@@ -56,7 +56,7 @@ impl AdminCommand {
 
     /// A command that is about the controller alone.
     const fn of_controller(op: &'static Op, run: Handler, offered: Offered) -> Self {
-        Self { uses_nsid: false, ..Self::new(op, run, offered, CONTROLLER_SCOPE) }
+        Self { uses_nsid: false, ..Self::new(op, run, offered, 0) }
     }
 
     pub const fn advertised(self, oacs: u16) -> Self {
@@ -69,28 +69,25 @@ pub const IO_CONTROLLERS: Offered = |link| link.port().is_io();
 const TRAPPED: Offered = |link| link.port().is_io() && link.options.doorbells == DoorbellMode::Trapped;
 const GUEST_CONTROL: Offered = |link| link.options.guest_control;
 
-const EITHER_SCOPE: u32 = NAMESPACE_SCOPE | CONTROLLER_SCOPE;
-const ANY_SCOPE: u32 = EITHER_SCOPE | SUBSYSTEM_SCOPE;
-
 pub const COMMANDS: &[AdminCommand] = &[
     AdminCommand::of_controller(&DELETE_SQ, queues::delete_sq, IO_CONTROLLERS),
     AdminCommand::of_controller(&CREATE_SQ, queues::create_sq, IO_CONTROLLERS),
-    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE, ANY_SCOPE),
+    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE, 0),
     AdminCommand::of_controller(&DELETE_CQ, queues::delete_cq, IO_CONTROLLERS),
     AdminCommand::of_controller(&CREATE_CQ, queues::create_cq, IO_CONTROLLERS),
-    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE, ANY_SCOPE),
+    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE, 0),
     AdminCommand::of_controller(&ABORT, queues::abort, EVERYWHERE),
-    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE, EITHER_SCOPE),
-    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE, EITHER_SCOPE),
+    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE, 0),
+    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE, 0),
     AdminCommand::of_controller(&EVENT_REQUEST, event_request, EVERYWHERE),
-    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE, INVENTORY_CHANGE | ANY_SCOPE)
+    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE, INVENTORY_CHANGE)
         .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
-    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE, INVENTORY_CHANGE | EITHER_SCOPE)
+    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE, INVENTORY_CHANGE)
         .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
     AdminCommand::of_controller(&DOORBELL_BUFFER_CONFIG, queues::shadow_doorbells, TRAPPED)
         .advertised(Id::OACS_DOORBELL_BUFFER),
-    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL, INVENTORY_CHANGE | ANY_SCOPE),
-    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL, CONTROLLER_SCOPE),
+    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL, INVENTORY_CHANGE),
+    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL, 0),
 ];
 
 /// The command sets that the subsystem supports.

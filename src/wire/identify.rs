@@ -69,8 +69,9 @@ impl Controller {
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
     /// One firmware slot, read only.
     pub const FRMW_ONE_FIXED_SLOT: u8 = 0b11;
-    /// The effects log, extended lengths and offsets, logs 00h, 12h and 13h, and scopes in log 05h.
-    pub const LPA: u8 = 1 << 1 | 1 << 2 | 1 << 5;
+    /// The effects log, and extended lengths and offsets. Bit 5 would promise scopes in log 05h,
+    /// and Linux warns of an I/O command that has one.
+    pub const LPA: u8 = 1 << 1 | 1 << 2;
     pub const ONCS_SAVE_AND_SELECT: u16 = 1 << 4;
     pub const ONCS_COPY: u16 = 1 << 8;
     pub const ONCS_COPY_SINGLE_ATOMICITY: u16 = 1 << 9;

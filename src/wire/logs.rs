@@ -28,7 +28,6 @@ pub mod effect {
     pub const ALONE_IN_NAMESPACE: u32 = 1 << 16;
     pub const NAMESPACE_SCOPE: u32 = 1 << 20;
     pub const CONTROLLER_SCOPE: u32 = 1 << 21;
-    pub const SUBSYSTEM_SCOPE: u32 = 1 << 25;
 }
 
 layout! {

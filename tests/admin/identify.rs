@@ -24,7 +24,7 @@ fn the_controller_describes_itself() {
         ("CNTRLTYPE", 111, 1, 1),
         ("CRCAP", 134, 1, 1),
         ("FRMW", 260, 1, 0b11),
-        ("LPA", 261, 1, 0b10_0110),
+        ("LPA", 261, 1, 0b110),
         ("NPSS", 263, 1, 0),
         ("TNVMCAP", 280, 4, 1 << 30),
         ("UNVMCAP", 296, 4, (1024 - 7 * 64) << 20),

@@ -176,27 +176,10 @@ fn more_than_1024_changed_namespaces_are_listed_as_all() {
 fn the_effects_log_says_what_each_command_changes() {
     let (_server, mut host) = start(BASIC);
     let log = host.log(0x05, 4096).unwrap();
-    // Bits 19:0 are the effects, and bits 31:20 the scope.
-    let (namespace, controller, subsystem) = (1 << 20, 1 << 21, 1 << 25);
-    let (either, any) = (namespace | controller, namespace | controller | subsystem);
-    let admin = [
-        (0x00, controller | 1),
-        (0x01, controller | 1),
-        (0x02, any | 1),
-        (0x04, controller | 1),
-        (0x05, controller | 1),
-        (0x06, any | 1),
-        (0x08, controller | 1),
-        (0x09, either | 1),
-        (0x0a, either | 1),
-        (0x0c, controller | 1),
-        (0x0d, any | 0b1001),
-        (0x15, either | 0b1001),
-        (0x80, namespace | 0x1_0007),
-    ];
-    assert_eq!(entries(&log), admin);
-    let io = [(0, 1), (1, 3), (2, 1), (5, 1), (8, 3), (9, 3), (0x0c, 1), (0x19, 3)];
-    assert_eq!(entries(&log[1024..]), io.map(|(opcode, effects)| (opcode, namespace | effects)));
+    // With bit 5 of LPA clear, bits 31:20 report no scope.
+    let plain = [0x00, 0x01, 0x02, 0x04, 0x05, 0x06, 0x08, 0x09, 0x0a, 0x0c].map(|opcode| (opcode, 1));
+    assert_eq!(entries(&log), [&plain[..], &[(0x0d, 0b1001), (0x15, 0b1001), (0x80, 0x1_0007)]].concat());
+    assert_eq!(entries(&log[1024..]), [(0, 1), (1, 3), (2, 1), (5, 1), (8, 3), (9, 3), (0x0c, 1), (0x19, 3)]);
 }
 
 #[test]

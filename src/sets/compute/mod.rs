@@ -17,7 +17,6 @@ use crate::threads::lock;
 use crate::topology::{Mistake, NamespaceSpec, Place, Settings};
 use crate::wire::Command;
 use crate::wire::command::NSID;
-use crate::wire::logs::effect::NAMESPACE_SCOPE;
 use crate::wire::status::INVALID_NAMESPACE_OR_FORMAT;
 use std::sync::{Arc, Mutex, MutexGuard};
 use wire::*;
@@ -39,9 +38,9 @@ pub static SET: CommandSet = CommandSet {
     new_state: || Arc::new(Mutex::new(State::default())),
     io: &[IoCommand::reading(&EXECUTE, execute::execute, 0), IoCommand::reading(&nvm::wire::FLUSH, |_| Step::DONE, 0)],
     admin: &[
-        AdminCommand::new(&LOAD, programs::load, IO_CONTROLLERS, NAMESPACE_SCOPE),
-        AdminCommand::new(&ACTIVATION, programs::activate, IO_CONTROLLERS, NAMESPACE_SCOPE),
-        AdminCommand::new(&RANGE_SET, ranges::manage, IO_CONTROLLERS, NAMESPACE_SCOPE),
+        AdminCommand::new(&LOAD, programs::load, IO_CONTROLLERS, 0),
+        AdminCommand::new(&ACTIVATION, programs::activate, IO_CONTROLLERS, 0),
+        AdminCommand::new(&RANGE_SET, ranges::manage, IO_CONTROLLERS, 0),
     ],
     logs: &[
         Log::of_namespace(LOG_PROGRAMS, |it| Contents::of(&*state(target(it.controller, it.command)?)?.programs.log())),

@@ -46,7 +46,7 @@ pub static SET: CommandSet = CommandSet {
         &FORMAT_NVM,
         format::format,
         IO_CONTROLLERS,
-        effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE | effect::NAMESPACE_SCOPE,
+        effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE,
     )
     .advertised(Id::OACS_FORMAT)],
     logs: &[],
