@@ -50,13 +50,17 @@ pub struct AdminCommand {
 
 impl AdminCommand {
     /// A command that may name a namespace.
-    pub const fn new(op: &'static Op, run: Handler, offered: Offered, effects: u32) -> Self {
-        Self { op, run, offered, uses_nsid: true, effects, oacs: 0 }
+    pub const fn new(op: &'static Op, run: Handler, offered: Offered) -> Self {
+        Self { op, run, offered, uses_nsid: true, effects: 0, oacs: 0 }
     }
 
     /// A command that is about the controller alone.
     const fn of_controller(op: &'static Op, run: Handler, offered: Offered) -> Self {
-        Self { uses_nsid: false, ..Self::new(op, run, offered, 0) }
+        Self { uses_nsid: false, ..Self::new(op, run, offered) }
+    }
+
+    pub const fn with_effects(self, effects: u32) -> Self {
+        Self { effects, ..self }
     }
 
     pub const fn advertised(self, oacs: u16) -> Self {
@@ -72,22 +76,24 @@ const GUEST_CONTROL: Offered = |link| link.options.guest_control;
 pub const COMMANDS: &[AdminCommand] = &[
     AdminCommand::of_controller(&DELETE_SQ, queues::delete_sq, IO_CONTROLLERS),
     AdminCommand::of_controller(&CREATE_SQ, queues::create_sq, IO_CONTROLLERS),
-    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE, 0),
+    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE),
     AdminCommand::of_controller(&DELETE_CQ, queues::delete_cq, IO_CONTROLLERS),
     AdminCommand::of_controller(&CREATE_CQ, queues::create_cq, IO_CONTROLLERS),
-    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE, 0),
+    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE),
     AdminCommand::of_controller(&ABORT, queues::abort, EVERYWHERE),
-    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE, 0),
-    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE, 0),
+    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE),
+    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE),
     AdminCommand::of_controller(&EVENT_REQUEST, event_request, EVERYWHERE),
-    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE, INVENTORY_CHANGE)
+    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE)
+        .with_effects(INVENTORY_CHANGE)
         .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
-    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE, INVENTORY_CHANGE)
+    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE)
+        .with_effects(INVENTORY_CHANGE)
         .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
     AdminCommand::of_controller(&DOORBELL_BUFFER_CONFIG, queues::shadow_doorbells, TRAPPED)
         .advertised(Id::OACS_DOORBELL_BUFFER),
-    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL, INVENTORY_CHANGE),
-    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL, 0),
+    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL).with_effects(INVENTORY_CHANGE),
+    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL),
 ];
 
 /// The command sets that the subsystem supports.

@@ -36,7 +36,10 @@ impl Habits {
     pub fn identified_inactive(&mut self, link: &Link, nsid: u32) {
         let (last, count) = self.walk;
         // OVMF asks about each twice in a row.
-        self.walk = (nsid, if nsid >= last { count + u32::from(nsid > last) } else { 1 });
+        if nsid == last {
+            return;
+        }
+        self.walk = (nsid, if nsid > last { count + 1 } else { 1 });
         if self.walk.1 == LONG_WALK && !link.port().walk_noticed.swap(true, Relaxed) {
             let most = link.subsystem.settings.max_nsid;
             link.port().log.log(

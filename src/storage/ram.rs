@@ -34,10 +34,11 @@ pub struct Ram {
     size: u64,
 }
 
-fn advise(range: VolatileSlice, advice: libc::c_int) -> bool {
+fn advise(range: VolatileSlice, advice: libc::c_int) -> io::Result<()> {
     // SAFETY: the range lies in a private anonymous mapping of ours that is only ever accessed
     // as volatile memory, so no advice can invalidate a reference.
-    unsafe { libc::madvise(range.ptr_guard_mut().as_ptr().cast(), range.len(), advice) == 0 }
+    let result = unsafe { libc::madvise(range.ptr_guard_mut().as_ptr().cast(), range.len(), advice) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
 fn fill_with_zeros(mut range: VolatileSlice) {
@@ -92,7 +93,7 @@ impl Ram {
         let region = MmapRegion::new(total as usize).map_err(io::Error::other)?;
         let (base, bitmaps) = (region.as_ptr() as usize, (4 * chunks as usize).next_multiple_of(size_of::<Bitmap>()));
         let start = (base + bitmaps + size_of::<Bitmap>() * chunks as usize).next_multiple_of(CHUNK as usize) - base;
-        advise(region.as_volatile_slice(), libc::MADV_NOHUGEPAGE);
+        let _ = advise(region.as_volatile_slice(), libc::MADV_NOHUGEPAGE);
         Ok(Self { region: Arc::new(region), bitmaps, start, size })
     }
 
@@ -174,10 +175,9 @@ impl Ram {
                 if written.load(Ordering::SeqCst) < DENSE {
                     return;
                 }
-                advise(chunk, libc::MADV_HUGEPAGE);
-                let busy =
-                    !advise(chunk, MADV_COLLAPSE) && io::Error::last_os_error().kind() == io::ErrorKind::WouldBlock;
-                advise(chunk, libc::MADV_NOHUGEPAGE);
+                let _ = advise(chunk, libc::MADV_HUGEPAGE);
+                let busy = advise(chunk, MADV_COLLAPSE).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+                let _ = advise(chunk, libc::MADV_NOHUGEPAGE);
                 if !busy {
                     return;
                 }
@@ -240,7 +240,7 @@ impl Ram {
                 word.store(0, Ordering::Relaxed);
             }
             self.written(at)?.store((length < CHUNK as usize).into(), Ordering::SeqCst);
-            if !advise(part(first, last)?, libc::MADV_DONTNEED) {
+            if advise(part(first, last)?, libc::MADV_DONTNEED).is_err() {
                 fill_with_zeros(part(first, last)?);
             }
         }

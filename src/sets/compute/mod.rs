@@ -38,9 +38,9 @@ pub static SET: CommandSet = CommandSet {
     new_state: || Arc::new(Mutex::new(State::default())),
     io: &[IoCommand::reading(&EXECUTE, execute::execute, 0), IoCommand::reading(&nvm::wire::FLUSH, |_| Step::DONE, 0)],
     admin: &[
-        AdminCommand::new(&LOAD, programs::load, IO_CONTROLLERS, 0),
-        AdminCommand::new(&ACTIVATION, programs::activate, IO_CONTROLLERS, 0),
-        AdminCommand::new(&RANGE_SET, ranges::manage, IO_CONTROLLERS, 0),
+        AdminCommand::new(&LOAD, programs::load, IO_CONTROLLERS),
+        AdminCommand::new(&ACTIVATION, programs::activate, IO_CONTROLLERS),
+        AdminCommand::new(&RANGE_SET, ranges::manage, IO_CONTROLLERS),
     ],
     logs: &[
         Log::of_namespace(LOG_PROGRAMS, |it| Contents::of(&*state(target(it.controller, it.command)?)?.programs.log())),

@@ -42,13 +42,9 @@ pub static SET: CommandSet = CommandSet {
         IoCommand::writing(&DATASET_MANAGEMENT, blocks::dataset_management, oncs::DATASET_MANAGEMENT),
         IoCommand::writing(&COPY, blocks::copy, Id::ONCS_COPY | Id::ONCS_COPY_SINGLE_ATOMICITY),
     ],
-    admin: &[AdminCommand::new(
-        &FORMAT_NVM,
-        format::format,
-        IO_CONTROLLERS,
-        effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE,
-    )
-    .advertised(Id::OACS_FORMAT)],
+    admin: &[AdminCommand::new(&FORMAT_NVM, format::format, IO_CONTROLLERS)
+        .with_effects(effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE)
+        .advertised(Id::OACS_FORMAT)],
     logs: &[],
     statuses: &[],
     identify_controller: || Controller { version: VERSION, ..Controller::default() }.as_bytes().into(),
