@@ -2,35 +2,24 @@
 //!
 //! The interface is the `nvreach` command, its topology files and its control protocol; see the
 //! README. The library exports only the command's entry point.
+//!
+//! Each folder opens with its job and with the folders that it may use, and a test holds it to
+//! that. docs/architecture.md draws the layers.
 
 #![deny(unsafe_code)]
 
-mod admin;
-mod bench;
 mod cli;
-mod control;
-mod controller;
-mod diagnostics;
-mod dma;
-mod faults;
-#[cfg(any(test, fuzzing))]
-#[doc(hidden)]
-pub mod fuzz;
+mod device;
 mod host;
-mod options;
-mod pci;
-mod poller;
-mod queue;
 mod reach;
-mod server;
-mod sets;
-mod show;
-mod storage;
-mod subsystem;
-mod text;
-mod threads;
+mod spec;
+#[cfg(any(test, fuzzing))]
+mod testing;
 mod topology;
+mod util;
 mod vm;
-mod wire;
 
 pub use cli::main;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub use testing::fuzz;

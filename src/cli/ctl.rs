@@ -2,11 +2,11 @@
 
 use super::failure::{DONE, FAILED, WRONG_INPUT};
 use super::{Exit, Failure, Output};
-use crate::host::ask_socket;
-use crate::server::control_socket;
-use crate::text::{id_list, table};
-use crate::topology::value::show_size;
+use crate::device::server::control_socket;
+use crate::host::driver::ask_socket;
 use crate::topology::{Change, FaultSpec, read_text};
+use crate::util::text::{id_list, table};
+use crate::util::value::show_size;
 use clap::Subcommand;
 use serde_json::{Value, json};
 use std::io::{self, Write};

@@ -2,7 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
-use crate::topology::value::{number, size};
+use crate::util::value::{number, size};
 use anyhow::Context;
 use std::io::{self, Read as _};
 use std::path::PathBuf;

@@ -1,6 +1,6 @@
 //! Exit statuses, and the errors that lead to them.
 
-use crate::server::StartError;
+use crate::device::server::StartError;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;

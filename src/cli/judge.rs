@@ -2,7 +2,7 @@
 
 use super::failure::{DONE, FAILED};
 use super::{Exit, Failure, Output};
-use crate::bench::{self, Plan, Workload};
+use crate::host::bench::{self, Plan, Workload};
 use crate::host::check::{self, Format, Stimulus};
 use anyhow::ensure;
 use std::ffi::OsString;

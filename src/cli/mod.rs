@@ -1,4 +1,6 @@
 //! The command line.
+//!
+//! May use: `vm`, `host`, `device`, `topology`, `spec`, `util`.
 
 mod ctl;
 mod data;
@@ -11,7 +13,7 @@ mod source;
 mod trace;
 mod vm;
 
-use crate::host::{self, Device};
+use crate::host::driver::{self, Device};
 use crate::topology::EXAMPLES;
 use clap::builder::PossibleValuesParser;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
@@ -77,7 +79,7 @@ fn examples() -> impl Iterator<Item = (&'static str, &'static str)> {
 
 fn open(path: &Path) -> Result<Device, Failure> {
     path.metadata().map_err(|error| Failure::input(format_args!("{}: {error}", path.display())))?;
-    if !host::is_device(path) {
+    if !driver::is_device(path) {
         return Err(Failure::input(format_args!("{} is neither an NVMe device node nor a socket", path.display())));
     }
     Ok(Device::open(path)?)

@@ -2,10 +2,10 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
-use crate::host::{Device, compute};
-use crate::sets::compute::wire::{MemoryRange, ProgramEntry};
-use crate::text::table;
-use crate::topology::value::{number, size};
+use crate::host::driver::{Device, compute};
+use crate::spec::compute::{MemoryRange, ProgramEntry};
+use crate::util::text::table;
+use crate::util::value::{number, size};
 use anyhow::Context;
 use std::io::Write;
 use std::path::PathBuf;

@@ -2,9 +2,9 @@
 
 use super::failure::DONE;
 use super::{Exit, source};
-use crate::options::Options;
-use crate::server::Server;
-use crate::text::shell_word;
+use crate::device::options::Options;
+use crate::device::server::Server;
+use crate::util::text::shell_word;
 use crate::vm::device_argument;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;

@@ -2,10 +2,10 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, source};
-use crate::host::{self, Device};
-use crate::show::{self, Format, Sight};
+use crate::host::driver::{self, Device};
+use crate::host::show::{self, ControllerReport, Format};
+use crate::spec::logs::lid;
 use crate::vm::Interrupt;
-use crate::wire::logs::lid;
 use std::io::Write;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -26,19 +26,19 @@ pub struct Show {
 
 impl Show {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let Some(path) = self.source.as_deref().filter(|it| host::is_device(it)) else {
+        let Some(path) = self.source.as_deref().filter(|it| driver::is_device(it)) else {
             let topology = source::load(self.source.as_deref())?;
             if self.watch {
                 return Err(Failure::input("--watch needs a device node or a socket"));
             }
-            show::write(&Sight::of_topology(&topology)?, self.format, out)?;
+            show::write(&ControllerReport::of_topology(&topology)?, self.format, out)?;
             return Ok(DONE);
         };
         let mut device = Device::open(path)?;
         if self.watch {
             return self.watch(&mut device, out);
         }
-        show::write(&[Sight::of_device(&mut device)?], self.format, out)?;
+        show::write(&[ControllerReport::of_device(&mut device)?], self.format, out)?;
         Ok(DONE)
     }
 
@@ -67,10 +67,12 @@ impl Show {
                 if shown.is_some() && self.format == Format::Table {
                     writeln!(out)?;
                 }
-                let sight = Sight::of_device(device)?;
-                shown =
-                    sight.pages.as_ref().map(|it| (it.groups.header.change_count, it.associations.header.change_count));
-                show::write(&[sight], self.format, out)?;
+                let report = ControllerReport::of_device(device)?;
+                shown = report
+                    .pages
+                    .as_ref()
+                    .map(|it| (it.groups.header.change_count, it.associations.header.change_count));
+                show::write(&[report], self.format, out)?;
             }
             out.flush()?;
         }

@@ -3,8 +3,8 @@
 use super::ctl::text;
 use super::failure::DONE;
 use super::{Exit, Failure};
-use crate::topology::value::{duration, fold, number, suggest};
-use crate::wire::Status;
+use crate::spec::Status;
+use crate::util::value::{duration, fold, number, suggest};
 use serde_json::Value;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
@@ -37,7 +37,7 @@ pub struct Trace {
 }
 
 fn opcode(word: &str) -> Result<Value, String> {
-    let names = || crate::sets::ops().map(|(_, op)| op.name);
+    let names = || crate::spec::ops().map(|(_, op)| op.name);
     number::<u8>(word).map(Value::from).or_else(|_| {
         names()
             .find(|it| *it == fold(word))

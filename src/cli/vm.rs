@@ -2,12 +2,12 @@
 
 use super::failure::FAILED;
 use super::{Exit, Failure, source};
-use crate::diagnostics::Check;
-use crate::options::Options;
-use crate::server::{Server, StartError};
-use crate::subsystem::Subsystem;
+use crate::device::diagnostics::Check;
+use crate::device::options::Options;
+use crate::device::server::{Server, StartError};
+use crate::device::subsystem::Subsystem;
 use crate::topology::Topology;
-use crate::topology::value::{duration, size, suggest};
+use crate::util::value::{duration, size, suggest};
 use crate::vm::{Boot, Ending, Interrupt, Scripts, device_argument};
 use clap::ValueEnum;
 use std::collections::BTreeSet;
@@ -200,8 +200,12 @@ impl Vm {
     /// Says which denied checks were raised, and whether any was.
     fn report_denied(&self, subsystem: &Subsystem) -> bool {
         let denied = Check::value_variants().iter().filter(|check| self.deny.iter().any(|it| it.contains(check)));
-        let counts = denied
-            .flat_map(|&check| subsystem.ports.iter().map(move |port| (check, &port.name, port.checks.count(check))));
+        let counts = denied.flat_map(|&check| {
+            subsystem
+                .controllers
+                .iter()
+                .map(move |controller| (check, &controller.name, controller.reporter.checks.count(check)))
+        });
         let raised: Vec<_> = counts.filter(|it| it.2 > 0).collect();
         for (check, name, count) in &raised {
             let _ =

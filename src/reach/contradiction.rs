@@ -1,7 +1,7 @@
 //! Finds a pair of groups that one association calls fast to copy between and another does not.
 
 use super::{Association, Rule};
-use crate::wire::reachability::Characteristics::{self, FastCopy, NoFastCopy};
+use crate::spec::reachability::Characteristics::{self, FastCopy, NoFastCopy};
 use foldhash::HashMap;
 use std::fmt;
 

@@ -2,6 +2,8 @@
 //!
 //! A [`Rule`] says which groups may meet. It gives each controller a [`View`], which is what the
 //! two logs list. A [`Page`] follows one log from view to view and keeps its change counts.
+//!
+//! May use: `spec`.
 
 mod contradiction;
 mod page;

@@ -1,7 +1,7 @@
 //! One of the two logs on one controller: its entries, its change counts and its bytes.
 
 use super::view::Entry;
-use crate::wire::reachability::{Descriptor, Header};
+use crate::spec::reachability::{Descriptor, Header};
 use std::collections::HashMap;
 use std::sync::Arc;
 use zerocopy::IntoBytes;

@@ -4,7 +4,7 @@
 //! association holds both groups; two in the same group, only if an association holds that group
 //! and no other. Reach is symmetric, and it is not transitive.
 
-use crate::wire::reachability::Characteristics;
+use crate::spec::reachability::Characteristics;
 use foldhash::HashMap;
 use std::sync::Arc;
 

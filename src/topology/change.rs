@@ -1,7 +1,7 @@
 //! Single changes to a topology, as `ctl`, the control protocol and fault rules spell them.
 
-use super::value::{self, json_text, number};
 use super::*;
+use crate::util::value::{self, json_text, number};
 use clap::{Parser, Subcommand};
 use serde::Deserialize;
 
@@ -22,8 +22,8 @@ pub enum Change {
         #[arg(value_parser = number::<u32>, required = true, value_name = "GROUP", value_delimiter = ',')]
         groups: Vec<u32>,
         /// reachable, fast-copy or no-fast-copy
-        #[arg(long, value_name = "KIND", value_parser = value::characteristics)]
-        characteristics: crate::wire::reachability::Characteristics,
+        #[arg(long, value_name = "KIND", value_parser = keywords::characteristics)]
+        characteristics: crate::spec::reachability::Characteristics,
     },
     /// Remove an association
     Dissociate {
@@ -54,10 +54,10 @@ pub enum Change {
         #[serde(default, deserialize_with = "json_text")]
         size: Option<String>,
         /// block (the default), memory or compute
-        #[arg(long, value_parser = |text: &str| value::kind(text).map(|_| text.to_owned()))]
+        #[arg(long, value_parser = |text: &str| keywords::kind(text).map(|_| text.to_owned()))]
         kind: Option<String>,
         /// 512 (the default) or 4096
-        #[arg(long, value_parser = value::block_size)]
+        #[arg(long, value_parser = keywords::block_size)]
         block_size: Option<u32>,
     },
     /// Delete a namespace; its image file, if it has one, stays
@@ -110,14 +110,11 @@ impl Topology {
             Change::Create { nsid, group, size, kind, block_size } => {
                 let namespace = NamespaceSpec {
                     group: *group,
-                    kind: kind.as_deref().map(value::kind).transpose()?.unwrap_or_default(),
+                    kind: kind.as_deref().map(keywords::kind).transpose()?.unwrap_or_default(),
                     size: size.as_deref().map(value::size).transpose()?,
-                    file: None,
-                    file_key: String::new(),
                     block_size: *block_size,
-                    read_only: false,
                     shared: self.controllers.len() > 1,
-                    raw: false,
+                    ..NamespaceSpec::default()
                 };
                 if self.namespaces.insert(*nsid, namespace).is_some() {
                     return Err(format!("namespace {nsid} exists already"));
@@ -173,7 +170,7 @@ impl Topology {
                 ("kind", new.kind != before.kind),
                 ("size", new.size != before.size),
                 ("file", new.file != before.file),
-                ("block_size", new.block_size.unwrap_or(512) != before.block_size.unwrap_or(512)),
+                ("block_size", new.format() != before.format()),
                 ("read_only", new.read_only != before.read_only),
                 ("shared", new.shared != before.shared),
             ];

@@ -1,6 +1,6 @@
 //! A fault rule as it is written: in `[[fault]]`, on the command line and in the control protocol.
 
-use super::value::{json_text, number};
+use crate::util::value::{json_text, number};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, clap::Args, Serialize, Deserialize)]

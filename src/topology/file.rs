@@ -2,8 +2,8 @@
 
 use super::section::{Located, Section};
 use super::text::Lines;
-use super::value::{self, flag, keyword, number, quote, size};
 use super::*;
+use crate::util::value::{self, flag, keyword, number, quote, size};
 use std::collections::HashMap;
 use std::path::Path;
 use toml::de::DeTable;
@@ -161,11 +161,11 @@ fn namespace(
     let file = section.get("file", path)?;
     Ok(NamespaceSpec {
         group: section.require("group", number)?,
-        kind: section.get("kind", value::kind)?.unwrap_or_default(),
+        kind: section.get("kind", keywords::kind)?.unwrap_or_default(),
         size: section.get("size", size)?,
         file_key: if file.is_some() { lines.locate(section.place_of("file")) } else { String::new() },
         file,
-        block_size: section.get("block_size", value::block_size)?,
+        block_size: section.get("block_size", keywords::block_size)?,
         read_only: section.get("read_only", flag)?.unwrap_or(false),
         shared: section.get("shared", flag)?.unwrap_or(shared),
         raw: section.get("format", |text| keyword(text, &[("raw", true)]))?.unwrap_or(false),
@@ -179,7 +179,7 @@ fn association(section: &Section, known: &BTreeSet<u32>) -> Result<Association, 
         group => Err(format!("association {id} names group {group}, but no namespace is in that group")),
     };
     let groups = section.need("groups", section.list("groups", group)?)?;
-    Ok(Association::new(id, groups, section.require("characteristics", value::characteristics)?))
+    Ok(Association::new(id, groups, section.require("characteristics", keywords::characteristics)?))
 }
 
 fn controller(section: &Section, index: usize, all: &BTreeSet<u32>) -> Result<ControllerSpec, Located> {

@@ -1,24 +1,33 @@
 //! The topology: what a subsystem is made of, how files spell it, and how it may change.
+//! All of it is data, fault rules included: nothing here opens an image or runs a command.
+//!
+//! May use: `reach`, `spec`, `util`.
 
 mod change;
 mod examples;
 mod fault;
+mod fault_rule;
 mod file;
+mod format;
+mod keywords;
+mod kinds;
 mod section;
 mod text;
 mod validate;
-pub mod value;
 
 pub use change::Change;
 pub use examples::EXAMPLES;
 pub use fault::FaultSpec;
+pub use fault_rule::{Action, Failure, FaultRule};
+pub use format::BlockFormat;
+pub use kinds::MEMORY_UNIT;
 #[cfg(any(test, fuzzing))]
 pub use text::decode;
 pub use text::read_text;
-pub use validate::{Mistake, Place};
+use validate::{Mistake, Place};
 
 use crate::reach::{Association, Style};
-use crate::sets::Kind;
+use crate::spec::Kind;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
@@ -61,7 +70,7 @@ pub struct Settings {
     pub style: Style,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct NamespaceSpec {
     pub group: u32,
     pub kind: Kind,
@@ -76,6 +85,13 @@ pub struct NamespaceSpec {
     pub shared: bool,
     /// Serve the file as it is, even if it looks like another image format.
     pub raw: bool,
+}
+
+impl NamespaceSpec {
+    /// The format at start. Only that of a block namespace means anything.
+    pub fn format(&self) -> BlockFormat {
+        self.block_size.and_then(BlockFormat::with_block_size).unwrap_or_default()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

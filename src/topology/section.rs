@@ -1,6 +1,6 @@
 //! Reads the keys of one TOML table, and remembers where in the file each stands.
 
-use super::value::{fold, quote, suggest};
+use crate::util::value::{fold, quote, suggest};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 

@@ -1,8 +1,8 @@
 //! What must hold of any topology, whether a file or a change made it.
 
-use super::value::{quote, show_size};
 use super::*;
 use crate::reach::Rule;
+use crate::util::value::{quote, show_size};
 use std::collections::HashMap;
 use std::fmt;
 
@@ -49,11 +49,7 @@ impl Topology {
         self.check_namespaces()?;
         self.check_controllers()?;
         for (index, fault) in self.faults.iter().enumerate() {
-            crate::faults::Rule::new(fault, self).map_err(|(key, cause)| Mistake {
-                place: Place::Fault(index),
-                key,
-                cause,
-            })?;
+            FaultRule::new(fault, self).map_err(|(key, cause)| Mistake { place: Place::Fault(index), key, cause })?;
         }
         self.check_associations()
     }
@@ -98,7 +94,7 @@ impl Topology {
             if let Some(other) = namespace.file.as_ref().and_then(|file| files.insert(file, id)) {
                 place.check(false, "file", format_args!("has the same file as namespace {other}"))?;
             }
-            (namespace.kind.set().validate)(place, namespace, &self.settings)?;
+            kinds::validate(place, namespace, &self.settings)?;
         }
         Ok(())
     }

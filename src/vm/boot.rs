@@ -42,7 +42,7 @@ pub enum Ending {
     Vanished,
 }
 
-/// A descriptor that turns readable when the socket's server exits; none if it is out of our sight.
+/// A descriptor that turns readable when the socket's server exits; none if it is out of our report.
 fn watch(socket: &Path) -> Result<Option<OwnedFd>> {
     let stream = UnixStream::connect(socket).with_context(|| format!("no server answers at {}", socket.display()))?;
     Ok(rustix::net::sockopt::socket_peercred(&stream).and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty())).ok())

@@ -1,4 +1,6 @@
 //! Boots a guest on the device, by way of the scripts in `qemu-scripts/`.
+//!
+//! May use: nothing.
 
 mod boot;
 mod child;

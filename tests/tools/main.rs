@@ -8,6 +8,7 @@ mod check;
 mod ctl;
 mod data;
 mod help;
+mod layers;
 mod limits;
 mod show;
 mod support;

@@ -2,13 +2,13 @@
 
 use super::Verdict::{self, Pass};
 use super::{Case, Probe, skip};
-use crate::host::log_command;
-use crate::sets::compute;
-use crate::wire::admin::*;
-use crate::wire::identify::{Controller, Independent, cns};
-use crate::wire::logs::{effect, lid};
-use crate::wire::status::INVALID_LOG_PAGE;
-use crate::wire::{Command, PAGE, prefix};
+use crate::host::driver::log_command;
+use crate::spec::admin::*;
+use crate::spec::compute;
+use crate::spec::identify::{Controller, Independent, cns};
+use crate::spec::logs::{effect, lid};
+use crate::spec::status::INVALID_LOG_PAGE;
+use crate::spec::{Command, PAGE, prefix};
 use anyhow::{Result, ensure};
 
 pub const LOGS: [u8; 2] = [lid::GROUPS, lid::ASSOCIATIONS];
@@ -86,7 +86,7 @@ fn rgrpid_zero(probe: &mut Probe) -> Result<Verdict> {
 fn programs(probe: &mut Probe) -> Result<Verdict> {
     let combinations =
         probe.device.fetch(Command::new(&IDENTIFY, 0).with(CNS, cns::COMMAND_SETS).with(CNTID, u16::MAX), PAGE)?;
-    if !combinations.is_ok_and(|all| all.chunks(8).any(|it| prefix::<u64>(it) >> compute::wire::CSI & 1 != 0)) {
+    if !combinations.is_ok_and(|all| all.chunks(8).any(|it| prefix::<u64>(it) >> compute::CSI & 1 != 0)) {
         return skip("it has no Computational Programs");
     }
     ensure!(probe.device.has_reachability(), "CNS 1Ch offers the command set, and CRCAP bit 0 is clear");

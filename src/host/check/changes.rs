@@ -5,11 +5,11 @@
 
 use super::Verdict::{self, Note, Pass};
 use super::{Case, Probe, skip, verdict};
-use crate::host::Device;
-use crate::host::pages::{Page, Pages};
-use crate::host::reach::Reach;
-use crate::wire::admin::{Event, enable, fid};
-use crate::wire::identify::{Controller, cns};
+use crate::host::driver::Device;
+use crate::host::driver::pages::{Page, Pages};
+use crate::host::driver::reach::Reach;
+use crate::spec::admin::{Event, enable, fid};
+use crate::spec::identify::{Controller, cns};
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeMap;
 use std::rc::Rc;

@@ -3,13 +3,13 @@
 use super::Verdict::{self, Note, Pass};
 use super::advertising::LOGS;
 use super::{Case, Probe, skip};
-use crate::host::log_command;
-use crate::host::pages::{Page, Pages};
-use crate::host::reach::Reach;
-use crate::wire::command::NSID;
-use crate::wire::identify::{Independent, cns};
-use crate::wire::reachability::Characteristics::{self, FastCopy, NoFastCopy};
-use crate::wire::{BROADCAST, prefix};
+use crate::host::driver::log_command;
+use crate::host::driver::pages::{Page, Pages};
+use crate::host::driver::reach::Reach;
+use crate::spec::command::NSID;
+use crate::spec::identify::{Independent, cns};
+use crate::spec::reachability::Characteristics::{self, FastCopy, NoFastCopy};
+use crate::spec::{BROADCAST, prefix};
 use anyhow::{Result, bail, ensure};
 use std::collections::BTreeSet;
 

@@ -2,16 +2,16 @@
 
 use super::Verdict::{self, Note, Pass};
 use super::{Case, Probe, skip, verdict};
-use crate::host::reach::Reach;
-use crate::host::{Device, Namespace};
-use crate::sets::compute::wire::{CSI as COMPUTE, MemoryRange};
-use crate::sets::{memory::wire::CSI as MEMORY, nvm::wire::CSI as BLOCK};
-use crate::wire::Status;
-use crate::wire::admin::*;
-use crate::wire::identify::Controller;
-use crate::wire::reachability::Characteristics::{self, FastCopy, NoFastCopy};
-use crate::wire::status::*;
-use crate::wire::{Command, prefix};
+use crate::host::driver::reach::Reach;
+use crate::host::driver::{Device, Namespace};
+use crate::spec::Status;
+use crate::spec::admin::*;
+use crate::spec::compute::{CSI as COMPUTE, MemoryRange};
+use crate::spec::identify::Controller;
+use crate::spec::reachability::Characteristics::{self, FastCopy, NoFastCopy};
+use crate::spec::status::*;
+use crate::spec::{Command, prefix};
+use crate::spec::{memory::CSI as MEMORY, nvm::CSI as BLOCK};
 use anyhow::{Result, ensure};
 use std::rc::Rc;
 
@@ -95,8 +95,9 @@ fn matrix(probe: &mut Probe) -> Result<Result<Rc<Matrix>, Verdict>> {
         .filter(|it| usable(it) && (it.csi == BLOCK || formats & 0b10000 != 0))
         .take(MAX_NAMESPACES)
         .collect();
-    let groups =
-        |it: &crate::host::pages::Entry| it.list.iter().all(|group| reach.groups.values().any(|it| it == group));
+    let groups = |it: &crate::host::driver::pages::Entry| {
+        it.list.iter().all(|group| reach.groups.values().any(|it| it == group))
+    };
     let may_trim = device.id.signature != Controller::SIGNATURE && pages.associations.entries.iter().all(groups);
 
     let mut saved = vec![[0; 2 * PIECE]; namespaces.len()];

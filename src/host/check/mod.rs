@@ -1,6 +1,8 @@
 //! The conformance check: one named case for each requirement that a host can observe.
 //!
 //! Cases accept every legal reading. Where the specification is unclear they give a note, never a failure.
+//!
+//! May use: `driver`, `spec`, `util`.
 
 mod advertising;
 mod changes;
@@ -8,13 +10,13 @@ mod contents;
 mod enforcement;
 mod offsets;
 mod report;
-#[cfg(test)]
-mod tests;
 
+#[cfg(test)]
+pub use changes::CASES as CHANGE_CASES;
 pub use report::{Format, Report};
 
-use super::Device;
-use super::pages::Pages;
+use crate::host::driver::Device;
+use crate::host::driver::pages::Pages;
 use anyhow::{Context, Result};
 use std::rc::Rc;
 
@@ -30,8 +32,8 @@ pub enum Verdict {
 }
 
 /// A case that returns an error has failed.
-struct Case {
-    name: &'static str,
+pub struct Case {
+    pub name: &'static str,
     requirement: &'static str,
     run: fn(&mut Probe) -> Result<Verdict>,
 }
@@ -69,13 +71,19 @@ fn verdict(outcome: Result<Verdict>) -> Verdict {
 /// The cases for a controller that claims reachability. Those that change it come last.
 const CASES: [&[Case]; 5] = [advertising::CASES, contents::CASES, offsets::CASES, enforcement::CASES, changes::CASES];
 
+/// Every case in the order in which they run, and whether it is only for a controller that claims reachability.
+pub fn cases() -> impl Iterator<Item = (&'static Case, bool)> {
+    let always = advertising::ALWAYS.iter().map(|case| (case, false));
+    always.chain(CASES.into_iter().flatten().map(|case| (case, true)))
+}
+
 pub fn run<'a>(device: &'a mut Device, destructive: bool, stimulus: Option<Stimulus<'a>>) -> Report {
     let supported = device.has_reachability();
     let mut probe = Probe { device, destructive, stimulus, pages: None, copies: None, changes: None };
-    let cases =
-        advertising::ALWAYS.iter().map(|it| (it, true)).chain(CASES.into_iter().flatten().map(|it| (it, supported)));
-    let judge = |(case, applies): (&'static Case, bool)| {
-        (case, if applies { verdict((case.run)(&mut probe)) } else { Verdict::NotSupported })
-    };
-    Report { supported, results: cases.map(judge).collect() }
+    let mut results = Vec::new();
+    for (case, needs_reachability) in cases() {
+        let applies = supported || !needs_reachability;
+        results.push((case, if applies { verdict((case.run)(&mut probe)) } else { Verdict::NotSupported }));
+    }
+    Report { supported, results }
 }

@@ -2,12 +2,12 @@
 
 use super::Verdict::{self, Note, Pass};
 use super::{Case, Probe, skip};
-use crate::host::pages::Page;
-use crate::host::{Answer, log_command};
-use crate::wire::admin::{LPO, LSP, OT};
-use crate::wire::logs::effect;
-use crate::wire::reachability::SHORT_FORM;
-use crate::wire::status::INVALID_FIELD;
+use crate::host::driver::pages::Page;
+use crate::host::driver::{Answer, log_command};
+use crate::spec::admin::{LPO, LSP, OT};
+use crate::spec::logs::effect;
+use crate::spec::reachability::SHORT_FORM;
+use crate::spec::status::INVALID_FIELD;
 use anyhow::{Result, ensure};
 
 pub const CASES: &[Case] = &[

@@ -1,7 +1,7 @@
 //! The check's results, as a table, TAP or JUnit XML.
 
 use super::{Case, Verdict};
-use crate::text::{table, xml};
+use crate::util::text::{table, xml};
 use std::io::{self, Write};
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -14,7 +14,7 @@ pub enum Format {
 
 pub struct Report {
     pub supported: bool,
-    pub(super) results: Vec<(&'static Case, Verdict)>,
+    pub results: Vec<(&'static Case, Verdict)>,
 }
 
 impl Verdict {

@@ -1,0 +1,239 @@
+//! The Identify command (Base §5.2.13).
+
+use super::offered;
+use super::queues::MAX_EVENT_REQUESTS;
+use crate::device::commands::context::{
+    AdminContext, BURST_SHIFT, CRITICAL_KELVINS, CommandSet, Profile, WARNING_KELVINS,
+};
+use crate::device::commands::sets::{self, nvm};
+use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::device::queue::Step;
+use crate::device::subsystem::{AllocatedNamespace, ControllerState, ERROR_ENTRIES, Namespaces, Subsystem, one_nsid};
+use crate::spec::admin::{CNS, CNTID, CSI};
+use crate::spec::command::NSID;
+use crate::spec::identify::{Controller as Id, ControllerList, Descriptor, Independent, LIST_LENGTH, cns};
+use crate::spec::registers::{Cc, VERSION};
+use crate::spec::status::*;
+use crate::spec::{BROADCAST, Command, PAGE, padded};
+use zerocopy::IntoBytes;
+
+pub fn firmware_revision() -> [u8; 8] {
+    padded(env!("CARGO_PKG_VERSION"), b' ')
+}
+
+pub fn identify(context: &mut AdminContext) -> Result<Step, Refusal> {
+    let &mut AdminContext { command, profile, namespaces, subsystem, controller, .. } = context;
+    let bytes = Query { command, profile, namespaces, subsystem, controller }.answer()?;
+    context.bus.deliver(command, &bytes, PAGE as u64)?;
+    // Only an inactive namespace is described by nothing.
+    if command.get(CNS) as u8 == cns::NAMESPACE && bytes.is_empty() {
+        context.state.sequences.identified_inactive(controller, command.nsid(), namespaces.max_nsid());
+    }
+    Step::DONE
+}
+
+/// What an answer is made from. It needs no guest memory, and changes nothing.
+struct Query<'a> {
+    command: &'a Command,
+    profile: Profile<'a>,
+    namespaces: Namespaces<'a>,
+    subsystem: &'a Subsystem,
+    controller: &'a ControllerState,
+}
+
+/// Which namespaces a CNS is about.
+#[derive(Clone, Copy, PartialEq)]
+enum Among {
+    Active,
+    Allocated,
+}
+
+fn block_namespace(allocated: Option<&AllocatedNamespace>) -> Result<Vec<u8>, Refusal> {
+    nvm::identify_namespace(allocated.map(|allocated| &*allocated.namespace))
+}
+
+impl Query<'_> {
+    /// What the answer lacks of a page is zeros.
+    fn answer(&self) -> Result<Vec<u8>, Refusal> {
+        use Among::*;
+        let wanted = self.command.get(CNS) as u8;
+        if [cns::CONTROLLER, cns::SET_CONTROLLER, cns::CONTROLLERS, cns::COMMAND_SETS].contains(&wanted) {
+            super::no_nsid(self.command)?;
+        }
+        match wanted {
+            cns::CONTROLLER => Ok(self.controller().as_bytes().into()),
+            cns::NAMESPACE => self.describe(Active, block_namespace),
+            cns::ALLOCATED_NAMESPACE => self.describe(Allocated, block_namespace),
+            cns::INDEPENDENT => self.describe(Active, |allocated| Ok(self.independent(allocated))),
+            cns::ALLOCATED_INDEPENDENT => self.describe(Allocated, |allocated| Ok(self.independent(allocated))),
+            cns::SET_NAMESPACE => self.describe_in_set(Active),
+            cns::SET_ALLOCATED_NAMESPACE => self.describe_in_set(Allocated),
+            cns::SET_CONTROLLER => Ok((self.set()?.identify_controller)()),
+            cns::ACTIVE_LIST => self.list(Active, None),
+            cns::ALLOCATED_LIST => self.list(Allocated, None),
+            cns::SET_ACTIVE_LIST => self.list(Active, Some(self.enabled_set()?)),
+            cns::SET_ALLOCATED_LIST => self.list(Allocated, Some(self.set()?)),
+            cns::DESCRIPTORS => self.descriptors(),
+            cns::CONTROLLERS => Ok(self.controllers(|_| true)),
+            cns::ATTACHED_CONTROLLERS => {
+                let allocated = self.namespaces.allocated(one_nsid(self.command)?)?;
+                Ok(self.controllers(|index| allocated.is_attached(index)))
+            }
+            cns::COMMAND_SETS => self.command_sets(),
+            other => Err(refuse!(INVALID_FIELD, CNS, "CNS {other:02X}h is not supported")),
+        }
+    }
+
+    fn set(&self) -> Result<&'static CommandSet, Refusal> {
+        let csi = self.command.get(CSI) as u8;
+        sets::supported(self.profile.settings)
+            .find(|set| set.kind.csi() == csi)
+            .ok_or_else(|| refuse!(INVALID_FIELD, CSI, "command set {csi:02X}h is not supported"))
+    }
+
+    fn enabled_set(&self) -> Result<&'static CommandSet, Refusal> {
+        let set = self.set()?;
+        ensure!(
+            self.namespaces.enables(set.kind),
+            INVALID_FIELD,
+            CSI,
+            "CC.CSS does not enable command set {:02X}h",
+            set.kind.csi()
+        );
+        Ok(set)
+    }
+
+    fn lookup(&self, among: Among, nsid: u32) -> Option<&AllocatedNamespace> {
+        if among == Among::Active {
+            self.namespaces.find_active(nsid)
+        } else {
+            self.namespaces.snapshot.allocated(nsid)
+        }
+    }
+
+    fn find(&self, among: Among) -> Result<Option<&AllocatedNamespace>, Refusal> {
+        self.namespaces.check_nsid(self.command.nsid())?;
+        Ok(self.lookup(among, self.command.nsid()))
+    }
+
+    /// `describe` is given no namespace for the broadcast NSID, which asks what all have in common.
+    fn describe(
+        &self,
+        among: Among,
+        describe: impl Fn(Option<&AllocatedNamespace>) -> Result<Vec<u8>, Refusal>,
+    ) -> Result<Vec<u8>, Refusal> {
+        if among == Among::Active && self.command.nsid() == BROADCAST {
+            return describe(None);
+        }
+        self.find(among)?.map_or(Ok(Vec::new()), |allocated| describe(Some(allocated)))
+    }
+
+    fn describe_in_set(&self, among: Among) -> Result<Vec<u8>, Refusal> {
+        let set = self.set()?;
+        self.describe(among, |allocated| {
+            let namespace = allocated.map(|allocated| &*allocated.namespace);
+            if let Some(other) = namespace.filter(|namespace| namespace.kind != set.kind) {
+                return Err(refuse!(INVALID_FIELD, CSI, "namespace {} is a {} namespace", other.id, other.kind));
+            }
+            Ok((set.identify_namespace)(namespace))
+        })
+    }
+
+    fn independent(&self, allocated: Option<&AllocatedNamespace>) -> Vec<u8> {
+        let Some(AllocatedNamespace { namespace, group, .. }) = allocated else { return Vec::new() };
+        let independent = Independent {
+            nsfeat: if namespace.store.is_image() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE },
+            nmic: namespace.shared.into(),
+            nsattr: namespace.read_only.into(),
+            nstat: Independent::NSTAT_READY,
+            rgrpid: if self.profile.has_reachability() { *group } else { 0 },
+            ..Independent::default()
+        };
+        independent.as_bytes().into()
+    }
+
+    fn list(&self, among: Among, set: Option<&'static CommandSet>) -> Result<Vec<u8>, Refusal> {
+        let after = self.command.nsid();
+        ensure!(after < BROADCAST - 1, INVALID_NAMESPACE_OR_FORMAT, NSID, "no NSID can follow {after:#x}");
+        let found = (after + 1..=self.namespaces.max_nsid()).filter_map(|nsid| self.lookup(among, nsid));
+        let chosen = found
+            .map(|allocated| &allocated.namespace)
+            .filter(|namespace| set.is_none_or(|set| namespace.kind == set.kind));
+        Ok(chosen.take(LIST_LENGTH).flat_map(|namespace| namespace.id.to_le_bytes()).collect())
+    }
+
+    fn descriptors(&self) -> Result<Vec<u8>, Refusal> {
+        let namespace = &self.namespaces.active(self.command.nsid())?.namespace;
+        let entry = |kind, value: &[u8]| {
+            [Descriptor { kind, length: value.len() as u8, _reserved: 0 }.as_bytes(), value].concat()
+        };
+        Ok([entry(Descriptor::UUID, &namespace.uuid), entry(Descriptor::CSI, &[namespace.kind.csi()])].concat())
+    }
+
+    /// The I/O controllers from CNTID on, as far as `wanted` takes them.
+    fn controllers(&self, wanted: impl Fn(usize) -> bool) -> Vec<u8> {
+        let mut list = ControllerList::default();
+        let controllers = self.subsystem.controllers.iter().filter(|other| other.is_io() && wanted(other.index));
+        for id in controllers.map(|other| other.id()).filter(|&id| u64::from(id) >= self.command.get(CNTID)) {
+            list.ids[usize::from(list.count)] = id;
+            list.count += 1;
+        }
+        list.as_bytes().into()
+    }
+
+    /// One combination: all of them.
+    fn command_sets(&self) -> Result<Vec<u8>, Refusal> {
+        let id = self.command.get(CNTID) as u16;
+        let controller = if id == u16::MAX { Some(self.controller) } else { self.subsystem.controller(id) };
+        let controller = controller.ok_or_else(|| refuse!(INVALID_FIELD, CNTID, "there is no controller {id}"))?;
+        let sets = sets::supported(self.profile.settings).filter(|_| controller.is_io());
+        Ok(sets.map(|set| 1u64 << set.kind.csi()).sum::<u64>().to_le_bytes().into())
+    }
+
+    fn controller(&self) -> Id {
+        let (profile, subsystem, snapshot) = (self.profile, self.subsystem, self.namespaces.snapshot);
+        let (settings, io, reachability) = (profile.settings, profile.is_io, profile.has_reachability());
+        let io_commands = sets::supported(settings).flat_map(|set| set.io).filter(|_| io);
+        fn when<T: Default>(condition: bool, value: T) -> T {
+            if condition { value } else { T::default() }
+        }
+        Id {
+            vid: settings.pci_id.0,
+            ssvid: settings.pci_id.0,
+            sn: padded(&subsystem.identity.serial, b' '),
+            mn: padded(&settings.model, b' '),
+            fr: firmware_revision(),
+            rab: BURST_SHIFT,
+            cmic: when(subsystem.controllers.len() > 1, Id::CMIC_MULTIPLE_CONTROLLERS),
+            mdts: (settings.max_transfer / PAGE).ilog2() as u8,
+            cntlid: self.controller.id(),
+            ver: VERSION,
+            oaes: Id::OAES_NAMESPACE_ATTRIBUTE | when(reachability, Id::OAES_REACHABILITY),
+            bpcap: when(io, Id::BPCAP_NO_RPMB),
+            cntrltype: if io { Id::TYPE_IO } else { Id::TYPE_ADMIN },
+            crcap: when(reachability, Id::CRCAP_SUPPORTED | when(settings.fixed_group_ids, Id::CRCAP_FIXED_GROUP_IDS)),
+            oacs: offered(profile, sets::supported(settings)).fold(0, |bits, row| bits | row.oacs),
+            acl: 3,
+            aerl: MAX_EVENT_REQUESTS as u8 - 1,
+            frmw: Id::FRMW_ONE_FIXED_SLOT,
+            lpa: Id::LPA,
+            elpe: ERROR_ENTRIES as u8 - 1,
+            avscc: profile.options.guest_control.into(),
+            wctemp: WARNING_KELVINS,
+            cctemp: CRITICAL_KELVINS,
+            tnvmcap: u128::from(snapshot.capacity).to_le_bytes(),
+            unvmcap: u128::from(snapshot.capacity - snapshot.used()).to_le_bytes(),
+            sqes: Cc::SQES << 4 | Cc::SQES,
+            cqes: Cc::CQES << 4 | Cc::CQES,
+            nn: settings.max_nsid,
+            oncs: io_commands.fold(Id::ONCS_SAVE_AND_SELECT, |bits, row| bits | row.oncs),
+            vwc: when(io, Id::VWC),
+            ocfs: when(io, nvm::COPY_FORMATS),
+            sgls: when(io, Id::SGLS),
+            subnqn: padded(&subsystem.identity.nqn, 0),
+            signature: Id::SIGNATURE,
+            control: profile.options.guest_control.into(),
+            ..Id::default()
+        }
+    }
+}

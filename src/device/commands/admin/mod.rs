@@ -1,0 +1,119 @@
+//! Admin commands. One table both dispatches them and fills in what the controller advertises;
+//! logs and features have a table each, to the same end.
+//!
+//! May use: `sets`, `context`, `control`, `queue`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`,
+//! `topology`, `reach`, `spec`, `util`.
+
+mod control;
+mod features;
+mod identify;
+mod logs;
+mod namespaces;
+mod queues;
+
+use crate::device::commands::context::{
+    AdminCommand, AdminContext, AdminState, CommandSet, EVERYWHERE, Handler, IO_CONTROLLERS, Offered, Profile,
+    QueueContext,
+};
+use crate::device::commands::sets;
+use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::device::options::DoorbellMode;
+use crate::device::queue::Step;
+use crate::spec::admin::*;
+use crate::spec::command::{NSID, OPCODE};
+use crate::spec::logs::effect::INVENTORY_CHANGE;
+use crate::spec::status::{INVALID_FIELD, INVALID_OPCODE};
+use crate::spec::{Command, identify::Controller as Id};
+
+const TRAPPED: Offered = |profile| profile.is_io && profile.options.doorbells == DoorbellMode::Trapped;
+const GUEST_CONTROL: Offered = |profile| profile.options.guest_control;
+
+const COMMANDS: &[AdminCommand] = &[
+    AdminCommand::on_queues(&DELETE_SQ, queues::delete_sq, IO_CONTROLLERS),
+    AdminCommand::on_queues(&CREATE_SQ, queues::create_sq, IO_CONTROLLERS),
+    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE),
+    AdminCommand::on_queues(&DELETE_CQ, queues::delete_cq, IO_CONTROLLERS),
+    AdminCommand::on_queues(&CREATE_CQ, queues::create_cq, IO_CONTROLLERS),
+    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE),
+    AdminCommand::on_queues(&ABORT, queues::abort, EVERYWHERE),
+    AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE),
+    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE),
+    AdminCommand::on_queues(&EVENT_REQUEST, queues::event_request, EVERYWHERE),
+    AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE)
+        .with_effects(INVENTORY_CHANGE)
+        .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
+    AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE)
+        .with_effects(INVENTORY_CHANGE)
+        .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
+    AdminCommand::on_queues(&DOORBELL_BUFFER_CONFIG, queues::shadow_doorbells, TRAPPED)
+        .advertised(Id::OACS_DOORBELL_BUFFER),
+    AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL).with_effects(INVENTORY_CHANGE),
+    AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL),
+];
+
+/// The Base commands and those of `sets`, as far as this controller offers them.
+fn offered(
+    profile: Profile,
+    sets: impl Iterator<Item = &'static CommandSet>,
+) -> impl Iterator<Item = &'static AdminCommand> {
+    COMMANDS.iter().chain(sets.flat_map(|set| set.admin)).filter(move |row| (row.offered)(&profile))
+}
+
+/// Runs an admin command. Only one that acts on the queues gets to have them.
+pub fn execute(mut queues: QueueContext, state: &mut AdminState) -> Result<Step, Refusal> {
+    let (command, connection, opcode) = (queues.command, &*queues.admin_queue.connection, queues.command.opcode());
+    let (subsystem, controller) = (&connection.subsystem, &*connection.controller);
+    let profile = Profile { is_io: controller.is_io(), settings: &subsystem.settings, options: &connection.options };
+    let namespaces = connection.namespaces(&queues.admin_queue.snapshot);
+    let enabled_sets = sets::supported(profile.settings).filter(|set| namespaces.enables(set.kind));
+    let handler = offered(profile, enabled_sets).find(|row| row.op.code == opcode).map(|row| row.run);
+    match handler {
+        Some(Handler::Queues(run)) => {
+            no_nsid(command)?;
+            run(&mut queues)
+        }
+        Some(Handler::Admin(run)) => run(&mut AdminContext {
+            command,
+            profile,
+            bus: &mut queues.admin_queue.bus,
+            namespaces,
+            subsystem,
+            controller,
+            state,
+            shared_features: &connection.features,
+            io_queues: queues.io_queues,
+        }),
+        None if opcode == CONTROL_SEND.code => {
+            Err(refuse!(INVALID_OPCODE, OPCODE, "control from a guest needs serve --guest-control"))
+        }
+        None => Err(refuse!(INVALID_OPCODE, OPCODE, "this controller has no admin command {opcode:02X}h")),
+    }
+}
+
+/// For a command that does not use the NSID field (Base Figure 92).
+fn no_nsid(command: &Command) -> Result<(), Refusal> {
+    let nsid = command.nsid();
+    ensure!(nsid == 0, INVALID_FIELD, NSID, "it is about no namespace, so its NSID must be 0, not {nsid:#x}");
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::spec;
+    use crate::topology::{EXAMPLES, Topology};
+
+    /// A command without a name could be neither traced nor faulted, and a name without a command would be a false promise.
+    #[test]
+    fn the_commands_that_have_names_are_those_that_have_handlers() {
+        let settings = Topology::parse(EXAMPLES[0].1, "example", None).unwrap().settings;
+        let admin = COMMANDS.iter().chain(sets::supported(&settings).flat_map(|set| set.admin));
+        let io = sets::supported(&settings).flat_map(|set| set.io);
+        let handled = admin.map(|row| (true, row.op.name)).chain(io.map(|row| (false, row.op.name)));
+        let (mut handled, mut named): (Vec<_>, Vec<_>) =
+            (handled.collect(), spec::ops().map(|(admin, op)| (admin, op.name)).collect());
+        handled.sort();
+        named.sort();
+        assert_eq!(handled, named);
+    }
+}

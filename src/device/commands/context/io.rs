@@ -1,0 +1,44 @@
+//! What I/O commands may touch.
+
+use crate::device::connection::SharedFeatures;
+use crate::device::storage::{Claiming, Store};
+use crate::device::subsystem::{AllocatedNamespace, Namespace, Namespaces, Tally};
+use crate::spec::Command;
+use crate::topology::Failure;
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
+
+/// For an I/O command, whose handler is given guest memory beside it. It can change the data of
+/// namespaces, but no queue, no feature and nothing of the topology.
+pub struct IoContext<'a> {
+    pub command: &'a Command,
+    /// The command's namespace, which is active and has this command.
+    pub namespace: &'a Namespace,
+    /// The same with its group, for asking what it reaches.
+    pub allocated: &'a AllocatedNamespace,
+    /// For a command that names others too.
+    pub namespaces: Namespaces<'a>,
+    pub features: &'a SharedFeatures,
+    /// What the command adds to the SMART counters when it completes.
+    pub tally: &'a Cell<Tally>,
+    /// The source range at which a fault stops this copy.
+    pub fail_at: Option<(u8, Failure)>,
+    /// Whether the handler is being called again, after the sync that it asked for.
+    pub synced: bool,
+    /// Whether the server has only one polling thread.
+    pub one_thread: bool,
+}
+
+impl IoContext<'_> {
+    /// How this polling thread may claim a store. An image it may not touch at all, as that could block.
+    ///
+    /// Whoever hands a store to another thread clones it. So with one polling thread and no clone,
+    /// nobody else can be at the store, and no claim is needed.
+    #[inline]
+    pub fn claiming(&self, store: &Arc<Store>) -> Option<Claiming<'static>> {
+        let alone = self.one_thread && Arc::strong_count(store) == 1;
+        fence(Ordering::Acquire);
+        (!store.is_image()).then_some(if alone { Claiming::Alone } else { Claiming::Try })
+    }
+}

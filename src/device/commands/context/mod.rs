@@ -1,0 +1,16 @@
+//! What each sort of handler is given, which is all that it can touch, and the rows of the tables
+//! that name handlers.
+//!
+//! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `storage`, `dma`, `diagnostics`, `options`,
+//! `topology`, `spec`, `util`.
+
+mod admin;
+mod features;
+mod io;
+mod rows;
+mod sequences;
+
+pub use admin::{AdminContext, AdminState, Profile, QueueContext};
+pub use features::{BURST_SHIFT, CRITICAL_KELVINS, FeatureValues, KELVINS, WARNING_KELVINS};
+pub use io::IoContext;
+pub use rows::*;

@@ -1,0 +1,157 @@
+//! The rows of the tables of commands, logs and command sets. One row both dispatches a thing and
+//! says how it is advertised, so the two cannot drift apart.
+
+use super::{AdminContext, FeatureValues, IoContext, Profile, QueueContext};
+use crate::device::diagnostics::Refusal;
+use crate::device::dma::Bus;
+use crate::device::queue::Step;
+use crate::device::subsystem::{ControllerState, Events, Namespace, Namespaces};
+use crate::spec::{Command, Kind, Op};
+use crate::topology::Settings;
+use zerocopy::{Immutable, IntoBytes};
+
+/// Whether a controller has some command, log or feature.
+pub type Offered = fn(&Profile) -> bool;
+
+pub const EVERYWHERE: Offered = |_| true;
+pub const IO_CONTROLLERS: Offered = |profile| profile.is_io;
+
+/// All that an I/O command set adds to a controller.
+pub struct CommandSet {
+    pub kind: Kind,
+    pub supported: fn(&Settings) -> bool,
+    pub io: &'static [IoCommand],
+    pub admin: &'static [AdminCommand],
+    pub logs: &'static [Log],
+    /// CNS 06h, and CNS 05h for one namespace or for all.
+    pub identify_controller: fn() -> Vec<u8>,
+    pub identify_namespace: fn(Option<&Namespace>) -> Vec<u8>,
+}
+
+type IoHandler = fn(&IoContext, &mut Bus) -> Result<Step, Refusal>;
+
+pub struct IoCommand {
+    pub op: &'static Op,
+    pub run: IoHandler,
+    /// Whether it changes the namespace's data.
+    pub writes: bool,
+    /// Its bits of ONCS.
+    pub oncs: u16,
+}
+
+impl IoCommand {
+    pub const fn reading(op: &'static Op, run: IoHandler) -> Self {
+        Self { op, run, writes: false, oncs: 0 }
+    }
+
+    pub const fn writing(op: &'static Op, run: IoHandler) -> Self {
+        Self { writes: true, ..Self::reading(op, run) }
+    }
+
+    pub const fn advertised(self, oncs: u16) -> Self {
+        Self { oncs, ..self }
+    }
+}
+
+type AdminHandler = fn(&mut AdminContext) -> Result<Step, Refusal>;
+type QueueHandler = fn(&mut QueueContext) -> Result<Step, Refusal>;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    /// It checks the NSID itself.
+    Admin(AdminHandler),
+    /// No command on queues uses the NSID (Base Figure 142), so it is called only if that is 0.
+    Queues(QueueHandler),
+}
+
+pub struct AdminCommand {
+    pub op: &'static Op,
+    pub run: Handler,
+    pub offered: Offered,
+    /// Its effects in log 05h, and its bit of OACS.
+    pub effects: u32,
+    pub oacs: u16,
+}
+
+impl AdminCommand {
+    pub const fn new(op: &'static Op, run: AdminHandler, offered: Offered) -> Self {
+        Self { op, run: Handler::Admin(run), offered, effects: 0, oacs: 0 }
+    }
+
+    pub const fn on_queues(op: &'static Op, run: QueueHandler, offered: Offered) -> Self {
+        Self { op, run: Handler::Queues(run), offered, effects: 0, oacs: 0 }
+    }
+
+    pub const fn with_effects(self, effects: u32) -> Self {
+        Self { effects, ..self }
+    }
+
+    pub const fn advertised(self, oacs: u16) -> Self {
+        Self { oacs, ..self }
+    }
+}
+
+/// For the reader of a log page, which has no guest memory: it gives the whole page, and Get Log
+/// Page cuts out and delivers what the host asked for.
+pub struct LogContext<'a> {
+    pub command: &'a Command,
+    pub profile: Profile<'a>,
+    pub namespaces: Namespaces<'a>,
+    pub controller: &'a ControllerState,
+    /// The controller's, which are locked already.
+    pub events: &'a Events,
+    pub features: &'a FeatureValues,
+    /// The one that the CSI selects.
+    pub set: &'static CommandSet,
+}
+
+/// A whole log page.
+#[derive(Default)]
+pub struct Contents {
+    pub bytes: Vec<u8>,
+    /// The byte offset of each index, and the change count, in a log that has them.
+    pub indexes: Vec<usize>,
+    pub change_count: Option<u64>,
+}
+
+impl Contents {
+    pub fn of<T: IntoBytes + Immutable + ?Sized>(value: &T) -> Result<Self, Refusal> {
+        Ok(Self { bytes: value.as_bytes().into(), ..Self::default() })
+    }
+}
+
+type LogReader = fn(&LogContext) -> Result<Contents, Refusal>;
+
+pub struct Log {
+    pub id: u8,
+    pub read: LogReader,
+    pub offered: Offered,
+    /// Whether the host may give its offset as an index.
+    pub indexed: Offered,
+    /// Whether the NSID names a namespace; the reader then checks it.
+    pub of_namespace: bool,
+    /// Whether each command set has a page of its own, which the CSI selects.
+    pub per_set: bool,
+}
+
+impl Log {
+    pub const fn new(id: u8, read: LogReader) -> Self {
+        Self { id, read, offered: EVERYWHERE, indexed: |_| false, of_namespace: false, per_set: false }
+    }
+
+    pub const fn per_set(id: u8, read: LogReader) -> Self {
+        Self { per_set: true, ..Self::new(id, read) }
+    }
+
+    pub const fn of_namespace(id: u8, read: LogReader) -> Self {
+        Self { of_namespace: true, ..Self::new(id, read) }
+    }
+
+    pub const fn reachability(id: u8, read: LogReader) -> Self {
+        Self {
+            offered: |profile| profile.has_reachability(),
+            indexed: |profile| profile.settings.index_offsets,
+            ..Self::new(id, read)
+        }
+    }
+}

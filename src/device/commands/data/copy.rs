@@ -1,0 +1,92 @@
+//! A Copy or a Memory Copy that has passed its checks, and where it is run.
+
+use super::INLINE_BYTES;
+use super::copier::Copier;
+use crate::device::commands::context::IoContext;
+use crate::device::diagnostics::Refusal;
+use crate::device::queue::{Job, Step, Touches};
+use crate::device::storage::{Claiming, StoreError};
+use crate::device::subsystem::{Layers, Namespace};
+use crate::spec::nvm::SourceRange;
+use crate::spec::status::INVALID_FIELD;
+use crate::util::threads::Work;
+use std::sync::atomic::AtomicBool;
+
+/// A source range, in bytes. Before it has been checked, its start may not fit in 64 bits.
+pub struct Source<'a> {
+    pub namespace: &'a Namespace,
+    pub start: u128,
+    pub length: u64,
+}
+
+impl<'a> Source<'a> {
+    /// Descriptor format 4h counts bytes, and the others the blocks of the source's own format.
+    #[inline]
+    pub(super) fn new(namespace: &'a Namespace, descriptor_format: u8, range: &SourceRange) -> Self {
+        let (unit, count) =
+            if descriptor_format == 4 { (1, range.count) } else { (namespace.format.block_size(), range.blocks()) };
+        Self { namespace, start: u128::from(range.start) * u128::from(unit), length: u64::from(count) * unit }
+    }
+}
+
+pub struct CheckedCopy<'a> {
+    /// The source ranges as the host wrote them, in our own memory.
+    pub(super) list: &'a [u8],
+    pub(super) descriptor_format: u8,
+    /// Where it starts in the command's namespace, and how much it writes there, in bytes.
+    pub destination: u64,
+    pub total: u64,
+    /// The destination is written in whole multiples of this.
+    pub(super) unit: u64,
+    /// Those of all its namespaces.
+    pub layers: Layers,
+    /// How the polling thread may claim all of them, if it may.
+    pub(super) claiming: Option<Claiming<'static>>,
+}
+
+impl CheckedCopy<'_> {
+    #[inline]
+    pub fn sources<'a>(&self, io: &IoContext<'a>) -> impl Iterator<Item = Source<'a>> {
+        let (format, own, snapshot) = (self.descriptor_format, io.namespace, io.namespaces.snapshot);
+        SourceRange::list(self.list, format).filter_map(move |range| {
+            let namespace = if format < 2 { own } else { snapshot.namespace(range.nsid)? };
+            Some(Source::new(namespace, format, &range))
+        })
+    }
+
+    /// A short copy in memory is done at once. A worker does any other, and also takes over one
+    /// that meets blocks which another command has claimed.
+    #[inline]
+    pub(super) fn run(&self, io: &IoContext, sync: bool) -> Result<Step, Refusal> {
+        let last_range = || (SourceRange::list(self.list, self.descriptor_format).len() - 1) as u8;
+        let fail_at = io.fail_at.map(|(range, failure)| (range.min(last_range()), failure));
+        let mut copier = Copier::new(self.destination, self.unit, fail_at);
+        if let Some(claiming) = self.claiming
+            && self.total <= INLINE_BYTES
+        {
+            let ranges = self.sources(io).map(|source| (&*source.namespace.store, source.start as u64, source.length));
+            if let Some(outcome) = copier.run(claiming, &io.namespace.store, ranges, &AtomicBool::new(false)) {
+                return outcome.map(Step::Done);
+            }
+        }
+        Ok(job(copier, io.namespace, self.sources(io).collect(), sync))
+    }
+}
+
+#[inline(never)]
+fn job(mut copier: Copier, destination: &Namespace, sources: Vec<Source>, sync: bool) -> Step {
+    let ranges: Vec<_> =
+        sources.iter().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
+    let (into, weight) = (destination.store.clone(), 2 * size_of_val(ranges.as_slice()));
+    let work = Work::for_range(sources.iter().map(|source| source.length).sum());
+    let job = Job::new(work, Touches::Namespaces, move |cancel| {
+        let ranges = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
+        let outcome =
+            copier.run(Claiming::Wait(cancel), &into, ranges, cancel).unwrap_or_else(|| Err(StoreError::Busy.into()));
+        // Dword 0 of a failure vouches for the ranges before it.
+        let vouches = outcome.as_ref().err().is_none_or(|refusal| refusal.result > 0);
+        Step::after_sync(into.syncer().filter(|_| sync && vouches).cloned(), outcome)
+    });
+    let needed = sources.iter().map(|source| source.namespace).chain([destination]);
+    Step::job(job.weighing(weight).needing(needed, INVALID_FIELD))
+}

@@ -1,0 +1,21 @@
+//! Moves the bytes: between namespaces and guest memory, and from one namespace to another. What is
+//! short and in memory is done at once, and the rest becomes a job or goes to io_uring.
+//!
+//! May use: `context`, `queue`, `subsystem`, `storage`, `dma`, `diagnostics`, `topology`, `spec`, `util`.
+
+mod compare;
+mod copier;
+mod copy;
+mod copy_check;
+mod operation;
+mod transfer;
+mod zero;
+
+pub use copy::CheckedCopy;
+pub use copy_check::{CopyRules, MAX_RANGES, check_copy};
+pub use operation::{Access, BlockRanges, Blocks, Layer, Next, Operation};
+pub use transfer::transfer;
+pub use zero::{clear, zero};
+
+/// The most bytes that a polling thread moves or clears for one command; more go to a worker.
+const INLINE_BYTES: u64 = 256 << 10;

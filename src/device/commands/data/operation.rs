@@ -1,0 +1,120 @@
+//! What a command wants of a namespace's blocks, and how that is done once no layer has more to say.
+//! This is where the namespace's format turns blocks into bytes of its store.
+
+use super::compare::{compare, verify};
+use super::{CheckedCopy, transfer, zero};
+use crate::device::commands::context::IoContext;
+use crate::device::diagnostics::{Refusal, refuse};
+use crate::device::dma::Bus;
+use crate::device::queue::{Direction, Step};
+use crate::device::subsystem::{Layers, Namespace, Tally};
+use crate::spec::nvm::{DatasetRange, SLBA};
+use crate::spec::status::LBA_OUT_OF_RANGE;
+use std::iter::once;
+
+/// A range of blocks that lies inside its namespace.
+#[derive(Clone, Copy)]
+pub struct Blocks {
+    pub first: u64,
+    pub count: u64,
+}
+
+impl Blocks {
+    #[inline]
+    pub fn check(namespace: &Namespace, first: u64, count: u64) -> Result<Self, Refusal> {
+        let blocks = namespace.blocks();
+        if first.checked_add(count).is_none_or(|end| end > blocks) {
+            let refusal = refuse!(LBA_OUT_OF_RANGE, SLBA, "{count} blocks from {first} do not fit in its {blocks}");
+            return Err(refusal.lba(first));
+        }
+        Ok(Self { first, count })
+    }
+}
+
+/// The ranges of a Dataset Management command, all inside its namespace.
+#[derive(Clone, Copy)]
+pub struct BlockRanges<'a>(&'a [u8]);
+
+impl<'a> BlockRanges<'a> {
+    pub fn check(namespace: &Namespace, list: &'a [u8]) -> Result<Self, Refusal> {
+        for Blocks { first, count } in Self(list).iter() {
+            Blocks::check(namespace, first, count)?;
+        }
+        Ok(Self(list))
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Blocks> + Clone {
+        DatasetRange::list(self.0).map(|range| Blocks { first: range.start, count: range.blocks.into() })
+    }
+}
+
+/// Those with data have guest memory with them. Their data pointers have not been followed yet.
+pub enum Operation<'a> {
+    Read(Blocks, &'a mut Bus),
+    Write(Blocks, &'a mut Bus),
+    Compare(Blocks, &'a mut Bus),
+    Verify(Blocks),
+    WriteZeroes(Blocks),
+    Deallocate(BlockRanges<'a>),
+    Copy(&'a CheckedCopy<'a>),
+    Flush,
+}
+
+/// An operation on its way down through the layers.
+pub struct Access<'a> {
+    pub operation: Operation<'a>,
+    /// Whether what it writes must be synced before the command completes.
+    pub write_through: bool,
+}
+
+impl Access<'_> {
+    /// What is under the last layer, and all that a plain namespace has.
+    #[inline(always)]
+    pub fn perform(self, io: &IoContext) -> Result<Step, Refusal> {
+        let (format, sync) = (io.namespace.format, self.write_through);
+        let extent = move |blocks: Blocks| (format.bytes(blocks.first), format.bytes(blocks.count));
+        match self.operation {
+            Operation::Read(blocks, bus) => {
+                let (offset, length) = extent(blocks);
+                transfer(io, bus, offset, length, Direction::Read, Tally::reading(length))
+            }
+            Operation::Write(blocks, bus) => {
+                let (offset, length) = extent(blocks);
+                let direction = if sync { Direction::WriteThrough } else { Direction::Write };
+                transfer(io, bus, offset, length, direction, Tally::writing(length))
+            }
+            Operation::Compare(blocks, bus) => compare(io, bus, extent(blocks)),
+            Operation::Verify(blocks) => verify(io, extent(blocks)),
+            Operation::WriteZeroes(blocks) => zero(io, once(extent(blocks)), sync),
+            Operation::Deallocate(ranges) => zero(io, ranges.iter().map(extent), sync),
+            Operation::Copy(copy) => copy.run(io, sync),
+            // Without a layer that caches, there is nothing to flush.
+            Operation::Flush => Step::DONE,
+        }
+    }
+}
+
+/// A feature that stands between commands and a store. It may refuse an access, change it, do it
+/// in a way of its own, or pass it on and add to the step that comes back.
+pub struct Layer {
+    /// It sees the accesses of the namespaces that have this bit.
+    pub bit: Layers,
+    pub run: fn(&IoContext, Access, Next) -> Result<Step, Refusal>,
+}
+
+/// The rest of an access's way down.
+#[derive(Clone, Copy)]
+pub struct Next {
+    pub table: &'static [Layer],
+    /// Those of the table that apply.
+    pub layers: Layers,
+}
+
+impl Next {
+    pub fn run(self, io: &IoContext, access: Access) -> Result<Step, Refusal> {
+        match self.table.iter().position(|layer| self.layers.has(layer.bit)) {
+            Some(place) => (self.table[place].run)(io, access, Self { table: &self.table[place + 1..], ..self }),
+            None => access.perform(io),
+        }
+    }
+}

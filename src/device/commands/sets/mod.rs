@@ -1,0 +1,90 @@
+//! The I/O command sets, a folder each, and the dispatch of an I/O command to one of them.
+//!
+//! May use: `layers`, `data`, `context`, `queue`, `connection`, `subsystem`, `programs`, `storage`, `dma`,
+//! `diagnostics`, `topology`, `spec`, `util`.
+
+mod compute;
+mod memory;
+pub mod nvm;
+
+use crate::device::commands::context::{CommandSet, IoContext};
+use crate::device::connection::Connection;
+use crate::device::diagnostics::{Refusal, refuse};
+use crate::device::dma::{Bus, Table};
+use crate::device::queue::{Executor, Request, Step};
+use crate::device::subsystem::{Snapshot, one_nsid};
+use crate::spec::command::OPCODE;
+use crate::spec::nvm::FLUSH;
+use crate::spec::status::INVALID_OPCODE;
+use crate::spec::{BROADCAST, Command, Kind};
+use crate::topology::Settings;
+use std::cell::Cell;
+
+#[inline]
+fn command_set(kind: Kind) -> &'static CommandSet {
+    match kind {
+        Kind::Block => &nvm::SET,
+        Kind::Memory => &memory::SET,
+        Kind::Compute => &compute::SET,
+    }
+}
+
+/// The command sets that a subsystem supports.
+pub fn supported(settings: &Settings) -> impl Iterator<Item = &'static CommandSet> {
+    Kind::ALL.into_iter().map(command_set).filter(|set| (set.supported)(settings))
+}
+
+/// What the polling threads run.
+pub struct IoCommands;
+
+impl Executor for IoCommands {
+    #[inline]
+    fn prefetch_parameters(table: &Table, command: &Command) {
+        nvm::prefetch::ranges(table, command);
+    }
+
+    #[inline]
+    fn prefetch_data(snapshot: &Snapshot, table: &Table, command: &Command) {
+        nvm::prefetch::data(snapshot, table, command);
+    }
+
+    /// The namespace comes first, as its kind gives the opcode its meaning.
+    #[inline]
+    fn execute(
+        connection: &Connection,
+        snapshot: &Snapshot,
+        bus: &mut Bus,
+        request: &mut Request,
+    ) -> Result<Step, Refusal> {
+        let (namespaces, command) = (connection.namespaces(snapshot), &request.command);
+        let opcode = command.opcode();
+        if opcode == FLUSH.code && command.nsid() == BROADCAST {
+            return Step::after_sync(snapshot.syncers(namespaces.controller), Ok(0));
+        }
+        let allocated = namespaces.active(one_nsid(command)?)?;
+        let namespace = &*allocated.namespace;
+        let Some(row) = command_set(namespace.kind).io.iter().find(|row| row.op.code == opcode) else {
+            return Err(refuse!(INVALID_OPCODE, OPCODE, "a {} namespace has no command {opcode:02X}h", namespace.kind));
+        };
+        if row.writes {
+            if namespace.read_only && !nvm::only_hints(command) {
+                namespace.check_writable()?;
+            }
+            if let Some(syncer) = namespace.store.syncer() {
+                connection.controller.will_write(syncer);
+            }
+        }
+        let io = IoContext {
+            command,
+            namespace,
+            allocated,
+            namespaces,
+            features: &connection.features,
+            tally: Cell::from_mut(&mut request.tally),
+            fail_at: request.fail_at,
+            synced: request.synced,
+            one_thread: connection.options.threads == 1,
+        };
+        (row.run)(&io, bus)
+    }
+}

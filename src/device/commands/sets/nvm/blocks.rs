@@ -1,0 +1,77 @@
+//! The I/O commands on blocks. Each reads and checks its ranges, and leaves the rest to the layers.
+
+use crate::device::commands::context::IoContext;
+use crate::device::commands::data::{BlockRanges, Blocks, CopyRules, Operation, check_copy};
+use crate::device::commands::layers;
+use crate::device::diagnostics::Refusal;
+use crate::device::dma::Bus;
+use crate::device::queue::Step;
+use crate::device::subsystem::Tally;
+use crate::spec::Command;
+use crate::spec::nvm::*;
+use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE};
+
+/// Descriptor formats 0h to 4h.
+pub const COPY_FORMATS: u16 = 0b11111;
+/// MSSRL and MCL, in blocks.
+pub(super) const MAX_RANGE_BLOCKS: u16 = u16::MAX;
+pub(super) const MAX_COPY_BLOCKS: u32 = 1 << 17;
+
+/// The range that the command names.
+#[inline]
+fn blocks(io: &IoContext) -> Result<Blocks, Refusal> {
+    Blocks::check(io.namespace, io.command.get(SLBA), io.command.get(NLB) + 1)
+}
+
+pub fn read(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
+    layers::run(io, Operation::Read(blocks(io)?, bus))
+}
+
+pub fn write(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
+    layers::run(io, Operation::Write(blocks(io)?, bus))
+}
+
+pub fn flush(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
+    layers::run(io, Operation::Flush)
+}
+
+pub fn compare(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
+    layers::run(io, Operation::Compare(blocks(io)?, bus))
+}
+
+pub fn verify(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
+    layers::run(io, Operation::Verify(blocks(io)?))
+}
+
+pub fn write_zeroes(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
+    layers::run(io, Operation::WriteZeroes(blocks(io)?))
+}
+
+/// Only deallocation has an effect; the other attributes are hints.
+pub fn dataset_management(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
+    let ranges = BlockRanges::check(io.namespace, bus.fetch(io.command, DatasetRange::list_length(io.command))?)?;
+    if io.command.is_set(AD) { layers::run(io, Operation::Deallocate(ranges)) } else { Step::DONE }
+}
+
+/// Whether it is a Dataset Management that deallocates nothing, which write protection lets pass.
+pub fn only_hints(command: &Command) -> bool {
+    command.opcode() == DATASET_MANAGEMENT.code && !command.is_set(AD)
+}
+
+pub fn copy(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
+    let format = io.namespace.format;
+    let rules = CopyRules {
+        formats: COPY_FORMATS,
+        destination: u128::from(io.command.get(SLBA)) * u128::from(format.block_size()),
+        unit: format.block_size(),
+        total: None,
+        max_range: format.bytes(MAX_RANGE_BLOCKS.into()),
+        max_total: format.bytes(MAX_COPY_BLOCKS.into()),
+        invalid_source: INVALID_NAMESPACE_OR_FORMAT,
+        out_of_bounds: LBA_OUT_OF_RANGE,
+    };
+    let copy = check_copy(io, bus, &rules)?;
+    let step = layers::run(io, Operation::Copy(&copy))?;
+    io.tally.set(Tally { read: true, ..Tally::writing(copy.total) });
+    Ok(step)
+}

@@ -1,0 +1,207 @@
+//! MSI-X and INTx, delivered through the client's event descriptors. Any thread may send one.
+//!
+//! VFIO has no message that lowers INTx. QEMU raises the line when it reads our signal, and lowers
+//! it at the guest's next access to a BAR. A guest that finds no completion makes none, and takes
+//! the interrupt over and over until it gives the line up. So a signal may stand only while a write
+//! to a head doorbell is still to come, and that write takes back a signal that is still unread.
+
+use super::QUEUES;
+use super::signal::signal;
+use crate::util::threads::lock;
+use arc_swap::ArcSwapOption;
+use rustix::io::ReadWriteFlags;
+use std::io::IoSliceMut;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard};
+
+#[derive(Default)]
+struct Vector {
+    event: ArcSwapOption<OwnedFd>,
+    /// Only once the client writes the table: QEMU keeps a table of its own, and never writes ours.
+    masked: AtomicBool,
+    pending: AtomicBool,
+}
+
+pub struct Interrupts {
+    vectors: [Vector; QUEUES],
+    function_masked: AtomicBool,
+    msix_enabled: Mutex<Option<bool>>,
+    pin: ArcSwapOption<OwnedFd>,
+    uses_pin: AtomicBool,
+    /// Which completion queues hold the pin up.
+    levels: [AtomicBool; QUEUES],
+    /// By the Command register, by INTMS, and by VFIO, which masks a level interrupt as it delivers it.
+    pin_disabled: AtomicBool,
+    pub pin_masked: AtomicBool,
+    pub pin_in_service: AtomicBool,
+    judging: Mutex<()>,
+}
+
+/// What configuration space says of interrupts.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct InterruptConfig {
+    /// None until the host first sets it. Some clients never do, and get messages unless they ask for the pin.
+    pub msix_enabled: Option<bool>,
+    /// By the Function Mask, or because the function may not write to memory.
+    pub messages_held: bool,
+    pub pin_disabled: bool,
+}
+
+impl Interrupts {
+    pub fn new() -> Self {
+        Self {
+            vectors: std::array::from_fn(|_| Vector::default()),
+            function_masked: false.into(),
+            msix_enabled: Mutex::new(None),
+            pin: ArcSwapOption::empty(),
+            uses_pin: false.into(),
+            levels: std::array::from_fn(|_| false.into()),
+            pin_disabled: false.into(),
+            pin_masked: false.into(),
+            pin_in_service: false.into(),
+            judging: Mutex::new(()),
+        }
+    }
+
+    #[inline]
+    pub fn uses_pin(&self) -> bool {
+        self.uses_pin.load(SeqCst)
+    }
+
+    /// Sends an MSI-X message, or leaves it pending while it cannot be sent.
+    #[inline]
+    pub fn message(&self, vector: u16) {
+        if let Some(vector) = self.vectors.get(usize::from(vector)).filter(|_| !self.uses_pin()) {
+            vector.pending.store(true, SeqCst);
+            self.release(vector);
+        }
+    }
+
+    /// Sends a pending message, if nothing holds it back any more.
+    fn release(&self, vector: &Vector) {
+        if !vector.masked.load(SeqCst)
+            && !self.function_masked.load(SeqCst)
+            && !self.uses_pin()
+            && let Some(event) = &*vector.event.load()
+            && vector.pending.swap(false, SeqCst)
+        {
+            signal(event);
+        }
+    }
+
+    /// A queue's owner calls this on every pass while its level is up, so an unmask needs only
+    /// to wake the owners: each then judges by the head doorbell as it is now.
+    #[inline]
+    pub fn set_level(&self, cq: u16, up: bool) {
+        let level = &self.levels[usize::from(cq)];
+        if level.load(SeqCst) != up {
+            level.store(up, SeqCst);
+        }
+        if up
+            && !self.pin_is_closed()
+            && !self.pin_in_service.load(SeqCst)
+            && let Some(event) = &*self.pin.load()
+            && !self.pin_in_service.swap(true, SeqCst)
+        {
+            signal(event);
+        }
+    }
+
+    fn pin_is_closed(&self) -> bool {
+        !self.uses_pin() || self.pin_disabled.load(SeqCst) || self.pin_masked.load(SeqCst)
+    }
+
+    /// A pin that has just been masked, disabled or given up for MSI-X must not rise afterwards.
+    pub fn withdraw_closed_pin(&self) {
+        if self.pin_is_closed() {
+            self.withdraw_pin();
+        }
+    }
+
+    /// Held from reading a head doorbell until the level is set by it.
+    pub fn judge_pin(&self) -> MutexGuard<'_, ()> {
+        lock(&self.judging)
+    }
+
+    /// After a head doorbell has moved: takes back a signal that the client has not read. Says
+    /// whether there was one, as the queues' owners must then judge again.
+    pub fn withdraw_pin(&self) -> bool {
+        let _judging = self.judge_pin();
+        // The client shares the descriptor's flags, so they cannot be trusted to forbid a wait.
+        let read = |event: &OwnedFd| {
+            rustix::io::preadv2(event, &mut [IoSliceMut::new(&mut [0; 8])], u64::MAX, ReadWriteFlags::NOWAIT).is_ok()
+        };
+        let unread = self.pin_in_service.load(SeqCst) && self.pin.load().as_deref().is_some_and(read);
+        if unread {
+            self.pin_in_service.store(false, SeqCst);
+        }
+        unread
+    }
+
+    pub fn pin_asserted(&self) -> bool {
+        !self.pin_masked.load(SeqCst) && self.levels.iter().any(|level| level.load(SeqCst))
+    }
+
+    pub fn is_pending(&self, vector: usize) -> bool {
+        self.vectors.get(vector).is_some_and(|vector| vector.pending.load(SeqCst))
+    }
+
+    /// Clears the pending bits, and gives them.
+    pub fn take_pending(&self) -> u128 {
+        self.vectors.iter().rev().fold(0, |bits, vector| bits << 1 | u128::from(vector.pending.swap(false, SeqCst)))
+    }
+
+    pub fn announce(&self, vectors: u128) {
+        for vector in (0..QUEUES as u16).filter(|vector| vectors >> vector & 1 != 0) {
+            self.message(vector);
+        }
+    }
+
+    pub fn configure(&self, config: InterruptConfig) {
+        *lock(&self.msix_enabled) = config.msix_enabled;
+        self.pin_disabled.store(config.pin_disabled, SeqCst);
+        // No message may slip out between the two changes.
+        self.function_masked.fetch_or(config.messages_held, SeqCst);
+        self.choose_pin_or_messages();
+        self.function_masked.store(config.messages_held, SeqCst);
+        for vector in &self.vectors {
+            self.release(vector);
+        }
+    }
+
+    fn choose_pin_or_messages(&self) {
+        let messages = lock(&self.msix_enabled).unwrap_or_else(|| self.pin.load().is_none());
+        self.uses_pin.store(!messages, SeqCst);
+    }
+
+    pub fn mask_vector(&self, vector: usize, masked: bool) {
+        self.vectors[vector].masked.store(masked, SeqCst);
+        self.release(&self.vectors[vector]);
+    }
+
+    pub fn set_vector_event(&self, vector: usize, event: Option<OwnedFd>) {
+        self.vectors[vector].event.store(event.map(Arc::new));
+        self.release(&self.vectors[vector]);
+    }
+
+    pub fn set_pin_event(&self, event: Option<OwnedFd>) {
+        self.pin.store(event.map(Arc::new));
+        self.pin_in_service.store(false, SeqCst);
+        self.choose_pin_or_messages();
+    }
+
+    /// Signals the descriptor whatever the state, as a client may ask in order to test it.
+    pub fn loop_back(&self, vector: Option<usize>) {
+        if let Some(event) = &*vector.map_or(&self.pin, |vector| &self.vectors[vector].event).load() {
+            signal(event);
+        }
+    }
+
+    /// A controller reset takes back what was pending.
+    pub fn reset(&self) {
+        self.take_pending();
+        self.pin_masked.store(false, SeqCst);
+        self.withdraw_pin();
+    }
+}

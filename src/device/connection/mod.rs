@@ -1,0 +1,62 @@
+//! What a controller's threads share for as long as one client is connected: the doorbells, the
+//! interrupts, whether commands are taken, and the features that I/O depends on.
+//!
+//! May use: `subsystem`, `dma`, `diagnostics`, `options`, `spec`, `util`.
+
+mod doorbells;
+mod features;
+mod interrupts;
+mod run_state;
+mod signal;
+
+pub use doorbells::{Doorbell, Doorbells};
+pub use features::{InterruptPolicy, SharedFeatures};
+pub use interrupts::{InterruptConfig, Interrupts};
+pub use run_state::{Halt, RunState};
+
+use crate::device::diagnostics::Reporter;
+use crate::device::options::Options;
+use crate::device::subsystem::{ControllerState, Namespaces, Snapshot, Subsystem};
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+pub const MAX_IO_QUEUES: u16 = 64;
+/// With the admin queue. There are as many interrupt vectors.
+pub const QUEUES: usize = MAX_IO_QUEUES as usize + 1;
+
+pub struct Connection {
+    pub subsystem: Arc<Subsystem>,
+    pub controller: Arc<ControllerState>,
+    pub options: Options,
+    pub doorbells: Doorbells,
+    pub interrupts: Interrupts,
+    pub run_state: RunState,
+    pub features: SharedFeatures,
+}
+
+impl Connection {
+    /// `index` is the controller's place in the topology.
+    pub fn new(subsystem: Arc<Subsystem>, index: usize, options: Options) -> io::Result<Self> {
+        let controller = subsystem.controllers[index].clone();
+        Ok(Self {
+            doorbells: Doorbells::new()?,
+            interrupts: Interrupts::new(),
+            run_state: RunState::new(controller.reporter.clone()),
+            features: SharedFeatures::new(options.interrupts),
+            subsystem,
+            controller,
+            options,
+        })
+    }
+
+    pub fn reporter(&self) -> &Reporter {
+        &self.controller.reporter
+    }
+
+    /// The snapshot's namespaces, as this controller sees them.
+    #[inline]
+    pub fn namespaces<'a>(&self, snapshot: &'a Snapshot) -> Namespaces<'a> {
+        Namespaces { snapshot, controller: self.controller.index, all_sets: self.features.all_sets.load(Relaxed) }
+    }
+}

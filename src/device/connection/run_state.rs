@@ -1,0 +1,89 @@
+//! Whether a controller takes commands, and what has stopped it if it does not.
+
+use crate::device::diagnostics::{Check, Reporter};
+use crate::device::dma::{self, Lost};
+use serde_json::json;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::*};
+
+/// Why the PCI function may not touch guest memory. Its commands wait until it may again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Halt {
+    NoBusMaster,
+    /// D3hot, in which it sees no doorbell either.
+    PoweredDown,
+}
+
+pub struct RunState {
+    /// Enabled, not failed and not shut down.
+    running: AtomicBool,
+    failed: AtomicBool,
+    pub memory_lost: Lost,
+    /// For each kind of [`Halt`]: whether the log has said that the present one holds work up.
+    halt_reported: [AtomicBool; 2],
+    reporter: Arc<Reporter>,
+}
+
+impl RunState {
+    pub(super) fn new(reporter: Arc<Reporter>) -> Self {
+        Self {
+            running: false.into(),
+            failed: false.into(),
+            memory_lost: Lost::default(),
+            halt_reported: Default::default(),
+            reporter,
+        }
+    }
+
+    #[inline]
+    pub fn is_running(&self) -> bool {
+        self.running.load(Acquire)
+    }
+
+    pub fn set_running(&self, running: bool) {
+        self.running.store(running, Release);
+    }
+
+    /// CSTS.CFS.
+    pub fn is_fatal(&self) -> bool {
+        self.failed.load(Acquire) || self.memory_lost.load(Acquire)
+    }
+
+    /// Sets CSTS.CFS and stops taking commands, until a reset.
+    pub fn fail(&self, cause: fmt::Arguments) {
+        self.set_running(false);
+        self.failed.store(true, Release);
+        self.reporter.trace("fatal", || json!({"cause": cause.to_string()}));
+        self.reporter.log(log::Level::Error, format_args!("controller fatal status: {cause}"));
+    }
+
+    /// Clears CSTS.CFS at the end of a reset, when nothing touches guest memory any more.
+    pub fn recover(&self) {
+        dma::recover(&self.memory_lost);
+        self.failed.store(false, Release);
+    }
+
+    /// Reports, once for each halt, that the host has left work which cannot be done.
+    #[cold]
+    pub fn report_halted_work(&self, halt: Halt) {
+        if self.halt_reported[halt as usize].swap(true, Relaxed) {
+            return;
+        }
+        match halt {
+            Halt::NoBusMaster => self.reporter.mistake(
+                Check::BusMasterOff,
+                "commands are outstanding with Bus Master Enable cleared, and wait until it is set again",
+            ),
+            Halt::PoweredDown => self.reporter.mistake(
+                Check::PoweredDown,
+                "the function was used in D3hot: accesses are lost, and outstanding commands wait for D0",
+            ),
+        }
+    }
+
+    /// Says whether [`Self::report_halted_work`] is to keep quiet about that kind of halt.
+    pub fn set_halt_reported(&self, halt: Halt, reported: bool) {
+        self.halt_reported[halt as usize].store(reported, Relaxed);
+    }
+}

@@ -1,0 +1,84 @@
+//! The replies to `status` and `fault-list`.
+
+use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Origin, Snapshot, Subsystem};
+use crate::spec::Kind;
+use crate::spec::admin::Event;
+use crate::topology::FaultSpec;
+use crate::util::threads::lock;
+use serde_json::{Value, json};
+use std::sync::atomic::Ordering::Relaxed;
+
+pub fn report(subsystem: &Subsystem, origin: Origin) -> Value {
+    let snapshot = subsystem.snapshot();
+    let namespaces = snapshot.all().map(|allocated| namespace(allocated, &snapshot, origin));
+    let associations = snapshot.rule.associations().iter().map(|association| {
+        json!({"id": association.id, "groups": *association.groups, "characteristics": association.characteristics})
+    });
+    json!({
+        "nqn": subsystem.identity.nqn,
+        "serial": subsystem.identity.serial,
+        "generation": snapshot.generation,
+        "capacity": snapshot.capacity,
+        "allocated": snapshot.used(),
+        "namespaces": namespaces.collect::<Value>(),
+        "associations": associations.collect::<Value>(),
+        "controllers": subsystem.controllers.iter().map(|state| controller(state, &snapshot)).collect::<Value>(),
+        "faults": faults(&snapshot),
+        "trace_lines_dropped": subsystem.tracer.as_ref().map(|tracer| tracer.dropped()),
+    })
+}
+
+fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin) -> Value {
+    let (namespace, topology) = (&allocated.namespace, &snapshot.topology);
+    // A guest learns no host path.
+    let file = topology.namespaces[&namespace.id].file.as_ref().filter(|_| origin == Origin::Host);
+    let attached = topology.controllers.iter().enumerate().filter(|(index, _)| allocated.is_attached(*index));
+    json!({
+        "id": namespace.id,
+        "kind": namespace.kind.name(),
+        "group": allocated.group,
+        "size": namespace.size,
+        "block_size": (namespace.kind == Kind::Block).then_some(namespace.format.block_size()),
+        "read_only": namespace.read_only,
+        "shared": namespace.shared,
+        "file": file.map(|path| path.to_string_lossy()),
+        "controllers": attached.map(|(_, controller)| &controller.name).collect::<Vec<_>>(),
+    })
+}
+
+fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
+    let events = lock(&controller.events);
+    let notices = [Event::NAMESPACE_ATTRIBUTE, Event::GROUP_CHANGE, Event::ASSOCIATION_CHANGE];
+    let is_enabled = |notice: &Event| notice.enable_bit().is_some_and(|bit| events.enabled() & bit != 0);
+    json!({
+        "name": controller.name,
+        "id": controller.id(),
+        "kind": controller.kind,
+        "connected": controller.connected.load(Relaxed),
+        "namespaces": snapshot.topology.controllers[controller.index].namespaces,
+        "change_counts": {"groups": events.groups.change_count(), "associations": events.associations.change_count()},
+        "events": {
+            "enabled": notices.into_iter().filter(is_enabled).map(Event::name).collect::<Value>(),
+            "waiting": events.waiting().iter().map(|event| event.name()).collect::<Value>(),
+            "uncleared": events.posted.iter().map(|posted| posted.event.name()).collect::<Value>(),
+        },
+        "checks": controller.reporter.checks.by_name(),
+    })
+}
+
+pub fn faults(snapshot: &Snapshot) -> Value {
+    let describe = |fault: &Fault| {
+        let (matched, fired) = fault.counts();
+        json!({"id": fault.id, "rule": rule(&fault.rule.spec), "matched": matched, "fired": fired})
+    };
+    snapshot.faults.iter().map(|fault| describe(fault)).collect()
+}
+
+/// Only the keys that were given.
+pub fn rule(spec: &FaultSpec) -> Value {
+    let mut rule = json!(spec);
+    if let Some(keys) = rule.as_object_mut() {
+        keys.retain(|_, value| !value.is_null() && *value != false);
+    }
+    rule
+}

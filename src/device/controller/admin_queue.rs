@@ -1,0 +1,76 @@
+//! The controller thread's pass over the admin queue and the waiting events.
+
+use super::Controller;
+use crate::device::commands::{QueueContext, execute_admin};
+use crate::util::threads::lock;
+use serde_json::json;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+/// Admin commands run before the socket is looked at again.
+const BURST: usize = 32;
+
+impl Controller {
+    /// Runs the admin commands that have come, and posts events. Says whether anything happened.
+    pub fn poll(&mut self) -> bool {
+        let (now, mut progress) = (Instant::now(), false);
+        self.connection.doorbells.admin_seen.store(self.connection.doorbells.admin(), Relaxed);
+        if self.admin_queue.takes_commands()
+            && let Some(doorbell) = self.connection.doorbells.stray()
+        {
+            self.stray_doorbell(doorbell);
+            progress = true;
+        }
+        for _ in 0..BURST {
+            let Some(request) = self.admin_queue.next_admin(now, &mut progress) else { break };
+            if !std::mem::replace(&mut self.has_run, true) && request.command.0 == [0; 16] {
+                // QEMU sends a descriptor even for private RAM, and we then read a file that nobody writes.
+                let cause =
+                    "the first admin command is all zeros: guest RAM is probably not shared (QEMU needs share=on)";
+                self.connection.reporter().log(log::Level::Error, format_args!("{cause}"));
+            }
+            let (admin_queue, io_queues) = (&mut self.admin_queue, &mut self.io_queues);
+            let context = QueueContext { command: &request.command, admin_queue, io_queues, cc: self.registers.cc };
+            let step = execute_admin(context, &mut self.admin_state);
+            self.admin_queue.advance(&request, step);
+            // An event that the command caused follows its completion.
+            self.post_events();
+        }
+        self.post_events();
+        self.admin_state.sequences.raise_overdue(&self.connection.controller, Some(now));
+        progress |= self.admin_queue.publish(now);
+        self.admin_queue.look_for_trouble(now);
+        self.advance_shutdown();
+        progress
+    }
+
+    /// Completes an event request for each event that is not masked, and says in the log which are.
+    fn post_events(&mut self) {
+        let connection = self.connection.clone();
+        let mut events = lock(&connection.controller.events);
+        while self.admin_queue.takes_commands()
+            && self.admin_queue.event_requests() > 0
+            && let Some(event) = events.post()
+        {
+            connection.reporter().trace("event", || json!({"name": event.name(), "result": event.0}));
+            self.admin_queue.post_event(event.0);
+        }
+        while let Some((posted, held)) = events.new_blockage() {
+            let (held, log, posted) = (held.name(), posted.log(), posted.name());
+            connection.reporter().log(
+                log::Level::Warn,
+                format_args!(
+                    "event {held} is held up until the host clears {posted} by reading log {log:02X}h with RAE = 0"
+                ),
+            );
+        }
+    }
+
+    /// When [`Self::poll`] is needed although nothing has woken the thread.
+    pub fn deadline(&mut self, now: Instant) -> Option<Instant> {
+        let shadow_moved = (!self.admin_queue.arm()).then_some(now);
+        let shutdown = self.shutdown.patience().map(|patience| now + patience);
+        let checks = self.admin_state.sequences.deadline(&self.connection.controller);
+        [shadow_moved, shutdown, self.admin_queue.deadline(now), checks].into_iter().flatten().min()
+    }
+}

@@ -1,0 +1,24 @@
+//! Keeps every thread's copy of the DMA table in step with the client.
+
+use super::Controller;
+use crate::device::dma::Mapping;
+use crate::device::queue::Touches;
+
+impl Controller {
+    pub fn map(&mut self, mapping: Mapping) {
+        self.admin_queue.bus.table.insert(mapping.clone());
+        self.io_queues.on_all(move |queues, _| queues.bus.table.insert(mapping.clone()));
+    }
+
+    /// Returns only when nothing can touch the range any more.
+    pub fn unmap(&mut self, first: u64, last: u64) {
+        // These outlast the polling threads' copies, so that it is this thread that waits for `munmap`.
+        let removed = self.admin_queue.bus.table.remove(first, last);
+        if !removed.is_empty() {
+            self.io_queues.on_all(move |queues, ack| {
+                queues.bus.table.remove(first, last);
+                queues.wait_for_running(Touches::GuestMemory, ack);
+            });
+        }
+    }
+}

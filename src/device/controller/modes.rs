@@ -1,0 +1,88 @@
+//! What configuration space decides for a controller: whether it may touch memory, and how it interrupts.
+
+use super::Controller;
+use crate::device::connection::{Halt, Interrupts};
+use crate::device::queue::Ack;
+use std::time::Instant;
+
+/// Why the function is halted, and in D3hot what its doorbells held before.
+#[derive(Default)]
+pub struct Halted {
+    halt: Option<Halt>,
+    doorbells: Vec<u32>,
+}
+
+impl Halted {
+    /// At a reset.
+    pub(super) fn forget_doorbells(&mut self) {
+        self.doorbells.fill(0);
+    }
+}
+
+impl Controller {
+    pub fn halt(&self) -> Option<Halt> {
+        self.halted.halt
+    }
+
+    /// When this returns with a halt, nothing touches guest memory any more.
+    pub fn set_halt(&mut self, halt: Option<Halt>) {
+        let earlier = std::mem::replace(&mut self.halted.halt, halt);
+        if earlier == halt {
+            return;
+        }
+        if earlier.is_some() {
+            // A thread that naps may have missed what was asked of it meanwhile.
+            self.admin_queue.look_for_trouble(Instant::now());
+            self.io_queues.on_all(|queues, _| queues.look_for_trouble(Instant::now()));
+        }
+        // What a guest writes to the mapped page in D3hot is lost, as its messages are.
+        self.connection.doorbells.restore(&std::mem::take(&mut self.halted.doorbells));
+        self.admin_queue.set_halt(halt, &Ack::unawaited());
+        self.io_queues.on_all(move |queues, ack| queues.set_halt(halt, ack));
+        if let Some(earlier) = earlier {
+            self.connection.run_state.set_halt_reported(earlier, false);
+        }
+        if halt == Some(Halt::PoweredDown) {
+            self.halted.doorbells = self.connection.doorbells.save();
+        }
+    }
+
+    /// Changes how interrupts are sent or masked. What the host has consumed meanwhile is owed no
+    /// interrupt any more, and what it has not is announced in the new way.
+    pub fn change_interrupts<T>(&mut self, change: impl FnOnce(&Interrupts) -> T) -> T {
+        self.review_interrupts();
+        let connection = self.connection.clone();
+        let (interrupts, used_pin) = (&connection.interrupts, connection.interrupts.uses_pin());
+        let outcome = change(interrupts);
+        let waiting = self.waiting_vectors();
+        if interrupts.uses_pin() {
+            interrupts.take_pending();
+        } else if used_pin {
+            interrupts.announce(waiting);
+        }
+        interrupts.withdraw_closed_pin();
+        outcome
+    }
+
+    /// Brings the pending bits and the pin up to date with the head doorbells.
+    pub fn review_interrupts(&mut self) {
+        // The first round ends the passes that may be about to set a bit. Bits set after it stay.
+        self.waiting_vectors();
+        let pending = self.connection.interrupts.take_pending();
+        if pending != 0 {
+            let waiting = self.waiting_vectors();
+            self.connection.interrupts.announce(pending & waiting);
+        }
+    }
+
+    /// A bit for each vector whose queues have entries that the host has not consumed.
+    fn waiting_vectors(&mut self) -> u128 {
+        let mut vectors = self.admin_queue.review_interrupts();
+        if self.io_queues.ever_created() {
+            for more in self.io_queues.on_all(|queues, _| queues.review_interrupts()) {
+                vectors |= more;
+            }
+        }
+        vectors
+    }
+}

@@ -1,0 +1,121 @@
+//! The one error type of commands. A queue turns it into a completion, an Error log entry and a log line.
+
+use super::Check;
+use crate::spec::{Field, Status, status};
+
+/// Dwords 0 and 1 of the completion, or why there is an error status instead.
+pub type Outcome = Result<u64, Refusal>;
+
+/// Boxed, so that success stays cheap to return.
+#[derive(Debug)]
+pub struct Refusal(Box<Detail>);
+
+#[derive(Debug)]
+pub struct Detail {
+    pub status: Status,
+    /// In the topology's terms, for the log and the trace.
+    pub cause: String,
+    pub field: Option<Field>,
+    /// The host's mistake, if it was one that has a name.
+    pub check: Option<Check>,
+    /// Dword 0 of the completion.
+    pub result: u32,
+    pub lba: u64,
+    /// Command Specific Information, for the Error log entry.
+    pub information: u64,
+    /// Whether the same command might succeed later; if not, DNR is set.
+    pub retry: bool,
+    /// Whether the image failed, rather than the command.
+    pub from_storage: bool,
+}
+
+impl Refusal {
+    #[cold]
+    pub fn new(status: Status, cause: String) -> Self {
+        Self(Box::new(Detail {
+            status,
+            cause,
+            field: None,
+            check: None,
+            result: 0,
+            lba: 0,
+            information: 0,
+            retry: false,
+            from_storage: false,
+        }))
+    }
+
+    /// For a failure of the image, of which the user hears without having asked.
+    pub fn storage(status: Status, cause: String) -> Self {
+        let mut refusal = Self::new(status, cause);
+        refusal.0.from_storage = true;
+        refusal
+    }
+
+    pub fn aborted() -> Self {
+        Self::new(status::ABORT_REQUESTED, "the host aborted it".into()).retry(true)
+    }
+
+    pub fn at(mut self, field: Field) -> Self {
+        self.0.field = Some(field);
+        self
+    }
+
+    pub fn check(mut self, check: Check) -> Self {
+        self.0.check = Some(check);
+        self
+    }
+
+    pub fn result(mut self, dword0: u32) -> Self {
+        self.0.result = dword0;
+        self
+    }
+
+    pub fn lba(mut self, lba: u64) -> Self {
+        self.0.lba = lba;
+        self
+    }
+
+    pub fn information(mut self, information: u64) -> Self {
+        self.0.information = information;
+        self
+    }
+
+    pub fn retry(mut self, retry: bool) -> Self {
+        self.0.retry = retry;
+        self
+    }
+}
+
+impl std::ops::Deref for Refusal {
+    type Target = Detail;
+
+    fn deref(&self) -> &Detail {
+        &self.0
+    }
+}
+
+/// A change that the subsystem refused although the command was in order.
+impl From<String> for Refusal {
+    fn from(cause: String) -> Self {
+        Self::new(status::INTERNAL_ERROR, cause)
+    }
+}
+
+/// `refuse!(STATUS, FIELD, "cause {}", ...)` is the refusal that blames that field.
+macro_rules! refuse {
+    ($status:expr, $field:expr, $($cause:tt)+) => {
+        $crate::device::diagnostics::Refusal::new($status, format!($($cause)+)).at($field)
+    };
+}
+pub(crate) use refuse;
+
+/// `ensure!(condition, STATUS, FIELD, "cause")` returns that refusal unless the condition holds.
+macro_rules! ensure {
+    ($holds:expr, $($refusal:tt)+) => {
+        if !$holds {
+            return Err($crate::device::diagnostics::refuse!($($refusal)+));
+        }
+    };
+}
+pub(crate) use ensure;

@@ -1,0 +1,22 @@
+//! The NVMe subsystem that we emulate, from its sockets down to its storage.
+//!
+//! The folders are layers. From the top: `server`, `pci`, `controller`, `commands`, `control`,
+//! `poller`, `queue`, `connection`, `subsystem`, then `programs`, `storage` and `dma`, and last
+//! `diagnostics` and `options`. Each uses only those after it.
+//!
+//! May use: `topology`, `reach`, `spec`, `util`.
+
+pub mod commands;
+pub mod connection;
+pub mod control;
+pub mod controller;
+pub mod diagnostics;
+pub mod dma;
+pub mod options;
+pub mod pci;
+pub mod poller;
+pub mod programs;
+pub mod queue;
+pub mod server;
+pub mod storage;
+pub mod subsystem;

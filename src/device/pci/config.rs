@@ -1,0 +1,130 @@
+//! Configuration space: a type 0 header, and the power management, PCI Express and MSI-X capabilities.
+
+use super::{BAR0_SIZE, MSIX_PENDING, MSIX_TABLE};
+use crate::device::connection::QUEUES;
+
+pub const CONFIG_SIZE: u64 = 4096;
+
+const COMMAND: usize = 0x04;
+pub const STATUS: usize = 0x06;
+const POWER: usize = 0x40;
+const EXPRESS: usize = 0x50;
+const MSIX: usize = 0x90;
+const POWER_CONTROL: usize = POWER + 4;
+const DEVICE_CONTROL: usize = EXPRESS + 8;
+const LINK_CONTROL: usize = EXPRESS + 0x10;
+const MSIX_CONTROL: usize = MSIX + 2;
+
+const BUS_MASTER: u16 = 1 << 2;
+const INTX_DISABLE: u16 = 1 << 10;
+const INTX_STATUS: u8 = 1 << 3;
+const D3HOT: u16 = 0b11;
+const START_FLR: u16 = 1 << 15;
+const MSIX_ENABLE: u16 = 1 << 15;
+const MSIX_MASK: u16 = 1 << 14;
+
+/// The extended space above these 256 bytes has no capabilities, and reads as zeros.
+#[derive(Clone)]
+pub struct ConfigSpace {
+    bytes: [u8; 256],
+    writable: [u8; 256],
+}
+
+impl ConfigSpace {
+    pub fn new((vendor, device): (u16, u16), administrative: bool, msix: bool) -> Self {
+        let id = u32::from(device) << 16 | u32::from(vendor);
+        let interface = if administrative { 3 } else { 2 };
+        // Offset, value and writable bits of each dword that is not all zeros.
+        let dwords = [
+            (0x00, id, 0),
+            // Status: has capabilities. Command: memory, bus master, parity, SERR and INTx disable.
+            (COMMAND, 0x0010_0000, 0x0000_0546),
+            // Mass storage, non-volatile memory; revision 1.
+            (0x08, 0x0108_0001 | interface << 8, 0),
+            (0x0c, 0, 0xff),
+            // BAR0 and BAR1: 64-bit memory, not prefetchable.
+            (0x10, 0x4, !(BAR0_SIZE as u32 - 1)),
+            (0x14, 0, u32::MAX),
+            (0x2c, id, 0),
+            (0x34, POWER as u32, 0),
+            // INTA.
+            (0x3c, 0x0100, 0xff),
+            // Version 3; D0 and D3hot, and no reset on the way back.
+            (POWER, 0x0003_0001 | (EXPRESS as u32) << 8, 0),
+            (POWER_CONTROL, 0x0008, 0x3),
+            // Version 2, an endpoint. Function Level Reset, role-based errors, no latency limits.
+            (EXPRESS, 0x0002_0010 | if msix { (MSIX as u32) << 8 } else { 0 }, 0),
+            (EXPRESS + 0x04, 1 << 28 | 1 << 15 | 0x0fc0, 0),
+            (DEVICE_CONTROL, 0x2810, 0xf8ff),
+            // The link: capable of 8 GT/s on four lanes, and trained to that.
+            (EXPRESS + 0x0c, 1 << 22 | 0x43, 0),
+            (LINK_CONTROL, 0x0043_0000, 0xc8),
+            // Completion time-outs can be disabled.
+            (EXPRESS + 0x24, 0x10, 0),
+            (EXPRESS + 0x28, 0, 0x10),
+            (EXPRESS + 0x2c, 0x0e, 0),
+            (EXPRESS + 0x30, 0x03, 0x0f),
+            (MSIX, 0x11 | (QUEUES as u32 - 1) << 16, u32::from(MSIX_ENABLE | MSIX_MASK) << 16),
+            (MSIX + 4, MSIX_TABLE as u32, 0),
+            (MSIX + 8, MSIX_PENDING as u32, 0),
+        ];
+        let mut space = Self { bytes: [0; 256], writable: [0; 256] };
+        for (offset, value, writable) in dwords.into_iter().filter(|(offset, ..)| msix || *offset < MSIX) {
+            space.bytes[offset..][..4].copy_from_slice(&value.to_le_bytes());
+            space.writable[offset..][..4].copy_from_slice(&writable.to_le_bytes());
+        }
+        space
+    }
+
+    pub fn read(&self, offset: usize, data: &mut [u8], intx_asserted: bool) {
+        for (at, byte) in (offset..).zip(data) {
+            *byte =
+                self.bytes.get(at).copied().unwrap_or(0) | if at == STATUS && intx_asserted { INTX_STATUS } else { 0 };
+        }
+    }
+
+    pub fn write(&mut self, offset: usize, data: &[u8]) {
+        for (at, &byte) in (offset..256).zip(data) {
+            // A power state that the function lacks (D1, D2) is ignored.
+            if at != POWER_CONTROL || !matches!(byte & 3, 1 | 2) {
+                self.bytes[at] = self.bytes[at] & !self.writable[at] | byte & self.writable[at];
+            }
+        }
+    }
+
+    /// Takes over what a Function Level Reset leaves alone (PCIe Base §6.6.2): Max_Payload_Size,
+    /// and Link Control's Read Completion Boundary, Common Clock Configuration and Extended Synch.
+    pub fn keep_link_settings(&mut self, old: &Self) {
+        for (at, bits) in [(DEVICE_CONTROL, 0xe0), (LINK_CONTROL, 0xc8)] {
+            self.bytes[at] = self.bytes[at] & !bits | old.bytes[at] & bits;
+        }
+    }
+
+    fn has(&self, offset: usize, bit: u16) -> bool {
+        u16::from_le_bytes([self.bytes[offset], self.bytes[offset + 1]]) & bit != 0
+    }
+
+    pub fn bus_master(&self) -> bool {
+        self.has(COMMAND, BUS_MASTER)
+    }
+
+    pub fn powered_down(&self) -> bool {
+        self.has(POWER_CONTROL, D3HOT)
+    }
+
+    pub fn intx_disabled(&self) -> bool {
+        self.has(COMMAND, INTX_DISABLE)
+    }
+
+    pub fn msix_enabled(&self) -> bool {
+        self.has(MSIX_CONTROL, MSIX_ENABLE)
+    }
+
+    pub fn msix_masked(&self) -> bool {
+        self.has(MSIX_CONTROL, MSIX_MASK)
+    }
+
+    pub fn reset_requested(&self) -> bool {
+        self.has(DEVICE_CONTROL, START_FLR)
+    }
+}

@@ -1,0 +1,162 @@
+//! One polling thread's loop.
+
+use super::Backoff;
+use super::turns::Turn;
+use crate::device::connection::Connection;
+use crate::device::options::{DoorbellMode, Idle};
+use crate::device::queue::{Ack, Executor, QueueSet};
+use crate::util::threads::Waker;
+use crossbeam::channel::{Receiver, TryRecvError};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+/// Long enough to span the pause between two commands of a guest under software emulation.
+const SPIN: Duration = Duration::from_millis(1);
+/// While some queue is busy, the idle ones are looked at this often.
+const SWEEP: Duration = Duration::from_micros(25);
+/// How often the doorbell page is searched for writes that belong to no queue.
+const STRAY_SEARCH: Duration = Duration::from_millis(5);
+
+/// Each names a controller by its index.
+pub enum Order {
+    Attach(Arc<Connection>, Ack),
+    Detach(usize, Ack),
+    Watch(usize, bool, Ack),
+    Run(usize, Box<dyn FnOnce(&mut QueueSet) + Send>),
+}
+
+/// Watches a controller's mapped admin doorbells while its own thread sleeps, and wakes that when
+/// they move. So an idle server has only one thread that wakes to poll.
+struct AdminWatch {
+    admin_doorbells: u64,
+    next_search: Instant,
+}
+
+/// What the thread keeps for one connected controller.
+struct Client {
+    queues: QueueSet,
+    watch: Option<AdminWatch>,
+    turn: Turn,
+}
+
+pub struct Poller {
+    number: usize,
+    inbox: Receiver<Order>,
+    waker: Arc<Waker>,
+    clients: Vec<Client>,
+}
+
+impl Poller {
+    pub fn new(number: usize, inbox: Receiver<Order>, waker: Arc<Waker>) -> Self {
+        Self { number, inbox, waker, clients: Vec::new() }
+    }
+
+    pub fn run<E: Executor>(mut self) {
+        let mut backoff = Backoff::new(SPIN);
+        let (mut now, mut next_sweep) = (Instant::now(), Instant::now());
+        loop {
+            let sweep = now >= next_sweep || !self.clients.iter().any(|client| client.queues.is_hot());
+            if sweep {
+                next_sweep = now + SWEEP;
+                if !self.obey() {
+                    return;
+                }
+                for Client { queues, watch, .. } in &mut self.clients {
+                    if let Some(watch) = watch {
+                        watch.look(&queues.connection, now);
+                    }
+                }
+            }
+            let mut progress = false;
+            for place in 0..self.clients.len() {
+                let in_turn = self.clients[place].turn.has_come(now, self.clients.iter().map(|client| client.turn));
+                let Client { queues, turn, .. } = &mut self.clients[place];
+                let (started, worked) = (now, queues.poll::<E>(now, sweep, in_turn));
+                // A controller that stands back has work left, so the thread must not sleep.
+                progress |= !in_turn;
+                now = Instant::now();
+                if worked {
+                    let pass = now - started;
+                    queues.connection.controller.health.counters[self.number].busy(pass);
+                    turn.worked(pass, now);
+                    progress = true;
+                }
+            }
+            if progress {
+                backoff.worked(now);
+            } else if let Some(nap) = backoff.nap(now).or(self.clients.is_empty().then_some(SPIN)).filter(|_| sweep) {
+                self.rest(now, nap);
+                now = Instant::now();
+                next_sweep = now;
+            } else {
+                std::hint::spin_loop();
+            }
+        }
+    }
+
+    /// Carries out the orders that have come. Gives false when there will be no more.
+    fn obey(&mut self) -> bool {
+        loop {
+            match self.inbox.try_recv() {
+                Err(error) => return error == TryRecvError::Empty,
+                Ok(Order::Attach(connection, _ack)) => {
+                    let queues = QueueSet::new(connection, self.number, self.waker.clone());
+                    self.clients.push(Client { queues, watch: None, turn: Turn::new(Instant::now()) });
+                }
+                Ok(Order::Detach(controller, _ack)) => self.clients.retain(|client| client.controller() != controller),
+                Ok(Order::Watch(controller, on, _ack)) => {
+                    if let Some(client) = self.client(controller) {
+                        client.watch = on.then(|| AdminWatch { admin_doorbells: 0, next_search: Instant::now() });
+                    }
+                }
+                Ok(Order::Run(controller, work)) => {
+                    if let Some(client) = self.client(controller) {
+                        work(&mut client.queues);
+                    }
+                }
+            }
+        }
+    }
+
+    fn client(&mut self, controller: usize) -> Option<&mut Client> {
+        self.clients.iter_mut().find(|client| client.controller() == controller)
+    }
+
+    /// Sleeps for as long as nothing can be missed.
+    fn rest(&mut self, now: Instant, nap: Duration) {
+        let mut until = None;
+        for Client { queues, watch, .. } in &mut self.clients {
+            let (options, live) = (queues.connection.options, queues.has_queues() || watch.is_some());
+            if (live && options.idle == Idle::Spin) || !queues.arm() {
+                return;
+            }
+            let polled = (live && options.doorbells == DoorbellMode::Mapped).then_some(now + nap);
+            until = [until, polled, queues.deadline(now)].into_iter().flatten().min();
+        }
+        let rings: Vec<_> = self.clients.iter().filter_map(|client| client.queues.fd()).collect();
+        self.waker.sleep(&rings, until.map(|until| until.saturating_duration_since(now)));
+    }
+}
+
+impl Client {
+    fn controller(&self) -> usize {
+        self.queues.connection.controller.index
+    }
+}
+
+impl AdminWatch {
+    fn look(&mut self, connection: &Connection, now: Instant) {
+        let admin_doorbells = connection.doorbells.admin();
+        let mut news = std::mem::replace(&mut self.admin_doorbells, admin_doorbells) != admin_doorbells;
+        if now >= self.next_search {
+            self.next_search = now + STRAY_SEARCH;
+            news |= connection.doorbells.stray().is_some();
+            // Between two looks, the queue may have gone right round to the same values.
+            news |= connection.doorbells.admin_seen.load(Relaxed) != admin_doorbells;
+        }
+        if news {
+            connection.controller.waker.wake();
+        }
+    }
+}

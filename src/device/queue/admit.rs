@@ -1,0 +1,108 @@
+//! A command's way in: the checks that every command gets, and fault rules.
+
+use super::pending::Wait;
+use super::{Job, QueueSet, Request, Step, Touches};
+use crate::device::diagnostics::{Check, Refusal, refuse};
+use crate::device::subsystem::{Fault, Origin};
+use crate::spec::command::{FUSE, PSDT};
+use crate::spec::status::INVALID_FIELD;
+use crate::topology::{Action, Change, Failure};
+use crate::util::threads::Work;
+use serde_json::json;
+use std::sync::Arc;
+use std::time::Instant;
+
+impl QueueSet {
+    /// Takes the command, which is at the head of its queue. Says whether it is to be run now; if
+    /// not, it has been refused or parked.
+    #[inline(always)]
+    pub(super) fn admit(&mut self, request: &mut Request) -> bool {
+        let Some(sq) = &mut self.sqs[usize::from(request.sq)] else { return false };
+        request.owns_id = sq.take(request.command.cid());
+        let is_usual = request.owns_id && !request.command.is_set(FUSE) && !request.command.is_set(PSDT);
+        let is_unwatched = self.connection.subsystem.tracer.is_none() && self.snapshot.faults.is_empty();
+        (is_usual && is_unwatched) || self.examine(request)
+    }
+
+    /// The rest of [`Self::admit`], which most commands do not need.
+    #[inline(never)]
+    fn examine(&mut self, request: &mut Request) -> bool {
+        request.started = self.connection.subsystem.tracer.is_some().then(Instant::now);
+        if !request.owns_id {
+            // A controller need not detect this, and hardware mostly does not. SPDK relies on that.
+            let cause = format!("command ID {} is still in use on queue {}", request.command.cid(), request.sq);
+            self.connection.reporter().mistake(Check::CommandIdInUse, &cause);
+        }
+        if let Err(refusal) = check_header(request) {
+            self.complete(request, Err(refusal));
+            return false;
+        }
+        match self.firing_fault(request) {
+            Some(fault) => self.inject(&fault, request),
+            None => true,
+        }
+    }
+
+    /// The first rule that fires decides, and those after it do not see the command.
+    fn firing_fault(&mut self, request: &Request) -> Option<Arc<Fault>> {
+        let (controller, command) = (self.connection.controller.index, &request.command);
+        let namespace = self.snapshot.namespace(command.nsid());
+        let mut faults = self.snapshot.faults.iter();
+        faults.find(|fault| fault.fires(controller, request.is_admin(), namespace, command, &mut self.bus)).cloned()
+    }
+
+    /// Does what the rule says, and says whether the command is still to be run now.
+    #[cold]
+    fn inject(&mut self, fault: &Fault, request: &mut Request) -> bool {
+        let id = fault.id;
+        self.connection
+            .reporter()
+            .trace("fault", || json!({"fault": id, "sq": request.sq, "cid": request.command.cid()}));
+        match &fault.rule.action {
+            &Action::Fail(Failure { status, retry }) => {
+                self.complete(request, Err(Refusal::new(status, format!("injected by fault {id}")).retry(retry)));
+            }
+            &Action::FailAtRange(range, failure) => {
+                request.fail_at = Some((range, failure));
+                return true;
+            }
+            &Action::Delay(time) => {
+                self.park(*request, Wait::Until(Instant::now() + time));
+            }
+            Action::Drop => {
+                self.park(*request, Wait::Forever);
+            }
+            Action::Fatal => {
+                self.connection.run_state.fail(format_args!("injected by fault {id}"));
+                self.park(*request, Wait::Forever);
+            }
+            Action::Change(change) => self.start_job(*request, self.change_first(id, change.clone())),
+        }
+        false
+    }
+
+    /// A job that changes the topology, and then has the command run. It has a guest's rights, as a
+    /// guest may have written the rule.
+    fn change_first(&self, fault: u64, change: Change) -> Job {
+        let (subsystem, reporter) = (self.connection.subsystem.clone(), self.connection.controller.reporter.clone());
+        Job::new(Work::Short, Touches::Namespaces, move |_| {
+            if let Err(cause) = subsystem.edit(Origin::Guest, &change) {
+                reporter.log(log::Level::Warn, format_args!("fault {fault} could not change the topology: {cause}"));
+            }
+            Ok(Step::Run { synced: false })
+        })
+    }
+}
+
+/// Dword 0, which every command shares.
+fn check_header(request: &Request) -> Result<(), Refusal> {
+    if request.command.is_set(FUSE) {
+        return Err(refuse!(INVALID_FIELD, FUSE, "fused commands are not supported"));
+    }
+    match request.command.get(PSDT) {
+        0 => Ok(()),
+        1 | 2 if !request.is_admin() => Ok(()),
+        3 => Err(refuse!(INVALID_FIELD, PSDT, "PSDT 11b is reserved").check(Check::BadSgl)),
+        _ => Err(refuse!(INVALID_FIELD, PSDT, "admin commands on PCIe take PRPs, not SGLs").check(Check::BadSgl)),
+    }
+}

@@ -1,0 +1,138 @@
+//! A command's way out: its outcome becomes a staged completion, and a refusal also an Error log
+//! entry and a log line.
+
+use super::completion::{CompletionQueue, Staged};
+use super::pending::Wait;
+use super::{QueueSet, Request, Step};
+use crate::device::diagnostics::{Outcome, Refusal, Traced};
+use crate::spec::logs::ErrorEntry;
+use crate::spec::status::{COMPARE_FAILURE, SUCCESS};
+use crate::spec::{self, BROADCAST, Completion, Kind, Status};
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+impl QueueSet {
+    /// Acts on what a command's handler, or its job, has answered.
+    #[inline(always)]
+    pub fn advance(&mut self, request: &Request, step: Result<Step, Refusal>) {
+        match step {
+            Ok(Step::Done(result)) if request.started.is_none() => self.stage(request, result, SUCCESS.0),
+            step => self.advance_slowly(request, step),
+        }
+    }
+
+    /// All but an untraced success, kept out of line so that the loop over a burst stays small.
+    #[inline(never)]
+    fn advance_slowly(&mut self, request: &Request, step: Result<Step, Refusal>) {
+        match step {
+            Ok(Step::Done(result)) => self.complete(request, Ok(result)),
+            Ok(Step::Data(op)) => self.start_data(*request, op),
+            Ok(Step::Job(job)) => self.start_job(*request, *job),
+            Ok(Step::Run { synced }) => {
+                self.park(Request { synced, ..*request }, Wait::Until(Instant::now()));
+            }
+            Ok(Step::Hold) => {
+                self.park(*request, Wait::Event);
+            }
+            Err(refusal) => self.complete(request, Err(refusal)),
+        }
+    }
+
+    /// This is the one place where a refusal becomes a status.
+    pub(super) fn complete(&mut self, request: &Request, outcome: Outcome) {
+        let Some(sq) = &self.sqs[usize::from(request.sq)] else { return };
+        match outcome {
+            Ok(result) => {
+                self.trace(request, Some(SUCCESS), result, None);
+                self.stage(request, result, SUCCESS.0);
+            }
+            Err(refusal) => {
+                let status = refusal.status.0 << 1 | if refusal.retry { 0 } else { Completion::DO_NOT_RETRY };
+                self.record_error(request, &refusal, status, sq.spec.cq);
+                self.explain(request, &refusal);
+                self.trace(request, Some(refusal.status), refusal.result.into(), Some(&refusal.cause));
+                self.stage(request, refusal.result.into(), status);
+            }
+        }
+    }
+
+    /// Leaves the completion for the next [`Self::publish`]. `status` is the entry's whole field, without the phase.
+    #[inline(always)]
+    fn stage(&mut self, request: &Request, result: u64, status: u16) {
+        let Some(sq) = &self.sqs[usize::from(request.sq)] else { return };
+        let entry =
+            Completion { result, sq_head: sq.head as u16, sq_id: request.sq, cid: request.command.cid(), status };
+        if !request.is_admin() {
+            self.connection.controller.health.counters[self.thread].count(request.tally);
+        }
+        if let Some(cq) = &mut self.cqs[usize::from(sq.spec.cq)] {
+            cq.staged.push_back(Staged { entry, owns_id: request.owns_id });
+            self.owing.insert(sq.spec.cq);
+        }
+    }
+
+    /// Tells the host's side: the Error Information log, and SMART's count of media errors.
+    #[cold]
+    fn record_error(&self, request: &Request, refusal: &Refusal, status: u16, cq: u16) {
+        let (health, command) = (&self.connection.controller.health, &request.command);
+        let phase = self.cqs[usize::from(cq)].as_ref().is_some_and(CompletionQueue::next_phase);
+        health.record_error(ErrorEntry {
+            sq_id: request.sq,
+            cid: command.cid(),
+            status: status | u16::from(phase),
+            location: refusal.field.map_or(u16::MAX, |field| field.location()),
+            lba: refusal.lba,
+            information: refusal.information,
+            nsid: command.nsid(),
+            csi: if request.is_admin() { 0 } else { self.kind_of(request).csi() },
+            opcode: command.opcode(),
+            ..ErrorEntry::default()
+        });
+        // A miscompare is the answer to a question, not damage.
+        if refusal.status.is_media_error() && refusal.status != COMPARE_FAILURE {
+            health.media_errors.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Tells the user: a log line, and the host check if the mistake has a name.
+    #[cold]
+    fn explain(&self, request: &Request, refusal: &Refusal) {
+        let reporter = self.connection.reporter();
+        if let Some(check) = refusal.check {
+            reporter.count(check, &refusal.cause);
+        }
+        // The user must hear of a failing disk without having asked.
+        let level = if refusal.from_storage { log::Level::Warn } else { log::Level::Info };
+        if !log::log_enabled!(level) {
+            return;
+        }
+        let (opcode, nsid) = (request.command.opcode(), request.command.nsid());
+        let op = spec::op(request.is_admin(), self.kind_of(request), opcode);
+        let name = op.map_or(format!("opcode {opcode:02X}h"), |op| op.name.into());
+        let on = if nsid == 0 || nsid == BROADCAST { String::new() } else { format!(" on namespace {nsid}") };
+        let check = refusal.check.map(|check| format!(" [{check}]")).unwrap_or_default();
+        let (status, status_name, cause) = (refusal.status, spec::status_name(refusal.status), &refusal.cause);
+        reporter.log(level, format_args!("{name}{on} refused with {status} {status_name}: {cause}{check}"));
+    }
+
+    /// Traces a command that has ended; with no status, it never completed.
+    pub(super) fn trace(&self, request: &Request, status: Option<Status>, result: u64, cause: Option<&str>) {
+        if let (Some(tracer), Some(started)) = (&self.connection.subsystem.tracer, request.started) {
+            tracer.command(Traced {
+                controller: self.connection.controller.index,
+                sq: request.sq,
+                kind: self.kind_of(request),
+                command: request.command,
+                status,
+                result,
+                cause: cause.map(String::from),
+                started,
+            });
+        }
+    }
+
+    /// The kind of the command's namespace, which gives an I/O opcode its name.
+    fn kind_of(&self, request: &Request) -> Kind {
+        self.snapshot.namespace(request.command.nsid()).map(|namespace| namespace.kind).unwrap_or_default()
+    }
+}

@@ -1,0 +1,34 @@
+//! A command's life from its doorbell to its interrupt. Nothing here knows an opcode: an
+//! [`Executor`] is given each command, and answers with its next [`Step`].
+//!
+//! A [`QueueSet`] is the queues of one controller that one thread owns. The admin queue pair is a
+//! set on the controller's thread, and the I/O queues are in sets on the polling threads. A command
+//! goes through `pass` (fetched), `admit` (checked, and shown to fault rules), the executor,
+//! perhaps `pending` and `running` (while it waits), `complete` (staged) and `publish` (posted).
+//!
+//! May use: `connection`, `subsystem`, `storage`, `dma`, `diagnostics`, `options`, `topology`, `spec`, `util`.
+
+mod admit;
+mod complete;
+mod completion;
+mod ids;
+mod moderation;
+mod pass;
+mod pending;
+mod publish;
+mod request;
+mod running;
+mod set;
+mod shadow;
+mod step;
+mod submission;
+mod uring;
+
+pub use completion::CompletionQueueSpec;
+pub use request::{Executor, Request};
+pub use running::Ack;
+pub use set::QueueSet;
+pub use step::{DataOp, Direction, Job, Step, Touches, check_cancelled, sync_all};
+pub use submission::SubmissionQueueSpec;
+
+pub const MAX_ENTRIES: u32 = 4096;

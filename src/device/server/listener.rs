@@ -1,0 +1,117 @@
+//! A controller's thread: it serves one client at a time, and runs the admin queue between messages.
+
+use super::channel::Channel;
+use super::session::Session;
+use crate::device::options::{DoorbellMode, Options};
+use crate::device::poller::{Backoff, Pollers};
+use crate::device::subsystem::{ControllerState, Subsystem};
+use std::io;
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+/// How long a newcomer waits for the current client, which may be just about to leave.
+const PATIENCE: Duration = Duration::from_millis(500);
+/// Admin commands come in runs, so the thread stays awake for the next one.
+const SPIN: Duration = Duration::from_micros(200);
+/// Messages handled before the admin queue gets its turn.
+const BURST: usize = 64;
+
+pub struct Listener {
+    pub socket: UnixListener,
+    pub subsystem: Arc<Subsystem>,
+    pub index: usize,
+    pub pollers: Arc<Pollers>,
+    pub options: Options,
+    pub stop: Arc<AtomicBool>,
+}
+
+impl Listener {
+    fn state(&self) -> &ControllerState {
+        &self.subsystem.controllers[self.index]
+    }
+
+    fn stopping(&self) -> bool {
+        self.stop.load(Ordering::SeqCst)
+    }
+
+    pub fn run(self) {
+        let mut next = None;
+        while !self.stopping() {
+            let Some((stream, _)) = next.take().or_else(|| self.accept()) else {
+                self.state().waker.sleep(&[self.socket.as_fd()], None);
+                continue;
+            };
+            match self.serve(stream, &mut next) {
+                Err(error)
+                    if !matches!(
+                        error.kind(),
+                        io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset | io::ErrorKind::BrokenPipe
+                    ) =>
+                {
+                    self.state().reporter.log(log::Level::Warn, format_args!("the client was dropped: {error}"));
+                }
+                _ => self.state().reporter.log(log::Level::Debug, format_args!("the client has gone")),
+            }
+        }
+    }
+
+    /// A new client, and when its patience ends.
+    fn accept(&self) -> Option<(UnixStream, Instant)> {
+        match self.socket.accept() {
+            Ok((stream, _)) => Some((stream, Instant::now() + PATIENCE)),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
+            Err(error) => {
+                // Out of descriptors, most likely; the socket stays readable, so do not spin on it.
+                self.state().reporter.log(log::Level::Warn, format_args!("cannot accept a client: {error}"));
+                std::thread::sleep(Duration::from_millis(50));
+                None
+            }
+        }
+    }
+
+    fn serve(&self, stream: UnixStream, next: &mut Option<(UnixStream, Instant)>) -> io::Result<()> {
+        let mut channel = Channel::new(stream)?;
+        let mut session = Session::new(self.subsystem.clone(), self.index, self.pollers.clone(), self.options)?;
+        let mut backoff = Backoff::new(SPIN);
+        let mut generation = self.subsystem.snapshot().generation;
+        while !self.stopping() {
+            for _ in 0..BURST {
+                let Some(message) = channel.receive()? else { break };
+                if let Some((reply, fd)) = session.handle(message) {
+                    channel.send(&reply, fd)?;
+                }
+            }
+            let controller = &mut session.function.controller;
+            let (worked, now) = (controller.poll(), Instant::now());
+            if worked {
+                backoff.worked(now);
+            }
+            if std::mem::replace(&mut generation, controller.admin_queue.snapshot.generation) != generation {
+                // Sleeping polling threads must take the new snapshot, and so let go of deleted namespaces.
+                controller.io_queues.wake_all();
+            }
+            if next.take_if(|(_, until)| now >= *until).is_some() {
+                self.state().reporter.log(
+                    log::Level::Warn,
+                    format_args!("a second client was turned away: a controller serves one at a time"),
+                );
+            }
+
+            // Once the naps are at their longest, a polling thread watches the doorbells for us.
+            let polled = self.options.doorbells == DoorbellMode::Mapped && controller.connection.run_state.is_running();
+            let nap = if polled { backoff.nap(now).or(Some(Duration::ZERO)) } else { worked.then_some(Duration::ZERO) };
+            let nap = nap.filter(|nap| *nap < Backoff::LONGEST_NAP).map(|nap| now + nap);
+            let until =
+                [nap, controller.deadline(now), next.as_ref().map(|(_, until)| *until)].into_iter().flatten().min();
+            let fds = [channel.fd(), self.socket.as_fd()];
+            let fds = if next.is_some() { &fds[..1] } else { &fds };
+            if self.state().waker.sleep(fds, until.map(|until| until.saturating_duration_since(now))) & 0b10 != 0 {
+                *next = self.accept();
+            }
+        }
+        Ok(())
+    }
+}

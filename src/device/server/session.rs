@@ -1,0 +1,198 @@
+//! Answers one client's vfio-user commands. Dropping it drops the client's mappings and interrupts.
+
+use super::channel::{MAX_DATA, Message};
+use crate::device::connection::Connection;
+use crate::device::controller::Controller;
+use crate::device::dma::{MAX_MAPPINGS, Mapping, SharedFiles};
+use crate::device::options::{DoorbellMode, Options};
+use crate::device::pci::{BAR0_SIZE, CONFIG_SIZE, Function};
+use crate::device::poller::Pollers;
+use crate::device::subsystem::Subsystem;
+use crate::spec::PAGE;
+use crate::spec::registers::DOORBELLS;
+use crate::spec::vfio::{self, *};
+use libc::{EINVAL, ENOTSUP};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use vfio_bindings::bindings::vfio::*;
+use zerocopy::{FromBytes, IntoBytes};
+
+/// A reply's body, or an errno and its cause.
+pub(super) type Answer<T = Vec<u8>> = Result<T, (i32, String)>;
+
+pub struct Session {
+    pub function: Function,
+    files: SharedFiles,
+}
+
+pub(super) fn invalid<T>(cause: String) -> Answer<T> {
+    Err((EINVAL, cause))
+}
+
+/// The struct at the start of a body, and what follows it.
+pub(super) fn parse<T: FromBytes>(body: &[u8]) -> Answer<(T, &[u8])> {
+    T::read_from_prefix(body)
+        .or_else(|_| invalid(format!("its body has {} bytes, and needs {}", body.len(), size_of::<T>())))
+}
+
+fn last_address(address: u64, size: u64) -> Answer<u64> {
+    let last = size.checked_sub(1).and_then(|extra| address.checked_add(extra));
+    last.ok_or_else(|| (EINVAL, format!("{size:#x} bytes at {address:#x} are no range of addresses")))
+}
+
+fn region_size(index: u32) -> u64 {
+    match index {
+        VFIO_PCI_BAR0_REGION_INDEX => BAR0_SIZE,
+        VFIO_PCI_CONFIG_REGION_INDEX => CONFIG_SIZE,
+        _ => 0,
+    }
+}
+
+impl Session {
+    pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
+        let controller = Controller::new(subsystem, index, pollers, options)?;
+        let files = SharedFiles::new(controller.connection.run_state.memory_lost.clone());
+        Ok(Self { function: Function::new(controller), files })
+    }
+
+    pub(super) fn connection(&self) -> &Connection {
+        &self.function.controller.connection
+    }
+
+    /// The reply, and the descriptor that goes with it; none where the client wants none.
+    pub fn handle(&mut self, Message { header, body, fds }: Message) -> Option<(Vec<u8>, Option<BorrowedFd<'_>>)> {
+        let mut share_doorbells = false;
+        let answer = match header.command {
+            _ if header.flags & Header::TYPE_MASK != 0 => invalid("it is not a command".into()),
+            vfio::VERSION => version(&body),
+            DMA_MAP => self.map(&body, fds),
+            DMA_UNMAP => self.unmap(&body),
+            DEVICE_GET_INFO => {
+                let flags = VFIO_DEVICE_FLAGS_PCI | VFIO_DEVICE_FLAGS_RESET;
+                Ok(DeviceInfo { argsz: 16, flags, regions: VFIO_PCI_NUM_REGIONS, irqs: VFIO_PCI_NUM_IRQS }
+                    .as_bytes()
+                    .into())
+            }
+            DEVICE_GET_REGION_INFO => self.region_info(&body, &mut share_doorbells),
+            DEVICE_GET_IRQ_INFO => self.irq_info(&body),
+            DEVICE_SET_IRQS => self.set_irqs(&body, fds),
+            REGION_READ | REGION_WRITE => self.access(&body, header.command == REGION_WRITE),
+            DEVICE_RESET => {
+                self.function.reset();
+                Ok(Vec::new())
+            }
+            _ => Err((ENOTSUP, "it is not supported".into())),
+        };
+        let (flags, errno, body) = match answer {
+            Ok(body) => (Header::REPLY, 0, body),
+            Err((errno, cause)) => {
+                let level = if errno == ENOTSUP { log::Level::Info } else { log::Level::Warn };
+                self.connection()
+                    .reporter()
+                    .log(level, format_args!("vfio-user command {} was refused: {cause}", header.command));
+                (Header::REPLY | Header::ERROR, errno as u32, Vec::new())
+            }
+        };
+        let reply = Header { size: (size_of::<Header>() + body.len()) as u32, flags, errno, ..header };
+        let fd = share_doorbells.then(|| self.connection().doorbells.file().as_fd());
+        (header.flags & Header::NO_REPLY == 0).then(|| ([reply.as_bytes(), &body].concat(), fd))
+    }
+
+    fn map(&mut self, body: &[u8], fds: Vec<OwnedFd>) -> Answer {
+        let (DmaMap { flags, offset, address, size, .. }, _) = parse(body)?;
+        let last = last_address(address, size)?;
+        let controller = &mut self.function.controller;
+        controller
+            .admin_queue
+            .bus
+            .table
+            .admits(address, last)
+            .map_err(|(errno, why)| (errno, format!("the mapping at {address:#x}: {why}")))?;
+        let writable = flags & DmaMap::WRITE != 0;
+        let file = fds.into_iter().next().map(|fd| self.files.map(fd.into(), offset.saturating_add(size), writable));
+        let file =
+            file.transpose().map_err(|error| (EINVAL, format!("the mapping at {address:#x}: {error}")))?.flatten();
+        controller.map(Mapping {
+            first: address,
+            last,
+            readable: flags & DmaMap::READ != 0,
+            writable,
+            host: file.map(|file| (file, offset)),
+        });
+        Ok(Vec::new())
+    }
+
+    /// A virtual IOMMU unmaps ranges that hold many mappings, or none.
+    fn unmap(&mut self, body: &[u8]) -> Answer {
+        let (request, _) = parse::<DmaUnmap>(body)?;
+        let (first, last) = match request.flags {
+            0 => (request.address, last_address(request.address, request.size)?),
+            DmaUnmap::ALL if (request.address, request.size) == (0, 0) => (0, u64::MAX),
+            DmaUnmap::ALL => return invalid("unmapping everything takes no address and no size".into()),
+            flags => return Err((ENOTSUP, format!("unmap flags {flags:#x} are not supported"))),
+        };
+        if self.function.controller.admin_queue.bus.table.splits(first, last) {
+            return invalid(format!("unmapping {first:#x} to {last:#x} would split a mapping"));
+        }
+        self.function.controller.unmap(first, last);
+        Ok(request.as_bytes().into())
+    }
+
+    fn region_info(&self, body: &[u8], share_doorbells: &mut bool) -> Answer {
+        let (RegionInfo { argsz: room, index, .. }, _) = parse(body)?;
+        let size = region_size(index);
+        let flags = if size > 0 { VFIO_REGION_INFO_FLAG_READ | VFIO_REGION_INFO_FLAG_WRITE } else { 0 };
+        let mut info =
+            RegionInfo { argsz: size_of::<RegionInfo>() as u32, flags, index, size, ..RegionInfo::default() };
+        if index >= VFIO_PCI_NUM_REGIONS {
+            return invalid(format!("there is no region {index}"));
+        }
+        if index != VFIO_PCI_BAR0_REGION_INDEX || self.connection().options.doorbells == DoorbellMode::Trapped {
+            return Ok(info.as_bytes().into());
+        }
+        info.flags |= VFIO_REGION_INFO_FLAG_MMAP;
+        info.argsz += size_of::<SparseMmap>() as u32;
+        // A client with too little room learns the size, and asks again. QEMU refuses a reply
+        // that has the capabilities flag and no capability.
+        if room < info.argsz {
+            return Ok(info.as_bytes().into());
+        }
+        *share_doorbells = true;
+        info.flags |= VFIO_REGION_INFO_FLAG_CAPS;
+        info.cap_offset = size_of::<RegionInfo>() as u32;
+        let id = VFIO_REGION_INFO_CAP_SPARSE_MMAP as u16;
+        let area =
+            SparseMmap { id, version: 1, areas: 1, offset: DOORBELLS, size: PAGE as u64, ..SparseMmap::default() };
+        Ok([info.as_bytes(), area.as_bytes()].concat())
+    }
+
+    fn access(&mut self, body: &[u8], write: bool) -> Answer {
+        let (access @ RegionAccess { offset, region, count }, data) = parse(body)?;
+        if count == 0 || offset.checked_add(count.into()).is_none_or(|end| end > region_size(region)) {
+            return invalid(format!("{count} bytes at {offset:#x} are not inside region {region}"));
+        }
+        let (config, mut reply) = (region == VFIO_PCI_CONFIG_REGION_INDEX, access.as_bytes().to_vec());
+        if write {
+            let Some(data) = data.get(..count as usize) else {
+                return invalid(format!("a write of {count} bytes carries {}", data.len()));
+            };
+            if config { self.function.write_config(offset, data) } else { self.function.write_bar(offset, data) }
+        } else {
+            reply.resize(reply.len() + count as usize, 0);
+            let data = &mut reply[size_of::<RegionAccess>()..];
+            if config { self.function.read_config(offset, data) } else { self.function.read_bar(offset, data) }
+        }
+        Ok(reply)
+    }
+}
+
+/// The client's capabilities do not matter, as we never send it a command; SPDK sends none.
+fn version(body: &[u8]) -> Answer {
+    let (Version { major, minor }, _) = parse(body)?;
+    if major != 0 {
+        return invalid(format!("version {major}.{minor} is not supported; ours is 0.1"));
+    }
+    let limits = serde_json::json!({"capabilities": {"max_msg_fds": 16, "max_data_xfer_size": MAX_DATA, "max_dma_maps": MAX_MAPPINGS, "pgsizes": PAGE}});
+    Ok([Version { major, minor: minor.min(1) }.as_bytes(), limits.to_string().as_bytes(), b"\0"].concat())
+}

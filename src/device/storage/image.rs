@@ -1,0 +1,220 @@
+//! A namespace in a raw image file or on a block device. The file is locked, and never truncated.
+#![allow(unsafe_code)]
+
+use super::{Syncer, device, locks};
+use crate::util::threads::lock;
+use crate::util::value::show_size;
+use rustix::fs::{FallocateFlags, OFlags};
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use vm_memory::VolatileSlice;
+
+/// Formats that would be ruined by being served as raw, by their first bytes.
+const OTHER_FORMATS: [(&[u8], &str); 4] =
+    [(b"QFI\xfb", "qcow2"), (b"QED\0", "QED"), (b"KDMV", "VMDK"), (b"vhdxfile", "VHDX")];
+
+/// The kernel's limit on the pieces of one read or write.
+pub const MAX_PIECES: usize = 1024;
+
+#[derive(Clone, Copy)]
+pub struct ImageOptions {
+    /// How much of it to serve; without a size, all of it.
+    pub size: Option<u64>,
+    /// What that must be a multiple of.
+    pub block_size: u64,
+    pub read_only: bool,
+    /// Serve it as it is, even if it looks like another image format.
+    pub raw: bool,
+}
+
+pub struct Image {
+    /// It holds the locks.
+    file: File,
+    /// None if the image is read-only.
+    pub(super) syncer: Option<Arc<Syncer>>,
+    /// What keeps a block device ours.
+    reservation: Mutex<Option<File>>,
+    /// A block device discards only whole sectors. It is 1 for a file.
+    sector: u64,
+}
+
+impl Image {
+    /// Opens the image, creating it if it is missing and has a size. Gives the size to serve.
+    pub fn open(path: &Path, options: ImageOptions) -> io::Result<(Self, u64)> {
+        // Without O_NONBLOCK, naming a FIFO would hang.
+        let file = File::options()
+            .read(true)
+            .write(!options.read_only)
+            .create(!options.read_only && options.size.is_some())
+            .truncate(false)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path)
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::NotFound if options.size.is_none() => {
+                    io::Error::other("it does not exist; give a size to have it created")
+                }
+                _ => error,
+            })?;
+        let kind = file.metadata()?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(io::Error::other("it is neither a file nor a block device"));
+        }
+        rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
+        locks::take(&file, options.read_only)?;
+        let is_device = kind.is_block_device();
+        let image = Self {
+            syncer: if options.read_only { None } else { Some(Arc::new(Syncer::new(reopen(&file, path)?, path))) },
+            reservation: Mutex::new(if is_device && !options.read_only { Some(device::reserve(path)?) } else { None }),
+            sector: if is_device { rustix::fs::ioctl_blksszget(&file)?.into() } else { 1 },
+            file,
+        };
+        // Only under the lock: an image that was empty before it may have been filled since.
+        let length = (&image.file).seek(SeekFrom::End(0))?;
+        if is_device && length == 0 {
+            return Err(io::Error::other("it is a block device with nothing in it"));
+        }
+        if !options.raw {
+            image.refuse_other_formats()?;
+        }
+
+        let (size, block) = (options.size.unwrap_or(length), options.block_size);
+        if size == 0 || size % block != 0 {
+            return Err(io::Error::other(format!(
+                "its {size} bytes are not a whole number of {block}-byte blocks; give a size"
+            )));
+        }
+        if length == 0 && !options.read_only {
+            image.file.set_len(size)?;
+            image.file.sync_all()?;
+            // Best effort: a folder that we may write in need not be readable.
+            if let Some(Ok(folder)) = path.parent().map(File::open) {
+                let _ = folder.sync_all();
+            }
+        } else if length < size {
+            let (length, size) = (show_size(length), show_size(size));
+            return Err(io::Error::other(format!(
+                "it holds {length}, less than the size of {size}; enlarge it or leave size out"
+            )));
+        }
+        Ok((image, size))
+    }
+
+    /// Lets others have the file now, though old snapshots keep it open a moment longer.
+    pub(super) fn unlock(&self) {
+        lock(&self.reservation).take();
+        locks::release(&self.file);
+    }
+
+    fn refuse_other_formats(&self) -> io::Result<()> {
+        let mut start = [0; 8];
+        let length = self.file.read_at(&mut start, 0)?;
+        match OTHER_FORMATS.iter().find(|(magic, _)| start[..length].starts_with(magic)) {
+            None => Ok(()),
+            Some((_, name)) => Err(io::Error::other(format!(
+                "it is a {name} image, and only raw ones are served: convert it with `qemu-img convert -O raw`, \
+                 or say format = \"raw\" if those bytes are the guest's own"
+            ))),
+        }
+    }
+
+    pub(super) fn fd(&self) -> RawFd {
+        self.file.as_raw_fd()
+    }
+
+    pub(super) fn read<'a>(&self, offset: u64, into: impl Iterator<Item = VolatileSlice<'a>>) -> io::Result<()> {
+        // SAFETY: `repeat` passes ranges inside the slices, which may be written.
+        repeat(offset, into, |pieces, count, offset| unsafe { libc::preadv(self.fd(), pieces, count, offset) })
+    }
+
+    pub(super) fn write<'a>(&self, offset: u64, from: impl Iterator<Item = VolatileSlice<'a>>) -> io::Result<()> {
+        // SAFETY: `repeat` passes ranges inside the slices.
+        repeat(offset, from, |pieces, count, offset| unsafe { libc::pwritev(self.fd(), pieces, count, offset) })
+    }
+
+    pub(super) fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
+        let end = offset + length;
+        let (first, last) = (offset.next_multiple_of(self.sector), end - end % self.sector);
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        if first < last && rustix::fs::fallocate(&self.file, punch, first, last - first).is_ok() {
+            self.write_zeros(offset, first)?;
+            return self.write_zeros(last, end);
+        }
+        self.write_zeros(offset, end)
+    }
+
+    fn write_zeros(&self, start: u64, end: u64) -> io::Result<()> {
+        let zeros = vec![0; (end - start).min(super::PIECE) as usize];
+        for at in (start..end).step_by(super::PIECE as usize) {
+            self.file.write_all_at(&zeros[..(end - at).min(super::PIECE) as usize], at)?;
+        }
+        Ok(())
+    }
+
+    /// Where the hole at `offset` ends; `offset` itself if it is in none, or if that cannot be told.
+    pub(super) fn next_data(&self, offset: u64) -> u64 {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
+            Err(rustix::io::Errno::NXIO) => u64::MAX,
+            found => found.unwrap_or(offset),
+        }
+    }
+
+    /// Copies what `copy_file_range` will, and says how much. It declines overlaps and some pairs
+    /// of file systems; a real fault shows again when the caller copies the rest.
+    pub(super) fn copy_in_kernel(&self, mut offset: u64, source: &Self, mut from: u64, length: u64) -> u64 {
+        let mut done = 0;
+        while done < length {
+            let rest = (length - done) as usize;
+            match rustix::fs::copy_file_range(&source.file, Some(&mut from), &self.file, Some(&mut offset), rest) {
+                Ok(copied @ 1..) => done += copied as u64,
+                _ => break,
+            }
+        }
+        done
+    }
+}
+
+/// The same file, with a record of its own of which errors it has been told.
+fn reopen(file: &File, path: &Path) -> io::Result<File> {
+    let again = File::options().write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let identity = |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
+    if identity(file)? != identity(&again)? {
+        return Err(io::Error::other("it was replaced while it was being opened"));
+    }
+    Ok(again)
+}
+
+/// Repeats a `preadv` or `pwritev` until every slice is done.
+fn repeat<'a>(
+    mut offset: u64,
+    slices: impl Iterator<Item = VolatileSlice<'a>>,
+    call: impl Fn(*const libc::iovec, libc::c_int, i64) -> isize,
+) -> io::Result<()> {
+    let as_piece =
+        |slice: VolatileSlice| libc::iovec { iov_base: slice.ptr_guard_mut().as_ptr().cast(), iov_len: slice.len() };
+    let mut pieces: Vec<_> = slices.filter(|slice| !slice.is_empty()).map(as_piece).collect();
+    let mut first = 0;
+    while first < pieces.len() {
+        let count = (pieces.len() - first).min(MAX_PIECES);
+        let mut moved = match call(pieces[first..].as_ptr(), count as libc::c_int, offset as i64) {
+            0 => return Err(io::Error::other("the image has become shorter than its namespace")),
+            moved @ 1.. => moved as usize,
+            _ => match io::Error::last_os_error() {
+                error if error.kind() == io::ErrorKind::Interrupted => continue,
+                error => return Err(error),
+            },
+        };
+        offset += moved as u64;
+        while moved > 0 {
+            let piece = &mut pieces[first];
+            let done = moved.min(piece.iov_len);
+            *piece = libc::iovec { iov_base: piece.iov_base.wrapping_add(done), iov_len: piece.iov_len - done };
+            first += usize::from(piece.iov_len == 0);
+            moved -= done;
+        }
+    }
+    Ok(())
+}

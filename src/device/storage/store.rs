@@ -1,0 +1,250 @@
+//! A namespace's bytes, which are touched only under a claim.
+
+use super::claims::Claims;
+use super::{Extent, Image, PIECE, StoreError, Syncer};
+use crate::util::cache;
+use crate::util::ram::Ram;
+use crate::util::threads;
+use std::io;
+use std::iter::once;
+use std::ops::Deref;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+use vm_memory::VolatileSlice;
+
+/// Offsets and lengths are the caller's to check; one out of range is an error, never an access.
+pub struct Store {
+    medium: Medium,
+    claims: Claims,
+}
+
+enum Medium {
+    Ram(Ram),
+    Image(Image),
+}
+
+/// How a thread comes by a claim.
+#[derive(Clone, Copy)]
+pub enum Claiming<'a> {
+    /// A worker waits for its turn, until the flag says that its command has ended.
+    Wait(&'a AtomicBool),
+    /// A polling thread never waits: it gets [`StoreError::Busy`] instead.
+    Try,
+    /// No other thread can reach the store, which is in memory, so nothing is recorded.
+    Alone,
+}
+
+/// The right to touch an [`Extent`], until it is dropped.
+pub struct Claim<S: Deref<Target = Store>> {
+    store: S,
+    ticket: Option<u64>,
+}
+
+impl From<Ram> for Store {
+    fn from(ram: Ram) -> Self {
+        Self { medium: Medium::Ram(ram), claims: Claims::default() }
+    }
+}
+
+impl From<Image> for Store {
+    fn from(image: Image) -> Self {
+        Self { medium: Medium::Image(image), claims: Claims::default() }
+    }
+}
+
+impl Store {
+    #[inline]
+    pub fn ram(&self) -> Option<&Ram> {
+        if let Medium::Ram(ram) = &self.medium { Some(ram) } else { None }
+    }
+
+    #[inline]
+    pub fn is_image(&self) -> bool {
+        self.ram().is_none()
+    }
+
+    /// None where there is never anything to sync.
+    #[inline]
+    pub fn syncer(&self) -> Option<&Arc<Syncer>> {
+        if let Medium::Image(image) = &self.medium { image.syncer.as_ref() } else { None }
+    }
+
+    #[inline]
+    pub fn claim(&self, claiming: Claiming, extent: Extent) -> Result<Claim<&Self>, StoreError> {
+        Claim::new(self, claiming, extent)
+    }
+
+    /// Makes the range read as zeros, and gives its space back where it can.
+    pub fn zero(&self, claiming: Claiming, offset: u64, length: u64) -> Result<(), StoreError> {
+        let _claim = self.claim(claiming, Extent::writing(offset, length))?;
+        match &self.medium {
+            Medium::Ram(ram) => ram.zero(offset, length),
+            Medium::Image(image) => image.zero(offset, length),
+        }
+        .map_err(StoreError::Writing)
+    }
+
+    /// From `offset` up to the result, the store is known to hold zeros.
+    pub fn next_data(&self, offset: u64) -> u64 {
+        if let Medium::Image(image) = &self.medium { image.next_data(offset) } else { offset }
+    }
+
+    #[inline]
+    pub fn copy_from(
+        &self,
+        claiming: Claiming,
+        offset: u64,
+        source: &Self,
+        from: u64,
+        length: u64,
+    ) -> Result<(), StoreError> {
+        if let (Claiming::Alone, Some(ram), Some(source)) = (claiming, self.ram(), source.ram()) {
+            return ram.copy_from(offset, source, from, length).map_err(StoreError::Writing);
+        }
+        self.claim_and_copy(claiming, offset, source, from, length)
+    }
+
+    #[inline(never)]
+    fn claim_and_copy(
+        &self,
+        claiming: Claiming,
+        offset: u64,
+        source: &Self,
+        from: u64,
+        length: u64,
+    ) -> Result<(), StoreError> {
+        let (reading, writing) = (Extent::reading(from, length), Extent::writing(offset, length));
+        let _claims = match std::ptr::from_ref(self).cmp(&std::ptr::from_ref(source)) {
+            std::cmp::Ordering::Equal => (self.claim(claiming, Extent { read: reading.read, ..writing })?, None),
+            std::cmp::Ordering::Less => (self.claim(claiming, writing)?, Some(source.claim(claiming, reading)?)),
+            std::cmp::Ordering::Greater => (source.claim(claiming, reading)?, Some(self.claim(claiming, writing)?)),
+        };
+        let done = match (&self.medium, &source.medium) {
+            (Medium::Ram(ram), Medium::Ram(source)) => {
+                return ram.copy_from(offset, source, from, length).map_err(StoreError::Writing);
+            }
+            (Medium::Image(image), Medium::Image(source)) => image.copy_in_kernel(offset, source, from, length),
+            _ => 0,
+        };
+        let mut buffer = vec![0; (length - done).min(PIECE) as usize];
+        for at in (done..length).step_by(PIECE as usize) {
+            let piece = VolatileSlice::from(&mut buffer[..(length - at).min(PIECE) as usize]);
+            source.medium.read(from + at, once(piece))?;
+            self.medium.write(offset + at, once(piece))?;
+        }
+        Ok(())
+    }
+
+    /// For a namespace that has been deleted: from now on, every claim is refused.
+    pub fn close(&self) {
+        self.claims.close();
+    }
+
+    /// After [`Self::close`]: unlocks an image as soon as nothing touches it, which this waits for
+    /// until `deadline`, and then has it synced for the last time.
+    pub fn retire(self: &Arc<Self>, deadline: Instant) {
+        if !self.is_image() {
+            return;
+        }
+        let unlocked = self.unlock(deadline.saturating_duration_since(Instant::now()));
+        let store = self.clone();
+        threads::in_background(move || {
+            while !unlocked && !store.unlock(Duration::from_secs(60)) {}
+            if let Some(syncer) = store.syncer() {
+                syncer.finish();
+            }
+        });
+    }
+
+    fn unlock(&self, patience: Duration) -> bool {
+        let untouched = self.claims.drain(patience);
+        if untouched && let Medium::Image(image) = &self.medium {
+            image.unlock();
+        }
+        untouched
+    }
+}
+
+/// Visits consecutive pieces, each with the offset at which it starts.
+#[inline(always)]
+fn each_piece<'a>(
+    mut offset: u64,
+    pieces: impl Iterator<Item = VolatileSlice<'a>>,
+    visit: impl Fn(u64, VolatileSlice) -> io::Result<()>,
+) -> io::Result<()> {
+    for piece in pieces {
+        visit(offset, piece)?;
+        offset += piece.len() as u64;
+    }
+    Ok(())
+}
+
+impl Medium {
+    #[inline]
+    fn read<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+        match self {
+            Self::Ram(ram) => each_piece(offset, pieces, |at, piece| ram.read(at, piece)),
+            Self::Image(image) => image.read(offset, pieces),
+        }
+        .map_err(StoreError::Reading)
+    }
+
+    #[inline]
+    fn write<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+        match self {
+            Self::Ram(ram) => each_piece(offset, pieces, |at, piece| ram.write(at, piece)),
+            Self::Image(image) => image.write(offset, pieces),
+        }
+        .map_err(StoreError::Writing)
+    }
+}
+
+impl<'a> Claim<&'a Store> {
+    /// See [`Claiming::Alone`].
+    #[inline]
+    pub fn alone(store: &'a Store) -> Self {
+        Self { store, ticket: None }
+    }
+}
+
+impl<S: Deref<Target = Store>> Claim<S> {
+    #[inline]
+    pub fn new(store: S, claiming: Claiming, extent: Extent) -> Result<Self, StoreError> {
+        let ticket = match claiming {
+            Claiming::Alone => None,
+            Claiming::Try => Some(store.claims.take(extent, None)?),
+            Claiming::Wait(cancel) => Some(store.claims.take(extent, Some(cancel))?),
+        };
+        Ok(Self { store, ticket })
+    }
+
+    /// Fills `pieces` one after another.
+    #[inline]
+    pub fn read<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+        self.store.medium.read(offset, pieces)
+    }
+
+    #[inline]
+    pub fn write<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+        self.store.medium.write(offset, pieces)
+    }
+
+    /// An image's descriptor, for the kernel to work on while the claim lasts.
+    pub fn fd(&self) -> Option<RawFd> {
+        if let Medium::Image(image) = &self.store.medium { Some(image.fd()) } else { None }
+    }
+}
+
+impl<S: Deref<Target = Store>> Drop for Claim<S> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(ticket) = self.ticket {
+            if !self.store.is_image() {
+                cache::fence();
+            }
+            self.store.claims.release(ticket);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The part of a controller that outlasts its clients: its events, counters, log and worker threads.
+
+use super::Snapshot;
+use super::events::Events;
+use super::health::Health;
+use crate::device::diagnostics::{Check, Reporter, Tracer};
+use crate::device::storage::Syncer;
+use crate::spec::admin::Event;
+use crate::spec::logs::ErrorEntry;
+use crate::topology::ControllerKind;
+use crate::util::threads::{Waker, Workers, lock};
+use std::io;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex};
+
+pub struct ControllerState {
+    /// The controller's place in the topology.
+    pub index: usize,
+    pub name: String,
+    pub kind: ControllerKind,
+    pub events: Mutex<Events>,
+    pub health: Health,
+    pub reporter: Arc<Reporter>,
+    pub connected: AtomicBool,
+    /// Whether the log has said that a host walks over every NSID.
+    pub walk_noticed: AtomicBool,
+    /// Wakes the thread that serves the controller's socket and admin queue.
+    pub waker: Arc<Waker>,
+    pub workers: Workers,
+    /// The images that it has written to, attached or not, served or not.
+    written: Mutex<Vec<Arc<Syncer>>>,
+}
+
+impl ControllerState {
+    pub(super) fn new(index: usize, snapshot: &Snapshot, pollers: usize, tracer: Option<Tracer>) -> io::Result<Self> {
+        let spec = &snapshot.topology.controllers[index];
+        Ok(Self {
+            index,
+            name: spec.name.clone(),
+            kind: spec.kind,
+            events: Mutex::new(Events::new(&snapshot.views[index], snapshot.topology.settings.style)),
+            health: Health::new(pollers),
+            reporter: Arc::new(Reporter::new(&spec.name, tracer)),
+            connected: AtomicBool::new(false),
+            walk_noticed: AtomicBool::new(false),
+            waker: Arc::new(Waker::new()?),
+            workers: Workers::default(),
+            written: Mutex::default(),
+        })
+    }
+
+    /// Comes before each write to an image, so that a shutdown knows of it.
+    #[inline]
+    pub fn will_write(&self, syncer: &Arc<Syncer>) {
+        if syncer.add_writer(self.index) {
+            let mut written = lock(&self.written);
+            written.retain(|syncer| !syncer.is_finished());
+            written.push(syncer.clone());
+        }
+    }
+
+    /// The images that may hold what the controller has written, and those that it can reach now.
+    pub fn syncers(&self, snapshot: &Snapshot) -> Vec<Arc<Syncer>> {
+        let mut syncers = snapshot.syncers(self.index);
+        syncers.extend(lock(&self.written).iter().filter(|syncer| !syncer.is_finished()).cloned());
+        syncers.sort_by_key(Arc::as_ptr);
+        syncers.dedup_by_key(|syncer| Arc::as_ptr(syncer));
+        syncers
+    }
+
+    /// An invalid doorbell write belongs to no command, so the host hears of it by an Error log entry and an event.
+    #[cold]
+    pub fn bad_doorbell(&self, event: Event, cause: &str) {
+        self.reporter.mistake(Check::BadDoorbell, cause);
+        let no_command = ErrorEntry { sq_id: u16::MAX, cid: u16::MAX, location: u16::MAX, ..ErrorEntry::default() };
+        self.health.record_error(no_command);
+        lock(&self.events).raise(event);
+        self.waker.wake();
+    }
+
+    /// CNTLID.
+    pub fn id(&self) -> u16 {
+        self.index as u16 + 1
+    }
+
+    pub fn is_io(&self) -> bool {
+        self.kind == ControllerKind::Io
+    }
+}

@@ -1,0 +1,70 @@
+//! A change while it is being put together, before anything has been validated or opened.
+
+use super::{Fault, Snapshot};
+use crate::topology::{BlockFormat, FaultSpec, Topology};
+use std::sync::Arc;
+
+/// Who asks for a change. A guest may name no host path, and may not raise the capacity.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Host,
+    Guest,
+}
+
+/// The next state of the subsystem, while it is being edited.
+pub struct Draft {
+    pub topology: Topology,
+    pub(super) faults: Vec<Arc<Fault>>,
+    /// Rules to add to `faults`.
+    pub new_faults: Vec<FaultSpec>,
+    /// Each NSID that Format NVM has erased, with its new format.
+    pub formats: Vec<(u32, BlockFormat)>,
+    /// The controller that is deleting a namespace, which therefore hears no Namespace Attribute
+    /// Changed (Base, Namespace Management: Delete).
+    pub deleting: Option<usize>,
+    /// Whether the topology's own fault rules have yet to be added.
+    pub(super) new_topology: bool,
+}
+
+impl Draft {
+    pub(super) fn first(topology: Topology) -> Self {
+        Self {
+            topology,
+            faults: Vec::new(),
+            new_faults: Vec::new(),
+            formats: Vec::new(),
+            deleting: None,
+            new_topology: true,
+        }
+    }
+
+    /// A draft that changes nothing yet.
+    pub(super) fn after(old: &Snapshot) -> Self {
+        Self { faults: old.faults.clone(), new_topology: false, ..Self::first(old.topology.clone()) }
+    }
+
+    /// Takes a whole new topology. Its fault rules replace those of the last one, and start afresh.
+    pub fn replace(&mut self, topology: Topology, origin: Origin) -> Result<(), String> {
+        let old = std::mem::replace(&mut self.topology, topology);
+        // A guest cannot name an image, so its topology would delete every namespace that has one.
+        if origin == Origin::Guest
+            && let Some((nsid, _)) = old.namespaces.iter().find(|(_, spec)| spec.file.is_some())
+        {
+            return Err(format!(
+                "namespace {nsid} is on an image, so a whole topology can be applied only from the host"
+            ));
+        }
+        self.faults.retain(|fault| !fault.from_topology);
+        self.new_topology = true;
+        Ok(())
+    }
+
+    /// Removes one rule, or all.
+    pub fn clear_faults(&mut self, id: Option<u64>) -> Result<(), String> {
+        let removed = self.faults.extract_if(.., |fault| id.is_none_or(|id| fault.id == id)).count();
+        match id {
+            Some(id) if removed == 0 => Err(format!("there is no fault {id}")),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! One controller's asynchronous events, and the logs that they announce (Base §5.2.2).
+
+use crate::reach::{Page, Style, View};
+use crate::spec::admin::Event;
+use std::collections::BTreeSet;
+use std::time::Instant;
+
+pub struct Events {
+    pub groups: Page,
+    pub associations: Page,
+    /// Log 04h.
+    pub changed_namespaces: BTreeSet<u32>,
+    /// Feature 0Bh.
+    enabled: u32,
+    /// Raised and not yet posted, oldest first. Equal events merge, so this stays short.
+    waiting: Vec<Event>,
+    /// Posted and not yet cleared. Each masks its type.
+    pub posted: Vec<Posted>,
+}
+
+pub struct Posted {
+    pub event: Event,
+    /// When it was posted. This is taken when the host check `notice-not-cleared` is raised, so that it is raised once.
+    pub since: Option<Instant>,
+    /// Whether the log has said that it holds another event up.
+    pub blamed: bool,
+}
+
+impl Events {
+    pub fn new(view: &View, style: Style) -> Self {
+        Self {
+            groups: Page::new(view.groups.clone(), style),
+            associations: Page::new(view.associations.clone(), style),
+            changed_namespaces: BTreeSet::new(),
+            enabled: 0,
+            waiting: Vec::new(),
+            posted: Vec::new(),
+        }
+    }
+
+    /// A Controller Level Reset.
+    pub fn reset(&mut self) {
+        self.groups.reset();
+        self.associations.reset();
+        self.changed_namespaces.clear();
+        self.enabled = 0;
+        self.waiting.clear();
+        self.posted.clear();
+    }
+
+    pub fn enabled(&self) -> u32 {
+        self.enabled
+    }
+
+    pub fn waiting(&self) -> &[Event] {
+        &self.waiting
+    }
+
+    pub fn enable(&mut self, bits: u32) {
+        self.enabled = bits;
+        self.waiting.retain(|event| event.enable_bit().is_none_or(|bit| bits & bit != 0));
+    }
+
+    /// Queues the event if it is enabled, and says whether it is.
+    pub fn raise(&mut self, event: Event) -> bool {
+        let enabled = event.enable_bit().is_none_or(|bit| self.enabled & bit != 0);
+        if enabled && !self.waiting.contains(&event) {
+            self.waiting.push(event);
+        }
+        enabled
+    }
+
+    /// Takes the oldest event whose type is not masked, and masks that type.
+    pub fn post(&mut self) -> Option<Event> {
+        let unmasked = |event: &Event| self.posted.iter().all(|posted| posted.event.kind() != event.kind());
+        let event = self.waiting.remove(self.waiting.iter().position(unmasked)?);
+        self.posted.push(Posted { event, since: Some(Instant::now()), blamed: false });
+        Some(event)
+    }
+
+    /// A posted event and another that it holds up, the first time that it does.
+    pub fn new_blockage(&mut self) -> Option<(Event, Event)> {
+        self.posted.iter_mut().filter(|posted| !posted.blamed).find_map(|posted| {
+            let held =
+                *self.waiting.iter().find(|event| event.kind() == posted.event.kind() && **event != posted.event)?;
+            posted.blamed = true;
+            Some((posted.event, held))
+        })
+    }
+
+    /// A read of that log with RAE = 0, which also takes back an event that is still waiting.
+    pub fn clear(&mut self, log: u8) {
+        self.posted.retain(|posted| posted.event.log() != log);
+        self.waiting.retain(|event| event.log() != log);
+    }
+}

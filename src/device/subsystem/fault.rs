@@ -1,0 +1,87 @@
+//! A fault rule at work: whether it fires on a command, and how often it has.
+
+use super::Namespace;
+use crate::device::dma::Bus;
+use crate::spec::nvm::*;
+use crate::spec::{Command, Kind};
+use crate::topology::FaultRule;
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Snapshots share it, so its counts go on across changes.
+pub struct Fault {
+    pub id: u64,
+    pub rule: FaultRule,
+    /// Whether a topology brought it, so that the next one replaces it.
+    pub(super) from_topology: bool,
+    matched: AtomicU64,
+    fired: AtomicU64,
+}
+
+impl Fault {
+    pub(super) fn new(id: u64, rule: FaultRule, from_topology: bool) -> Self {
+        Self { id, rule, from_topology, matched: AtomicU64::new(0), fired: AtomicU64::new(0) }
+    }
+
+    /// Counts the command if it matches, and says whether the rule fires on it.
+    pub fn fires(
+        &self,
+        controller: usize,
+        admin: bool,
+        namespace: Option<&Namespace>,
+        command: &Command,
+        bus: &mut Bus,
+    ) -> bool {
+        let kind = namespace.map(|namespace| namespace.kind).unwrap_or_default();
+        if !self.rule.matches(controller, admin, kind, command) {
+            return false;
+        }
+        if let Some(wanted) = &self.rule.blocks
+            && !namespace.is_some_and(|namespace| touches(namespace, command, bus, wanted))
+        {
+            return false;
+        }
+        let (spec, turn) = (&self.rule.spec, self.matched.fetch_add(1, Relaxed));
+        let count_firing = |fired| (fired < spec.count.unwrap_or(u64::MAX)).then_some(fired + 1);
+        turn >= spec.after.unwrap_or(0)
+            && spec.probability.is_none_or(|probability| draw(spec.seed.unwrap_or(0), turn) < probability)
+            && self.fired.fetch_update(Relaxed, Relaxed, count_firing).is_ok()
+    }
+
+    /// How many commands have matched, and on how many it has fired.
+    pub fn counts(&self) -> (u64, u64) {
+        (self.matched.load(Relaxed), self.fired.load(Relaxed))
+    }
+}
+
+/// A number from 0 to 1 that depends only on the seed and the turn, so that a run can be repeated.
+fn draw(seed: u64, turn: u64) -> f64 {
+    fastrand::Rng::with_seed(fastrand::Rng::with_seed(seed).u64(..).wrapping_add(turn)).f64()
+}
+
+/// Whether a command, which has not been checked yet, touches any of these blocks of its namespace.
+/// A Copy touches its destination, and its sources in the same namespace.
+fn touches(namespace: &Namespace, command: &Command, bus: &mut Bus, wanted: &RangeInclusive<u64>) -> bool {
+    let overlaps = |first: u64, count: u64| {
+        count > 0 && first <= *wanted.end() && first.saturating_add(count - 1) >= *wanted.start()
+    };
+    match command.opcode() {
+        code if namespace.kind != Kind::Block || code == FLUSH.code => false,
+        code if code == DATASET_MANAGEMENT.code => {
+            let list = bus.fetch(command, DatasetRange::list_length(command)).unwrap_or_default();
+            DatasetRange::list(list).any(|range| overlaps(range.start, range.blocks.into()))
+        }
+        code if code == COPY.code => {
+            let format = command.get(DESFMT) as u8;
+            let list = bus.fetch(command, SourceRange::list_length(command)).unwrap_or_default();
+            let ranges = || SourceRange::list(list, format);
+            let written = match format {
+                4 => namespace.format.blocks(ranges().map(|range| u64::from(range.count)).sum()),
+                _ => ranges().map(|range| u64::from(range.blocks())).sum(),
+            };
+            let mut own_ranges = ranges().filter(|range| format < 2 || range.nsid == namespace.id);
+            overlaps(command.get(SLBA), written) || own_ranges.any(|range| overlaps(range.start, range.blocks().into()))
+        }
+        _ => overlaps(command.get(SLBA), command.get(NLB) + 1),
+    }
+}

@@ -1,0 +1,142 @@
+//! Turns a draft into the next snapshot: validates it, opens its new namespaces and numbers its new fault rules.
+
+use super::identity::Identity;
+use super::{AllocatedNamespace, Draft, Fault, Namespace, Origin, Snapshot};
+use crate::reach::View;
+use crate::topology::{FaultRule, MAX_FAULTS};
+use crate::util::value::show_size;
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+/// What a guest may allocate where the topology states no capacity.
+const SPARE_CAPACITY: u64 = 1 << 30;
+
+/// What must be remembered of earlier snapshots, so that no name is given out twice.
+#[derive(Default)]
+pub(super) struct History {
+    /// For each NSID, how many namespaces that had it were deleted.
+    deleted: HashMap<u32, u64>,
+    last_fault: u64,
+}
+
+/// Images that a change created, which go again if it fails.
+struct Created(Vec<PathBuf>);
+
+impl Drop for Created {
+    fn drop(&mut self) {
+        for path in &self.0 {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+}
+
+/// The namespaces that `old` has and `new` does not.
+pub(super) fn deleted<'a>(old: &'a Snapshot, new: &'a Snapshot) -> impl Iterator<Item = &'a Namespace> {
+    old.all().map(|allocated| &*allocated.namespace).filter(|namespace| new.allocated(namespace.id).is_none())
+}
+
+impl History {
+    /// After an error, nothing has changed.
+    pub(super) fn realize(
+        &mut self,
+        draft: Draft,
+        old: Option<&Snapshot>,
+        identity: &Identity,
+        origin: Origin,
+    ) -> Result<Snapshot, String> {
+        let rule = draft.topology.validate().map_err(|mistake| mistake.cause)?;
+        if let Some(old) = old {
+            draft.topology.can_follow(&old.topology)?;
+        }
+        let faults = self.faults(&draft)?;
+        let mut created = Created(Vec::new());
+        let namespaces = self.namespaces(&draft, old, identity, &mut created)?;
+        let topology = draft.topology;
+        let views = (0..topology.controllers.len()).map(|index| View::new(&rule, topology.attached(index))).collect();
+        let generation = old.map_or(0, |old| old.generation + 1);
+        let mut new = Snapshot { generation, topology, rule, namespaces, views, faults, capacity: 0 };
+        set_capacity(&mut new, old, origin)?;
+
+        created.0.clear();
+        self.last_fault = new.faults.iter().map(|fault| fault.id).fold(self.last_fault, u64::max);
+        if let Some(old) = old {
+            for gone in deleted(old, &new) {
+                *self.deleted.entry(gone.id).or_default() += 1;
+            }
+        }
+        Ok(new)
+    }
+
+    fn faults(&self, draft: &Draft) -> Result<Vec<Arc<Fault>>, String> {
+        let mut faults = draft.faults.clone();
+        let mut specs: Vec<_> = draft.new_faults.iter().map(|spec| (spec, false)).collect();
+        if draft.new_topology {
+            specs.extend(draft.topology.faults.iter().map(|spec| (spec, true)));
+        }
+        for (id, (spec, from_topology)) in (self.last_fault + 1..).zip(specs) {
+            let rule = FaultRule::new(spec, &draft.topology).map_err(|(_, cause)| cause)?;
+            faults.push(Arc::new(Fault::new(id, rule, from_topology)));
+        }
+        if faults.len() > MAX_FAULTS {
+            return Err(format!("that is past the limit of {MAX_FAULTS} fault rules"));
+        }
+        Ok(faults)
+    }
+
+    /// The draft's namespaces by NSID. Those that `old` has are kept, and the others are opened.
+    fn namespaces(
+        &self,
+        draft: &Draft,
+        old: Option<&Snapshot>,
+        identity: &Identity,
+        created: &mut Created,
+    ) -> Result<Vec<Option<AllocatedNamespace>>, String> {
+        let mut namespaces = Vec::new();
+        for (&nsid, spec) in &draft.topology.namespaces {
+            let mut namespace = match old.and_then(|old| old.allocated(nsid)) {
+                Some(allocated) => allocated.namespace.clone(),
+                None => {
+                    created.0.extend(spec.file.clone().filter(|path| path.symlink_metadata().is_err()));
+                    let uuid = identity.namespace(nsid, self.deleted.get(&nsid).copied().unwrap_or(0));
+                    Arc::new(Namespace::open(nsid, spec, uuid)?)
+                }
+            };
+            if let Some(&(_, format)) = draft.formats.iter().find(|(formatted, _)| *formatted == nsid)
+                && format != namespace.format
+            {
+                namespace = Arc::new(namespace.with_format(format));
+            }
+            namespaces.resize_with(nsid as usize, || None);
+            namespaces.push(Some(AllocatedNamespace { namespace, group: spec.group, controllers: 0 }));
+        }
+        for (index, controller) in draft.topology.controllers.iter().enumerate() {
+            for &nsid in &controller.namespaces {
+                if let Some(allocated) = &mut namespaces[nsid as usize] {
+                    allocated.controllers |= 1 << index;
+                }
+            }
+        }
+        Ok(namespaces)
+    }
+}
+
+/// A guest keeps the capacity that it has. Where the host states none, as much stays free as was.
+fn set_capacity(new: &mut Snapshot, old: Option<&Snapshot>, origin: Origin) -> Result<(), String> {
+    new.capacity = match (origin, old, new.topology.settings.capacity) {
+        (Origin::Guest, Some(old), Some(stated)) if stated != old.capacity => {
+            return Err("the capacity cannot be changed from inside a guest".into());
+        }
+        (Origin::Guest, Some(old), _) => {
+            new.topology.settings.capacity = old.topology.settings.capacity;
+            old.capacity
+        }
+        (_, _, Some(stated)) => stated,
+        (_, old, None) => new.used().saturating_add(old.map_or(SPARE_CAPACITY, |old| old.capacity - old.used())),
+    };
+    if new.used() > new.capacity {
+        let (used, capacity) = (show_size(new.used()), show_size(new.capacity));
+        return Err(format!("the namespaces need {used}, and the capacity is {capacity}"));
+    }
+    Ok(())
+}

@@ -1,0 +1,99 @@
+//! The running subsystem: its namespaces and controllers, and the one way in which it changes.
+//!
+//! A change is validated whole and then published as a new [`Snapshot`]. A command sees the old
+//! snapshot or the new one, never a mixture.
+//!
+//! May use: `programs`, `storage`, `dma`, `diagnostics`, `topology`, `reach`, `spec`, `util`.
+
+mod change;
+mod controller;
+mod draft;
+mod events;
+mod fault;
+mod health;
+mod history;
+mod identity;
+mod lookup;
+mod namespace;
+mod notices;
+mod snapshot;
+
+pub use controller::ControllerState;
+pub use draft::{Draft, Origin};
+pub use events::Events;
+pub use fault::Fault;
+pub use health::{ERROR_ENTRIES, Tally};
+pub use lookup::{Namespaces, one_nsid};
+pub use namespace::{Layers, Namespace};
+pub use snapshot::{AllocatedNamespace, Snapshot};
+
+use crate::device::diagnostics::Tracer;
+use crate::topology::{Settings, Topology};
+use arc_swap::ArcSwap;
+use history::History;
+use identity::Identity;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+pub struct Subsystem {
+    pub identity: Identity,
+    /// As at start. The few keys that can change are read from the snapshot.
+    pub settings: Settings,
+    pub controllers: Vec<Arc<ControllerState>>,
+    pub tracer: Option<Tracer>,
+    snapshot: ArcSwap<Snapshot>,
+    /// Moves with `snapshot`, and is cheaper to watch.
+    generation: AtomicU64,
+    /// Held for the whole of a change.
+    history: Mutex<History>,
+}
+
+impl Subsystem {
+    /// Opens the namespaces' storage. `seed` tells this subsystem from others, and `pollers` is
+    /// how many threads will run its queues.
+    pub fn new(topology: Topology, seed: &[u8], pollers: usize, tracer: Option<Tracer>) -> Result<Self, String> {
+        let identity = Identity::new(&topology.settings, seed);
+        let mut history = History::default();
+        let snapshot = history.realize(Draft::first(topology), None, &identity, Origin::Host)?;
+        let controller = |index| match ControllerState::new(index, &snapshot, pollers, tracer.clone()) {
+            Ok(controller) => Ok(Arc::new(controller)),
+            Err(error) => Err(error.to_string()),
+        };
+        Ok(Self {
+            identity,
+            settings: snapshot.topology.settings.clone(),
+            controllers: (0..snapshot.topology.controllers.len()).map(controller).collect::<Result<_, _>>()?,
+            tracer,
+            snapshot: ArcSwap::from_pointee(snapshot),
+            generation: AtomicU64::new(0),
+            history: Mutex::new(history),
+        })
+    }
+
+    /// The controller with that CNTLID.
+    pub fn controller(&self, id: u16) -> Option<&ControllerState> {
+        self.controllers.iter().map(Arc::as_ref).find(|controller| controller.id() == id)
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
+    }
+
+    /// Brings a thread's own snapshot up to date, and says whether it was not.
+    #[inline]
+    pub fn refresh(&self, snapshot: &mut Arc<Snapshot>) -> bool {
+        let stale = self.generation.load(Ordering::Acquire) != snapshot.generation;
+        if stale {
+            self.replace(snapshot);
+        }
+        stale
+    }
+
+    #[cold]
+    fn replace(&self, snapshot: &mut Arc<Snapshot>) {
+        // Giving a deleted namespace's memory back takes too long for a polling thread.
+        if let Some(last) = Arc::into_inner(std::mem::replace(snapshot, self.snapshot())) {
+            crate::util::threads::in_background(move || drop(last));
+        }
+    }
+}

@@ -1,0 +1,62 @@
+//! What a change means to one controller: which of its logs move on, and which notices it raises.
+
+use super::{Events, Snapshot};
+use crate::reach::{Changed, View};
+use crate::spec::admin::Event;
+use std::collections::BTreeSet;
+
+pub(super) struct Impact {
+    view: View,
+    /// The namespaces that came, went or were reformatted.
+    namespaces: BTreeSet<u32>,
+    /// Those whose group changed, and with it their Identify data. That alone raises no Namespace
+    /// Attribute Changed, as it has a notice of its own.
+    moved: Vec<u32>,
+    logs: Changed,
+    /// What would have changed in the logs had no namespace come or gone.
+    logs_anyway: Changed,
+}
+
+impl Impact {
+    pub fn new(old: &Snapshot, new: &Snapshot, controller: usize) -> Self {
+        let before = &old.topology.controllers[controller].namespaces;
+        let after = &new.topology.controllers[controller].namespaces;
+        let logs = new.views[controller].changed_from(&old.views[controller]);
+        let view_of_those_that_stayed = |snapshot: &Snapshot| {
+            let attached = snapshot.topology.attached(controller);
+            View::new(&snapshot.rule, attached.filter(|(nsid, _)| before.contains(nsid) && after.contains(nsid)))
+        };
+        let format = |snapshot: &Snapshot, nsid| {
+            let attached = snapshot.allocated(nsid).filter(|allocated| allocated.is_attached(controller));
+            attached.map(|allocated| allocated.namespace.format)
+        };
+        let group = |snapshot: &Snapshot, nsid| snapshot.allocated(nsid).map(|allocated| allocated.group);
+        let has_moved = |&nsid: &u32| new.topology.settings.reachability && group(old, nsid) != group(new, nsid);
+        Self {
+            view: new.views[controller].clone(),
+            namespaces: before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect(),
+            moved: before.intersection(after).copied().filter(has_moved).collect(),
+            logs,
+            logs_anyway: if before == after {
+                logs
+            } else {
+                view_of_those_that_stayed(new).changed_from(&view_of_those_that_stayed(old))
+            },
+        }
+    }
+
+    /// Updates the controller's logs and raises its notices. A host that is told of a namespace that
+    /// came or went gets no reachability notice for the same cause.
+    pub fn announce(self, events: &mut Events, deleted_it_itself: bool) {
+        events.groups.update(self.view.groups);
+        events.associations.update(self.view.associations);
+        let told = !self.namespaces.is_empty() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
+        events.changed_namespaces.extend(self.namespaces.into_iter().chain(self.moved));
+        if self.logs.groups && (!told || self.logs_anyway.groups) {
+            events.raise(Event::GROUP_CHANGE);
+        }
+        if self.logs.associations && (!told || self.logs_anyway.associations) {
+            events.raise(Event::ASSOCIATION_CHANGE);
+        }
+    }
+}

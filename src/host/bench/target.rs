@@ -1,0 +1,184 @@
+//! The load on one server.
+
+use super::{Plan, Subject, Workload};
+use crate::host::driver::{Answer, Buffer, Device, Driver, Namespace, QueuePair};
+use crate::spec::command::CID;
+use anyhow::{Context, Result, ensure};
+use hdrhistogram::Histogram;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+/// One of the commands that are kept outstanding.
+struct Slot {
+    buffer: Buffer,
+    offset: u64,
+    started: Instant,
+    /// Whether a host copy has yet to write what it reads.
+    reading: bool,
+}
+
+pub struct Target {
+    device: Device<Driver>,
+    pair: QueuePair,
+    from: Namespace,
+    to: Namespace,
+    pub span: u64,
+    slots: Vec<Slot>,
+    random: fastrand::Rng,
+}
+
+impl Target {
+    pub fn new(socket: &Path, plan: &Plan) -> Result<Self> {
+        let mut device = Device::new(Box::new(Driver::connect(socket)?))?;
+        let from = match plan.nsid {
+            Some(nsid) => device.namespace(nsid)?,
+            None => device
+                .active(None)?
+                .into_iter()
+                .find_map(|it| device.namespace(it).ok())
+                .context("it has no namespace that holds data")?,
+        };
+        let to = plan.to.map_or(Ok(from), |nsid| device.namespace(nsid))?;
+        let (span, unit) = (plan.span.min(from.size).min(to.size), from.unit.max(to.unit));
+        let most = span.min(if plan.workload == Workload::Copy { to.max_copy } else { device.max_transfer as u64 });
+        ensure!(
+            (unit..=most).contains(&plan.size) && plan.size.is_multiple_of(unit),
+            "--size must be a multiple of {unit}, and at most {most}"
+        );
+        ensure!(plan.depth <= device.transport.cap.mqes(), "--depth can be at most {}", device.transport.cap.mqes());
+        device.enable_copy_formats()?;
+
+        let entries = (4 * u32::from(plan.depth)).clamp(64, u32::from(device.transport.cap.mqes()).max(63) + 1);
+        let pair = device.transport.create_queues(entries.min(u32::from(device.transport.cap.mqes()) + 1))?;
+        (0..plan.idle_queues).try_for_each(|_| device.transport.create_queues(2).map(drop))?;
+        let length = if plan.workload == Workload::Copy { 64 } else { plan.size as usize };
+        let slot = |_| {
+            Ok(Slot {
+                buffer: device.transport.dma.buffer(length)?,
+                offset: 0,
+                started: Instant::now(),
+                reading: false,
+            })
+        };
+        let slots = (0..plan.depth).map(slot).collect::<Result<_>>()?;
+        let mut target =
+            Self { device, pair, from, to, span: span - span % plan.size, slots, random: fastrand::Rng::with_seed(1) };
+        if plan.write {
+            target.fill()?;
+        }
+        Ok(target)
+    }
+
+    /// On the measured queue, so that `--idle-queues` can have all the others.
+    fn fill(&mut self) -> Result<()> {
+        let mut data = vec![0; self.device.max_transfer];
+        self.random.fill(&mut data);
+        let driver = &mut *self.device.transport;
+        let buffer = driver.dma.buffer(data.len())?;
+        driver.dma.at(buffer.address, data.len())?.copy_from(&data);
+        for namespace in if self.from.id == self.to.id { vec![self.from] } else { vec![self.from, self.to] } {
+            for offset in (0..self.span).step_by(data.len()) {
+                let length = (self.span - offset).min(data.len() as u64);
+                self.pair.push(
+                    &self.device.transport.dma,
+                    &buffer.attach(namespace.transfer(true, offset, length), length as usize),
+                )?;
+                self.device.transport.ring(self.pair.id, false, self.pair.tail)?;
+                self.next()?;
+                self.device.transport.ring(self.pair.id, true, self.pair.head)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The slot of the next completion, if there is one.
+    #[inline]
+    fn poll(&mut self) -> Result<Option<usize>> {
+        let Some(entry) = self.pair.pop(&self.device.transport.dma)? else { return Ok(None) };
+        if entry.status >> 1 != 0 {
+            Answer::from(entry).ok().context("a command failed")?;
+        }
+        ensure!(usize::from(entry.cid) < self.slots.len(), "a completion has an ID that no command had");
+        Ok(Some(entry.cid.into()))
+    }
+
+    #[inline]
+    fn next(&mut self) -> Result<usize> {
+        for _ in 0..30 {
+            let mut deadline = None;
+            while deadline.is_none_or(|it| Instant::now() < it) {
+                for _ in 0..10_000 {
+                    if let Some(slot) = self.poll()? {
+                        return Ok(slot);
+                    }
+                    std::hint::spin_loop();
+                }
+                deadline.get_or_insert_with(|| Instant::now() + Duration::from_secs(1));
+            }
+            self.device.transport.check_alive()?;
+        }
+        anyhow::bail!("a command got no answer in 30 s")
+    }
+
+    #[inline]
+    fn submit(&mut self, index: usize, plan: &Plan, now: Instant) -> Result<()> {
+        let (slot, dma, size) = (&mut self.slots[index], &self.device.transport.dma, plan.size);
+        let second_half = slot.reading;
+        slot.reading = plan.workload == Workload::HostCopy && !second_half;
+        if !second_half {
+            (slot.offset, slot.started) = (self.random.u64(..self.span / size) * size, now);
+        }
+        let command = match plan.workload {
+            Workload::Copy => {
+                let (command, range) =
+                    self.to.copy(slot.offset, (&self.from, slot.offset), size, false, self.device.id.ocfs);
+                dma.at(slot.buffer.address, range.len())?.copy_from(&range);
+                slot.buffer.attach(command, range.len())
+            }
+            _ if second_half => slot.buffer.attach(self.to.transfer(true, slot.offset, size), size as usize),
+            workload => {
+                slot.buffer.attach(self.from.transfer(workload == Workload::Write, slot.offset, size), size as usize)
+            }
+        };
+        self.pair.push(dma, &command.with(CID, index as u16))
+    }
+}
+
+impl Subject for Target {
+    fn run(&mut self, plan: &Plan, latencies: &mut Histogram<u64>) -> Result<f64> {
+        let start = Instant::now();
+        let (mut free, mut outstanding, mut done, mut now) =
+            ((0..self.slots.len()).collect::<Vec<_>>(), 0, 0u64, start);
+        loop {
+            if let Some(pause) = plan.pause {
+                // With some jitter, or the pause could fall into step with the server's naps.
+                std::thread::sleep(pause + Duration::from_micros(self.random.u64(..10_000)));
+                now = Instant::now();
+            }
+            let go_on = done == 0 || now - start < plan.time;
+            for index in free.drain(..) {
+                if go_on || self.slots[index].reading {
+                    self.submit(index, plan, now)?;
+                    outstanding += 1;
+                }
+            }
+            // Side by side, as the two doorbells share a cache line.
+            self.device.transport.ring(self.pair.id, true, self.pair.head)?;
+            self.device.transport.ring(self.pair.id, false, self.pair.tail)?;
+            if outstanding == 0 {
+                return Ok(done as f64 / (now - start).as_secs_f64());
+            }
+            free.push(self.next()?);
+            while let Some(index) = self.poll()? {
+                free.push(index);
+                ensure!(free.len() <= outstanding, "more commands completed than were submitted");
+            }
+            outstanding -= free.len();
+            now = Instant::now();
+            for slot in free.iter().map(|it| &self.slots[*it]).filter(|it| !it.reading) {
+                latencies.record((now - slot.started).as_nanos() as u64)?;
+                done += 1;
+            }
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! A driver for any NVMe controller, behind Linux's passthrough or a vfio-user socket.
+//!
+//! It decodes the reachability logs and works out reach by itself, so that it can judge devices that are not ours.
+//!
+//! May use: `spec`, `util`.
+
+pub mod compute;
+mod control;
+mod namespace;
+pub mod pages;
+mod passthrough;
+mod queue;
+pub mod reach;
+mod vfio;
+
+pub use control::ask_socket;
+pub use namespace::Namespace;
+pub use queue::{Buffer, QueuePair};
+pub use vfio::Driver;
+
+use crate::spec::admin::*;
+use crate::spec::identify::{Controller, LIST_LENGTH, cns};
+use crate::spec::status::SUCCESS;
+use crate::spec::{Command, PAGE, Status, prefix};
+use anyhow::{Context, Result, bail};
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::time::Duration;
+
+/// The most that we move in one command; Linux cannot be relied on to map more.
+const MAX_TRANSFER: usize = 256 << 10;
+
+pub enum Data<'a> {
+    None,
+    In(&'a mut [u8]),
+    Out(&'a [u8]),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    pub status: Status,
+    pub result: u64,
+}
+
+impl Answer {
+    /// The result, or an error that names the status.
+    pub fn ok(self) -> Result<u64> {
+        if self.status != SUCCESS {
+            bail!("status {} {}", self.status, crate::spec::status_name(self.status));
+        }
+        Ok(self.result)
+    }
+}
+
+/// An error is a failure to reach the controller; its refusals are answers.
+pub trait Transport {
+    fn admin(&mut self, command: Command, data: Data) -> Result<Answer>;
+    fn io(&mut self, command: Command, data: Data) -> Result<Answer>;
+    /// Whether we are the controller's driver, and reset it when we came. Otherwise Linux is.
+    fn is_ours(&self) -> bool;
+    /// Keeps an event request outstanding, and waits for it. Only where [`Self::is_ours`].
+    fn event(&mut self, wait: Duration) -> Result<Option<Event>>;
+    /// Disables the controller and enables it again.
+    fn reset(&mut self) -> Result<()> {
+        bail!("the controller is not ours to reset")
+    }
+}
+
+pub struct Device<T: ?Sized = dyn Transport> {
+    pub id: Controller,
+    pub max_transfer: usize,
+    pub transport: Box<T>,
+}
+
+/// Whether `path` is a device node or a socket, rather than a file.
+pub fn is_device(path: &Path) -> bool {
+    path.metadata().is_ok_and(|it| {
+        it.file_type().is_socket() || it.file_type().is_char_device() || it.file_type().is_block_device()
+    })
+}
+
+impl Device {
+    pub fn open(path: &Path) -> Result<Self> {
+        let open = || match path.metadata()?.file_type() {
+            kind if kind.is_socket() => Self::new(Box::new(Driver::connect(path)?)),
+            _ => Self::new(Box::new(passthrough::Passthrough::open(path)?)),
+        };
+        open().with_context(|| path.display().to_string())
+    }
+}
+
+impl<T: Transport + ?Sized> Device<T> {
+    pub fn new(transport: Box<T>) -> Result<Self> {
+        let mut device = Self { id: Controller::default(), max_transfer: PAGE, transport };
+        device.id = prefix(&device.identify(cns::CONTROLLER, 0, 0)?);
+        device.max_transfer = if (1..=6).contains(&device.id.mdts) { PAGE << device.id.mdts } else { MAX_TRANSFER };
+        Ok(device)
+    }
+
+    pub fn has_reachability(&self) -> bool {
+        self.id.crcap & Controller::CRCAP_SUPPORTED != 0
+    }
+
+    pub fn admin(&mut self, command: Command) -> Result<u64> {
+        self.transport.admin(command, Data::None)?.ok()
+    }
+
+    /// The data of an admin command, or the status that refused it.
+    pub fn fetch(&mut self, command: Command, length: usize) -> Result<Result<Vec<u8>, Answer>> {
+        let mut bytes = vec![0; length];
+        let answer = self.transport.admin(command, Data::In(&mut bytes))?;
+        Ok(if answer.status == SUCCESS { Ok(bytes) } else { Err(answer) })
+    }
+
+    /// As [`Self::fetch`], where a refusal is an error.
+    pub fn require(&mut self, command: Command, length: usize) -> Result<Vec<u8>> {
+        self.fetch(command, length)?.or_else(|refusal| refusal.ok().map(|_| Vec::new()))
+    }
+
+    pub fn identify(&mut self, cns: u8, nsid: u32, csi: u8) -> Result<Vec<u8>> {
+        let command = Command::new(&IDENTIFY, nsid).with(CNS, cns).with(CSI, csi);
+        self.require(command, PAGE).with_context(|| format!("Identify CNS {cns:02X}h with NSID {nsid}"))
+    }
+
+    /// The active NSIDs: all, or those of one command set.
+    pub fn active(&mut self, csi: Option<u8>) -> Result<Vec<u32>> {
+        let mut nsids: Vec<u32> = Vec::new();
+        while nsids.len().is_multiple_of(LIST_LENGTH) && nsids.len() < 1 << 20 {
+            let (after, had) = (nsids.last().copied().unwrap_or(0), nsids.len());
+            let page = self.identify(
+                if csi.is_some() { cns::SET_ACTIVE_LIST } else { cns::ACTIVE_LIST },
+                after,
+                csi.unwrap_or(0),
+            )?;
+            nsids.extend(page.chunks_exact(4).map(prefix::<u32>).take_while(|it| *it > after));
+            if nsids.len() == had {
+                break;
+            }
+        }
+        Ok(nsids)
+    }
+
+    pub fn set_feature(&mut self, id: u8, value: u32) -> Result<u64> {
+        self.admin(Command::new(&SET_FEATURES, 0).with(FID, id).with(VALUE, value))
+            .with_context(|| format!("setting feature {id:02X}h"))
+    }
+
+    /// Enables the notices that the controller offers, of those that concern reachability.
+    pub fn enable_notices(&mut self) -> Result<u64> {
+        let namespaces =
+            if self.id.oaes & Controller::OAES_NAMESPACE_ATTRIBUTE != 0 { enable::NAMESPACE_ATTRIBUTE } else { 0 };
+        self.set_feature(fid::EVENT_CONFIGURATION, enable::GROUPS | enable::ASSOCIATIONS | namespaces)
+    }
+
+    pub fn clear_event(&mut self, event: Event) -> Result<()> {
+        self.require(log_command(event.log(), 16).with(RAE, false), 16)
+            .map(drop)
+            .with_context(|| format!("clearing {}", event.name()))
+    }
+
+    /// Enables the cross-namespace copy formats, where the feature is ours to set.
+    pub fn enable_copy_formats(&mut self) -> Result<()> {
+        if self.transport.is_ours() && self.id.ocfs >> 2 != 0 {
+            let behavior = HostBehavior { cdfe: self.id.ocfs & 0b11100, ..HostBehavior::default() };
+            let command = Command::new(&SET_FEATURES, 0).with(FID, fid::HOST_BEHAVIOR);
+            self.transport
+                .admin(command, Data::Out(zerocopy::IntoBytes::as_bytes(&behavior)))?
+                .ok()
+                .context("enabling copy formats")?;
+        }
+        Ok(())
+    }
+}
+
+/// Reads `length` bytes with RAE = 1, which leaves a driver's events alone.
+pub fn log_command(id: u8, length: usize) -> Command {
+    let dwords = length as u64 / 4 - 1;
+    Command::new(&GET_LOG_PAGE, 0).with(LID, id).with(RAE, true).with(NUMDL, dwords).with(NUMDU, dwords >> 16)
+}

@@ -1,0 +1,111 @@
+//! Commands through Linux's NVMe ioctls.
+#![allow(unsafe_code)]
+
+use super::{Answer, Data, Transport};
+use crate::spec::admin::Event;
+use crate::spec::{Command, Status, layout};
+use anyhow::{Context, Result, bail};
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const IOCTL_ID: u32 = 0x4e40;
+const IOCTL_ADMIN64: u32 = 0xc050_4e47;
+const IOCTL_IO64: u32 = 0xc050_4e48;
+
+layout! {
+    /// `struct nvme_passthru_cmd64`. It has no room for dwords 4 and 5.
+    Passthru[80] {
+        0 dwords0to3: [u32; 4], 16 metadata: u64, 24 address: u64, 32 metadata_length: u32, 36 length: u32,
+        40 dwords10to15: [u32; 6], 64 timeout_ms: u32, 68 _reserved: u32, 72 result: u64,
+    }
+}
+
+pub struct Passthrough {
+    node: File,
+    /// The node's folder in sysfs.
+    sysfs: PathBuf,
+    /// An I/O command must go through the node of its own namespace.
+    namespaces: HashMap<u32, File>,
+}
+
+impl Passthrough {
+    pub fn open(path: &Path) -> Result<Self> {
+        let metadata = path.metadata()?;
+        let class = if metadata.file_type().is_block_device() { "block" } else { "char" };
+        let (major, minor) = (rustix::fs::major(metadata.rdev()), rustix::fs::minor(metadata.rdev()));
+        let sysfs = fs::canonicalize(format!("/sys/dev/{class}/{major}:{minor}")).ok();
+        let sysfs = sysfs.filter(|it| it.iter().any(|part| part.to_string_lossy().starts_with("nvme")));
+        let sysfs = sysfs.context("it is neither an NVMe device node nor a socket")?;
+        Ok(Self { node: File::open(path)?, sysfs, namespaces: HashMap::new() })
+    }
+
+    /// Opens the generic nodes that belong to our controller, or under multipath to its subsystem.
+    fn find_namespaces(&mut self) -> io::Result<()> {
+        let ours = |owner: PathBuf| {
+            self.sysfs.ancestors().any(|it| {
+                it == owner
+                    || it
+                        .file_name()
+                        .is_some_and(|name| owner.join(name).is_symlink() && name.to_string_lossy().starts_with("nvme"))
+            })
+        };
+        for entry in fs::read_dir("/sys/class/nvme-generic")?.flatten() {
+            if entry.path().join("device").canonicalize().is_ok_and(ours) {
+                let node = File::options().read(true).write(true).open(Path::new("/dev").join(entry.file_name()))?;
+                // SAFETY: this ioctl takes no argument, and returns the NSID.
+                let nsid = unsafe { libc::ioctl(node.as_raw_fd(), IOCTL_ID as _) };
+                self.namespaces.insert(nsid as u32, node);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn submit(node: &File, ioctl: u32, command: Command, data: Data) -> Result<Answer> {
+    let (address, length) = match data {
+        Data::None => (0, 0),
+        Data::In(bytes) => (bytes.as_mut_ptr() as u64, bytes.len() as u32),
+        Data::Out(bytes) => (bytes.as_ptr() as u64, bytes.len() as u32),
+    };
+    let (dwords0to3, dwords10to15) =
+        (std::array::from_fn(|n| command.0[n]), std::array::from_fn(|n| command.0[10 + n]));
+    let mut passthru = Passthru { dwords0to3, dwords10to15, address, length, ..Passthru::default() };
+    // SAFETY: the struct has the kernel's layout and names a buffer that outlives the call. The kernel
+    // writes to it only for opcodes that return data, which callers pair with `Data::In`.
+    match unsafe { libc::ioctl(node.as_raw_fd(), ioctl as _, &mut passthru) } {
+        ..0 => Err(io::Error::last_os_error()).context("Linux did not pass the command on"),
+        status => Ok(Answer { status: Status(status as u16 & Status::MASK), result: passthru.result }),
+    }
+}
+
+impl Transport for Passthrough {
+    fn admin(&mut self, command: Command, data: Data) -> Result<Answer> {
+        submit(&self.node, IOCTL_ADMIN64, command, data)
+    }
+
+    fn io(&mut self, command: Command, data: Data) -> Result<Answer> {
+        let nsid = command.nsid();
+        if !self.namespaces.contains_key(&nsid) {
+            self.find_namespaces().context("opening the namespaces' nodes")?;
+        }
+        submit(
+            self.namespaces.get(&nsid).with_context(|| format!("Linux has no node for namespace {nsid}"))?,
+            IOCTL_IO64,
+            command,
+            data,
+        )
+    }
+
+    fn is_ours(&self) -> bool {
+        false
+    }
+
+    fn event(&mut self, _: Duration) -> Result<Option<Event>> {
+        bail!("Linux passes no reachability notice on")
+    }
+}

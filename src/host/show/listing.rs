@@ -1,0 +1,112 @@
+//! Each controller in turn, as tables or as JSON. Both sort by ID, whatever the device's order.
+
+use super::ControllerReport;
+use crate::host::driver::pages::{Entry, Page};
+use crate::host::driver::reach::Reach;
+use crate::spec::reachability::Characteristics;
+use crate::topology::ControllerKind;
+use crate::util::text::{id_list, table};
+use serde::{Serialize, Serializer};
+use serde_json::{Value, json};
+use std::io::{self, Write};
+
+/// The table's columns.
+const WAYS: [Characteristics; 3] = [Characteristics::FastCopy, Characteristics::NoFastCopy, Characteristics::Reachable];
+
+pub fn characteristics_name(byte: u8) -> String {
+    Characteristics::from_byte(byte).map_or(format!("{byte:02X}h"), |it| it.name().into())
+}
+
+fn sorted(page: &Page) -> impl Iterator<Item = &Entry> {
+    let mut entries: Vec<&Entry> = page.entries.iter().collect();
+    entries.sort_by_key(|it| it.head.id);
+    entries.into_iter()
+}
+
+/// The namespaces that one reaches, in each of the three ways.
+fn reached(reach: &Reach, nsid: u32) -> [Vec<u32>; 3] {
+    let partners = reach.from(nsid);
+    WAYS.map(|way| partners.iter().filter(|(_, how)| **how == way).map(|(other, _)| *other).collect())
+}
+
+pub fn tables(reports: &[ControllerReport], out: &mut impl Write) -> io::Result<()> {
+    for (index, report) in reports.iter().enumerate() {
+        write!(out, "{}Controller {}", if index > 0 { "\n" } else { "" }, report.label())?;
+        let Some(pages) = &report.pages else {
+            match report.kind {
+                ControllerKind::Admin => writeln!(out, " is administrative, and so has no reachability")?,
+                ControllerKind::Io => writeln!(
+                    out,
+                    " does not support reachability; its namespaces: {}",
+                    id_list(report.kinds.keys().copied())
+                )?,
+            }
+            continue;
+        };
+        writeln!(
+            out,
+            " (change counts: groups {}, associations {})\n",
+            pages.groups.header.change_count, pages.associations.header.change_count
+        )?;
+        let list = |it: &Entry| id_list(it.list.iter().copied());
+        table(out, ["GROUP", "NAMESPACES"], sorted(&pages.groups).map(|it| [it.head.id.to_string(), list(it)]))?;
+        writeln!(out)?;
+        let association =
+            |it: &Entry| [it.head.id.to_string(), list(it), characteristics_name(it.head.characteristics)];
+        table(out, ["ASSOCIATION", "GROUPS", "CHARACTERISTICS"], sorted(&pages.associations).map(association))?;
+        writeln!(out)?;
+        let reach = Reach::new(pages);
+        let rows = reach.groups.iter().map(|(&nsid, group)| {
+            let [fast, slow, plain] = reached(&reach, nsid).map(id_list);
+            [nsid.to_string(), report.kind_of(nsid).into(), group.to_string(), fast, slow, plain]
+        });
+        table(out, ["NAMESPACE", "KIND", "GROUP", "FAST-COPY", "NO-FAST-COPY", "REACHABLE"], rows)?;
+    }
+    Ok(())
+}
+
+/// Written one at a time: where thousands all reach each other, the whole would not fit in memory.
+struct Namespaces<'a>(&'a ControllerReport);
+
+impl Serialize for Namespaces<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let Some(reach) = self.0.pages.as_ref().map(Reach::new) else {
+            return serializer.collect_seq(
+                self.0.kinds.iter().map(|(id, kind)| json!({"id": id, "kind": kind, "group": null, "reaches": null})),
+            );
+        };
+        serializer.collect_seq(reach.groups.iter().map(|(&id, group)| {
+            let reaches: Value = WAYS.map(Characteristics::name).into_iter().zip(reached(&reach, id)).collect();
+            json!({"id": id, "kind": self.0.kind_of(id), "group": group, "reaches": reaches})
+        }))
+    }
+}
+
+pub fn json(reports: &[ControllerReport], out: &mut impl Write) -> io::Result<()> {
+    #[derive(Serialize)]
+    struct Controller<'a> {
+        #[serde(flatten)]
+        logs: Value,
+        namespaces: Namespaces<'a>,
+    }
+    let group = |it: &Entry| json!({"id": it.head.id, "change_count": it.head.change_count, "namespaces": it.list});
+    let association = |it: &Entry| json!({"id": it.head.id, "change_count": it.head.change_count, "groups": it.list, "characteristics": characteristics_name(it.head.characteristics)});
+    let controllers = reports.iter().map(|report| {
+        let pages = report.pages.as_ref();
+        let logs = json!({
+            "name": report.name,
+            "id": report.id,
+            "kind": report.kind,
+            "reachability": pages.is_some(),
+            "change_counts": pages.map(|it| json!({"groups": it.groups.header.change_count, "associations": it.associations.header.change_count})),
+            "groups": pages.into_iter().flat_map(|it| sorted(&it.groups)).map(group).collect::<Value>(),
+            "associations": pages.into_iter().flat_map(|it| sorted(&it.associations)).map(association).collect::<Value>(),
+        });
+        Controller { logs, namespaces: Namespaces(report) }
+    });
+    serde_json::to_writer(
+        &mut *out,
+        &std::collections::BTreeMap::from([("controllers", controllers.collect::<Vec<_>>())]),
+    )?;
+    writeln!(out)
+}

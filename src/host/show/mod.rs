@@ -1,0 +1,96 @@
+//! Groups, associations and who reaches whom, from a topology or from a device's logs.
+//!
+//! May use: `driver`, `topology`, `reach`, `spec`, `util`.
+
+mod diagram;
+mod dot;
+mod listing;
+mod svg;
+
+use crate::host::driver::Device;
+use crate::host::driver::pages::{Page, Pages};
+use crate::reach::{self, View};
+use crate::spec::Kind;
+use crate::spec::identify::Controller;
+use crate::topology::{ControllerKind, Topology};
+use anyhow::{Result, anyhow};
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Json,
+    Dot,
+    Svg,
+}
+
+/// What one controller reports.
+pub struct ControllerReport {
+    /// Only a topology knows it.
+    pub name: Option<String>,
+    pub id: u16,
+    pub kind: ControllerKind,
+    /// None without reachability.
+    pub pages: Option<Pages>,
+    /// The kind of each attached namespace.
+    pub kinds: BTreeMap<u32, &'static str>,
+}
+
+impl ControllerReport {
+    fn label(&self) -> String {
+        self.name.clone().unwrap_or(self.id.to_string())
+    }
+
+    fn kind_of(&self, nsid: u32) -> &'static str {
+        self.kinds.get(&nsid).copied().unwrap_or("other")
+    }
+
+    /// What each controller would report after a reset, by way of the same bytes.
+    pub fn of_topology(topology: &Topology) -> Result<Vec<Self>> {
+        let rule = topology.validate().map_err(|it| anyhow!(it.cause))?;
+        let page = |entries| Page::decode(&reach::Page::new(entries, topology.settings.style).encode(false).0).ok();
+        let reports = topology.controllers.iter().enumerate().map(|(index, controller)| {
+            let view = (controller.kind == ControllerKind::Io && topology.settings.reachability)
+                .then(|| View::new(&rule, topology.attached(index)));
+            Self {
+                name: Some(controller.name.clone()),
+                id: index as u16 + 1,
+                kind: controller.kind,
+                pages: view
+                    .and_then(|it| Some(Pages { groups: page(it.groups)?, associations: page(it.associations)? })),
+                kinds: controller
+                    .namespaces
+                    .iter()
+                    .map(|nsid| (*nsid, topology.namespaces[nsid].kind.name()))
+                    .collect(),
+            }
+        });
+        Ok(reports.collect())
+    }
+
+    pub fn of_device(device: &mut Device) -> Result<Self> {
+        let pages = device.has_reachability().then(|| device.pages()).transpose()?;
+        let mut kinds = BTreeMap::new();
+        for kind in Kind::ALL {
+            // A controller from before command sets has one list, of block namespaces.
+            let nsids = device
+                .active(Some(kind.csi()))
+                .or_else(|error| if kind == Kind::Block { device.active(None) } else { Err(error) });
+            kinds.extend(nsids.unwrap_or_default().into_iter().map(|nsid| (nsid, kind.name())));
+        }
+        let kind =
+            if device.id.cntrltype == Controller::TYPE_ADMIN { ControllerKind::Admin } else { ControllerKind::Io };
+        Ok(Self { name: None, id: device.id.cntlid, kind, pages, kinds })
+    }
+}
+
+pub fn write(reports: &[ControllerReport], format: Format, out: &mut impl Write) -> io::Result<()> {
+    match format {
+        Format::Table => listing::tables(reports, out),
+        Format::Json => listing::json(reports, out),
+        Format::Dot => dot::write(&diagram::Diagram::new(reports), out),
+        Format::Svg => svg::write(&diagram::Diagram::new(reports), out),
+    }
+}

@@ -1,0 +1,173 @@
+//! Admin commands: their opcodes and fields, feature identifiers, and asynchronous events.
+
+use super::command::{fields, ops};
+use super::layout;
+
+fields! {
+    QID = 10, 0, 16;
+    /// 0-based.
+    QSIZE = 10, 16, 16;
+    PC = 11, 0, 1;
+    IEN = 11, 1, 1;
+    IV = 11, 16, 16;
+    CQID = 11, 16, 16;
+
+    LID = 10, 0, 8;
+    LSP = 10, 8, 7;
+    RAE = 10, 15, 1;
+    /// With NUMDU, a 0-based count of dwords.
+    NUMDL = 10, 16, 16;
+    NUMDU = 11, 0, 16;
+    LPO = 12, 0, 64;
+    /// Whether LPO is an index rather than a byte offset.
+    OT = 14, 23, 1;
+    LOG_CSI = 14, 24, 8;
+
+    CNS = 10, 0, 8;
+    CNTID = 10, 16, 16;
+    CSI = 11, 24, 8;
+
+    SQID = 10, 0, 16;
+    ABORT_CID = 10, 16, 16;
+
+    FID = 10, 0, 8;
+    SEL = 10, 8, 3;
+    SV = 10, 31, 1;
+    VALUE = 11, 0, 32;
+    /// Feature 02h.
+    POWER_STATE = 11, 0, 5;
+    WORKLOAD_HINT = 11, 5, 3;
+    /// Feature 04h.
+    TMPTH = 11, 0, 16;
+    TMPSEL = 11, 16, 4;
+    THSEL = 11, 20, 2;
+    TMPTHH = 11, 22, 3;
+    /// Feature 05h.
+    TLER = 11, 0, 16;
+    DULBE = 11, 16, 1;
+    /// Feature 07h; both are 0-based.
+    NSQR = 11, 0, 16;
+    NCQR = 11, 16, 16;
+    /// Feature 08h: a 0-based count of entries, and a time in units of 100 µs.
+    THR = 11, 0, 8;
+    TIME = 11, 8, 8;
+    /// Feature 09h.
+    VECTOR = 11, 0, 16;
+    CD = 11, 16, 1;
+    /// Feature 19h.
+    IOCSCI = 11, 0, 9;
+
+    /// 0 creates or attaches; 1 deletes or detaches.
+    SELECT = 10, 0, 4;
+
+    LBAFL = 10, 0, 4;
+    PI = 10, 5, 3;
+    SES = 10, 9, 3;
+    LBAFU = 10, 12, 2;
+
+    /// The control commands: dwords in this transfer, its place in the message, the
+    /// message's length in bytes, and a number that keeps concurrent exchanges apart.
+    NDT = 10, 0, 32;
+    OFFSET = 12, 0, 32;
+    TOTAL = 13, 0, 32;
+    TAG = 15, 0, 32;
+}
+
+ops! {
+    ADMIN_OPS:
+    DELETE_SQ = 0x00, "delete-sq", [QID];
+    CREATE_SQ = 0x01, "create-sq", [QID, QSIZE, PC, CQID];
+    GET_LOG_PAGE = 0x02, "get-log-page", [LID, LSP, RAE, NUMDL, NUMDU, LPO, OT, LOG_CSI];
+    DELETE_CQ = 0x04, "delete-cq", [QID];
+    CREATE_CQ = 0x05, "create-cq", [QID, QSIZE, PC, IEN, IV];
+    IDENTIFY = 0x06, "identify", [CNS, CNTID, CSI];
+    ABORT = 0x08, "abort", [SQID, ABORT_CID];
+    SET_FEATURES = 0x09, "set-features", [FID, SV, VALUE];
+    GET_FEATURES = 0x0a, "get-features", [FID, SEL, VALUE];
+    EVENT_REQUEST = 0x0c, "event-request", [];
+    NAMESPACE_MANAGEMENT = 0x0d, "namespace-management", [SELECT, CSI];
+    NAMESPACE_ATTACHMENT = 0x15, "namespace-attachment", [SELECT];
+    DOORBELL_BUFFER_CONFIG = 0x7c, "doorbell-buffer-config", [];
+    /// Vendor specific: sends a piece of a control request. The last returns the reply's length.
+    CONTROL_SEND = 0xc1, "control-send", [NDT, OFFSET, TOTAL, TAG];
+    /// Vendor specific: fetches a piece of the reply.
+    CONTROL_RECEIVE = 0xc2, "control-receive", [NDT, OFFSET, TAG];
+    FORMAT_NVM = 0x80, "format-nvm", [LBAFL, PI, SES, LBAFU];
+}
+
+/// Feature identifiers.
+pub mod fid {
+    pub const ARBITRATION: u8 = 0x01;
+    pub const POWER_MANAGEMENT: u8 = 0x02;
+    pub const TEMPERATURE_THRESHOLD: u8 = 0x04;
+    pub const ERROR_RECOVERY: u8 = 0x05;
+    pub const VOLATILE_WRITE_CACHE: u8 = 0x06;
+    pub const NUMBER_OF_QUEUES: u8 = 0x07;
+    pub const INTERRUPT_COALESCING: u8 = 0x08;
+    pub const INTERRUPT_VECTOR: u8 = 0x09;
+    pub const WRITE_ATOMICITY: u8 = 0x0a;
+    pub const EVENT_CONFIGURATION: u8 = 0x0b;
+    pub const HOST_BEHAVIOR: u8 = 0x16;
+    pub const COMMAND_SET_PROFILE: u8 = 0x19;
+}
+
+/// Bits of feature 0Bh.
+pub mod enable {
+    pub const CRITICAL_WARNINGS: u32 = 0xff;
+    pub const TEMPERATURE: u32 = 1 << 1;
+    pub const NAMESPACE_ATTRIBUTE: u32 = 1 << 8;
+    pub const ASSOCIATIONS: u32 = 1 << 17;
+    pub const GROUPS: u32 = 1 << 18;
+}
+
+layout! {
+    /// The data of feature 16h.
+    HostBehavior[512] { 0 acre: u8, 1 etdas: u8, 2 lbafee: u8, 3 hdisns: u8, 4 cdfe: u16, 6 _reserved: [u8; 506] }
+}
+
+/// An asynchronous event, as dword 0 of the request's completion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event(pub u32);
+
+impl Event {
+    pub const INVALID_DOORBELL_REGISTER: Self = Self(0x0001_0000);
+    pub const INVALID_DOORBELL_VALUE: Self = Self(0x0001_0100);
+    pub const TEMPERATURE: Self = Self(0x0002_0101);
+    pub const NAMESPACE_ATTRIBUTE: Self = Self(0x0004_0002);
+    pub const GROUP_CHANGE: Self = Self(0x001a_0702);
+    pub const ASSOCIATION_CHANGE: Self = Self(0x001b_0802);
+    pub const NOTICE: u8 = 2;
+
+    /// The event type, by which events are masked.
+    pub fn kind(self) -> u8 {
+        self.0 as u8 & 7
+    }
+
+    /// The log page whose reading clears the event.
+    pub fn log(self) -> u8 {
+        (self.0 >> 16) as u8
+    }
+
+    /// The bit of feature 0Bh that enables the event; error events need none.
+    pub fn enable_bit(self) -> Option<u32> {
+        match self {
+            Self::TEMPERATURE => Some(enable::TEMPERATURE),
+            Self::NAMESPACE_ATTRIBUTE => Some(enable::NAMESPACE_ATTRIBUTE),
+            Self::GROUP_CHANGE => Some(enable::GROUPS),
+            Self::ASSOCIATION_CHANGE => Some(enable::ASSOCIATIONS),
+            _ => None,
+        }
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::INVALID_DOORBELL_REGISTER => "invalid-doorbell-register",
+            Self::INVALID_DOORBELL_VALUE => "invalid-doorbell-value",
+            Self::TEMPERATURE => "temperature-threshold",
+            Self::NAMESPACE_ATTRIBUTE => "namespace-attribute-changed",
+            Self::GROUP_CHANGE => "reachability-group-change",
+            Self::ASSOCIATION_CHANGE => "reachability-association-change",
+            _ => "unknown",
+        }
+    }
+}

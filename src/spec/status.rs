@@ -1,0 +1,82 @@
+//! Status codes of the Base specification.
+
+use std::fmt;
+
+/// A status code type in bits 10:8 and a status code in bits 7:0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status(pub u16);
+
+impl Status {
+    pub const MASK: u16 = 0x7ff;
+
+    /// Whether its type is Media and Data Integrity Errors.
+    pub fn is_media_error(self) -> bool {
+        self.0 >> 8 == 2
+    }
+}
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}/{:02X}h", self.0 >> 8, self.0 & 0xff)
+    }
+}
+
+/// Declares statuses as `NAME = code;`, and `STATUS_NAMES`, which lists them.
+macro_rules! statuses {
+    ($($name:ident = $code:literal;)*) => {
+        $(pub const $name: $crate::spec::Status = $crate::spec::Status($code);)*
+        pub(super) const STATUS_NAMES: &[($crate::spec::Status, &str)] = &[$(($name, stringify!($name))),*];
+    };
+}
+pub(super) use statuses;
+
+statuses! {
+    SUCCESS = 0x000;
+    INVALID_OPCODE = 0x001;
+    INVALID_FIELD = 0x002;
+    COMMAND_ID_CONFLICT = 0x003;
+    DATA_TRANSFER_ERROR = 0x004;
+    ABORTED_BY_POWER_LOSS = 0x005;
+    INTERNAL_ERROR = 0x006;
+    ABORT_REQUESTED = 0x007;
+    ABORTED_BY_SQ_DELETION = 0x008;
+    INVALID_NAMESPACE_OR_FORMAT = 0x00b;
+    COMMAND_SEQUENCE_ERROR = 0x00c;
+    INVALID_SGL_SEGMENT_DESCRIPTOR = 0x00d;
+    INVALID_NUMBER_OF_SGL_DESCRIPTORS = 0x00e;
+    DATA_SGL_LENGTH_INVALID = 0x00f;
+    SGL_DESCRIPTOR_TYPE_INVALID = 0x011;
+    PRP_OFFSET_INVALID = 0x013;
+    NAMESPACE_IS_WRITE_PROTECTED = 0x020;
+    LBA_OUT_OF_RANGE = 0x080;
+    CAPACITY_EXCEEDED = 0x081;
+    NAMESPACE_NOT_READY = 0x082;
+    COMPLETION_QUEUE_INVALID = 0x100;
+    INVALID_QUEUE_IDENTIFIER = 0x101;
+    INVALID_QUEUE_SIZE = 0x102;
+    EVENT_REQUEST_LIMIT_EXCEEDED = 0x105;
+    INVALID_INTERRUPT_VECTOR = 0x108;
+    INVALID_LOG_PAGE = 0x109;
+    INVALID_FORMAT = 0x10a;
+    INVALID_QUEUE_DELETION = 0x10c;
+    FEATURE_NOT_SAVEABLE = 0x10d;
+    FEATURE_NOT_NAMESPACE_SPECIFIC = 0x10f;
+    NAMESPACE_INSUFFICIENT_CAPACITY = 0x115;
+    NAMESPACE_IDENTIFIER_UNAVAILABLE = 0x116;
+    NAMESPACE_ALREADY_ATTACHED = 0x118;
+    NAMESPACE_IS_PRIVATE = 0x119;
+    NAMESPACE_NOT_ATTACHED = 0x11a;
+    THIN_PROVISIONING_NOT_SUPPORTED = 0x11b;
+    CONTROLLER_LIST_INVALID = 0x11c;
+    COMMAND_SET_NOT_SUPPORTED = 0x129;
+    COMMAND_SET_COMBINATION_REJECTED = 0x12b;
+    INVALID_COMMAND_SET = 0x12c;
+    COMMAND_SIZE_LIMIT_EXCEEDED = 0x183;
+    INCOMPATIBLE_NAMESPACE_OR_FORMAT = 0x185;
+    FAST_COPY_NOT_POSSIBLE = 0x186;
+    OVERLAPPING_IO_RANGE = 0x187;
+    NAMESPACE_NOT_REACHABLE = 0x188;
+    WRITE_FAULT = 0x280;
+    UNRECOVERED_READ_ERROR = 0x281;
+    COMPARE_FAILURE = 0x285;
+}

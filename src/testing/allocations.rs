@@ -1,0 +1,65 @@
+//! That the data path allocates nothing for a command.
+#![allow(unsafe_code)]
+
+use crate::device::options::{Idle, Options};
+use crate::device::server::Server;
+use crate::host::driver::Device;
+use crate::topology::{EXAMPLES, Topology};
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::process::Command;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+struct Counting;
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    static IS_HOST: Cell<bool> = const { Cell::new(false) };
+}
+
+// SAFETY: the system's allocator does all the work.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.fetch_add((!IS_HOST.get()).into(), Relaxed);
+        // SAFETY: the caller keeps the same contract.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: as above.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[test]
+fn reads_writes_and_copies_allocate_nothing() {
+    // The count is of the whole process, so the test runs again in one of its own.
+    if std::env::var_os("NVREACH_TEST_ALONE").is_none() {
+        let mut alone = Command::new(std::env::current_exe().unwrap());
+        alone.args(["--exact", "testing::allocations::reads_writes_and_copies_allocate_nothing"]);
+        let report = String::from_utf8(alone.env("NVREACH_TEST_ALONE", "1").output().unwrap().stdout).unwrap();
+        return assert!(report.contains(" 1 passed"), "{report}");
+    }
+    IS_HOST.set(true);
+    let (dir, topology) = (tempfile::tempdir().unwrap(), Topology::parse(EXAMPLES[0].1, "example", None).unwrap());
+    let options = Options { idle: Idle::Spin, ..Options::default() };
+    let server = Server::start(topology, b"", &dir.path().join("run"), options, None).unwrap();
+    let mut device = Device::open(&server.sockets[0]).unwrap();
+    let ([from, to], mut data) = ([30, 10].map(|nsid| device.namespace(nsid).unwrap()), vec![1; 16 << 10]);
+    let mut round = || {
+        device.write(&from, 0, &data).unwrap();
+        device.copy((&from, 0), (&to, 0), 16 << 10, true).unwrap().ok().unwrap();
+        device.read(&to, 0, &mut data).unwrap();
+    };
+    let mut stretch = || {
+        let before = ALLOCATIONS.load(Relaxed);
+        (0..20).for_each(|_| round());
+        ALLOCATIONS.load(Relaxed) - before
+    };
+    assert!(stretch() > 0, "creating the queues is counted");
+    // The controller's thread allocates for each nap until it has gone to sleep for good.
+    assert!((0..5000).any(|_| stretch() == 0), "{} allocations in 60 commands", stretch());
+}

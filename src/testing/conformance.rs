@@ -1,0 +1,313 @@
+//! The check, run on our own device behind a transport that twists what passes through it.
+
+use crate::device::server::Server;
+use crate::device::subsystem::Origin;
+use crate::host::check::*;
+use crate::host::driver::Device;
+use crate::host::driver::pages::Page;
+use crate::host::driver::{Answer, Data, Driver, Transport, log_command};
+use crate::spec::admin::{Event, FID, LID, LPO, LSP, OT, RAE, VALUE};
+use crate::spec::{Command, PAGE, Status};
+use crate::topology::{Change, EXAMPLES, Topology};
+use Twist::*;
+use anyhow::{Context, Result};
+use std::collections::BTreeSet;
+use std::time::Duration;
+use zerocopy::IntoBytes;
+
+const GROUPS: u8 = 0x1a;
+const ASSOCIATIONS: u8 = 0x1b;
+
+#[derive(Clone, Copy)]
+enum Twist {
+    /// Of each admin command.
+    Request(fn(Command) -> Command),
+    /// Of the answer and the data of an admin opcode.
+    Reply(u8, fn(Command, &mut Answer, &mut [u8])),
+    /// Of the data of one CNS.
+    Identify(u8, fn(&mut [u8])),
+    /// Of a whole log, which is then served from any offset, with garbage past its end.
+    Log(u8, fn(&mut Page)),
+    /// Of I/O statuses, from the first to the second.
+    IoStatus(u16, u16),
+    /// A reset changes nothing.
+    NoReset,
+}
+
+struct Twisted(Driver, Vec<Twist>);
+
+impl Twisted {
+    fn serve(&mut self, command: Command, edit: fn(&mut Page), data: &mut [u8]) -> Result<Status> {
+        let mut bytes = vec![0; PAGE];
+        let whole = log_command(command.get(LID) as u8, PAGE).with(RAE, command.get(RAE));
+        self.0.admin(whole, Data::In(&mut bytes))?.ok()?;
+        let mut page = Page::decode(&bytes).ok().context("the page is too long")?;
+        edit(&mut page);
+        page.header.descriptors = page.entries.len() as u16;
+        let (mut bytes, mut starts) = (page.header.as_bytes().to_vec(), vec![0]);
+        for mut entry in page.entries {
+            entry.list.retain(|_| !command.is_set(LSP));
+            entry.head.listed = entry.list.len() as u32;
+            starts.push(bytes.len());
+            bytes.extend([entry.head.as_bytes(), entry.list.as_bytes()].concat());
+        }
+        let offset = command.get(LPO) as usize;
+        let start = if command.is_set(OT) { starts.get(offset).copied() } else { Some(offset) };
+        let Some(rest) = start.filter(|it| it % 4 == 0).and_then(|it| bytes.get(it..)) else { return Ok(Status(2)) };
+        data.iter_mut().enumerate().for_each(|(at, byte)| *byte = rest.get(at).copied().unwrap_or(fastrand::u8(1..)));
+        Ok(Status(0))
+    }
+}
+
+impl Transport for Twisted {
+    fn admin(&mut self, command: Command, data: Data) -> Result<Answer> {
+        let command = self.1.iter().fold(command, |it, twist| if let Request(edit) = twist { edit(it) } else { it });
+        let (mut answer, data) = match data {
+            Data::In(bytes) => (self.0.admin(command, Data::In(bytes))?, bytes),
+            other => (self.0.admin(command, other)?, Default::default()),
+        };
+        for twist in self.1.clone() {
+            match (twist, command.opcode(), command.0[10] as u8) {
+                (Reply(wanted, edit), opcode, _) if opcode == wanted => edit(command, &mut answer, data),
+                (Identify(wanted, edit), 0x06, cns) if cns == wanted => edit(data),
+                (Log(wanted, edit), 0x02, log) if log == wanted => answer.status = self.serve(command, edit, data)?,
+                _ => {}
+            }
+        }
+        Ok(answer)
+    }
+
+    fn io(&mut self, command: Command, data: Data) -> Result<Answer> {
+        let mut answer = self.0.io(command, data)?;
+        for twist in &self.1 {
+            if let IoStatus(from, to) = *twist
+                && answer.status == Status(from)
+            {
+                answer.status = Status(to);
+            }
+        }
+        Ok(answer)
+    }
+
+    fn is_ours(&self) -> bool {
+        true
+    }
+
+    fn event(&mut self, wait: Duration) -> Result<Option<Event>> {
+        self.0.event(wait)
+    }
+
+    fn reset(&mut self) -> Result<()> {
+        if matches!(self.1[..], [NoReset]) { Ok(()) } else { self.0.reset() }
+    }
+}
+
+/// Named for the fourth, which decides between a reachability notice and Namespace Attribute Changed.
+type Changes = [&'static str; 6];
+const DETACHES: Changes = ["move 31 2", "dissociate 6", "move 31 1", "detach 31 c0", "attach 31 c0", "dissociate 5"];
+const MOVES: Changes = ["detach 31 c0", "attach 31 c0", "dissociate 6", "move 10 1", "dissociate 5", "move 10 2"];
+const NO_MOVES: Changes = [
+    "detach 31 c0",
+    "dissociate 5",
+    "attach 31 c0",
+    "associate 1 1 2 --characteristics 1",
+    "detach 20 c0",
+    "attach 20 c0",
+];
+
+fn example(name: &str) -> String {
+    EXAMPLES.iter().find(|it| it.0 == name).unwrap().1.into()
+}
+
+fn basic_with(keys: &str) -> String {
+    example("basic").replace("[subsystem]", &format!("[subsystem]\n{keys}"))
+}
+
+/// Checks one controller, destructively.
+fn check(topology: &str, controller: usize, twists: &[Twist], changes: Option<Changes>) -> Report {
+    let (dir, topology) = (tempfile::tempdir().unwrap(), Topology::parse(topology, "topology", None).unwrap());
+    let server = Server::start(topology, b"check", &dir.path().join("run"), Default::default(), None).unwrap();
+    let transport = Twisted(Driver::connect(&server.sockets[controller]).unwrap(), twists.into());
+    let mut device: Device = Device::new(Box::new(transport) as Box<dyn Transport>).unwrap();
+    let mut change = changes.map(|changes| {
+        let subsystem = &server.subsystem;
+        move |step: u32| {
+            let change = Change::parse(changes[step as usize - 1]).unwrap();
+            subsystem.edit(Origin::Guest, &change).map_err(anyhow::Error::msg)?;
+            Ok(())
+        }
+    });
+    run(&mut device, true, change.as_mut().map(|it| it as Stimulus))
+}
+
+fn verdict_of(report: &Report, name: &str) -> Verdict {
+    report.results.iter().find(|it| it.0.name == name).unwrap().1.clone()
+}
+
+/// Most of a check's time goes in listening for notices, so several run at once.
+fn each<T: Sync>(rows: &[T], test: impl Fn(&T) + Sync) {
+    std::thread::scope(|scope| {
+        for first in 0..4 {
+            let test = &test;
+            scope.spawn(move || rows.iter().skip(first).step_by(4).for_each(test));
+        }
+    });
+}
+
+fn reads_logs(command: Command) -> bool {
+    command.opcode() == 0x02 && [GROUPS, ASSOCIATIONS].contains(&(command.get(LID) as u8))
+}
+
+fn on_logs(command: Command, when: bool, twisted: Command) -> Command {
+    if reads_logs(command) && when { twisted } else { command }
+}
+
+fn enabling(command: Command, bits: fn(u64) -> u64) -> Command {
+    let wanted = command.opcode() == 0x09 && command.get(FID) == 0x0b;
+    if wanted { command.with(VALUE, bits(command.get(VALUE))) } else { command }
+}
+
+/// Each case, words of the cause that it must give, and what is wrong with the device.
+#[rustfmt::skip]
+const WRONG: &[(&str, &str, Twist)] = &[
+    ("io-controllers-only", "CRCAP", Identify(1, |id| id[111] = 3)),
+    ("io-controllers-only", "1Ah is not refused", Identify(1, |id| (id[111], id[134]) = (2, 0))),
+    ("rgrpid-zero-without-support", "RGRPID 2", Identify(1, |id| id[134] = 0)),
+    ("programs-need-reachability", "CRCAP", Identify(1, |id| id[134] = 0)),
+    ("oaes", "OAES", Identify(1, |id| id[94] &= !2)),
+    ("logs-listed", "1Bh", Reply(0x02, |it, _, data| if it.get(LID) == 0 { data[4 * 0x1b] = 0 })),
+    ("notices-off-after-reset", "0x60000", NoReset),
+    ("notices-can-be-enabled", "0x40000", Request(|it| enabling(it, |bits| bits & !(1 << 18)))),
+    ("logs-readable", "1/09h", Request(|it| on_logs(it, true, it.with(LID, 0x7fu8)))),
+    ("logs-readable", "claim", Reply(0x02, |it, _, data| if reads_logs(it) && data.len() > 24 { data[20..24].fill(0xff) })),
+    ("logs-any-nsid", "0/02h", Reply(0x02, |it, answer, _| if it.nsid() != 0 { answer.status = Status(2) })),
+    ("reserved-bytes", "header", Log(ASSOCIATIONS, |it| it.header.reserved[5] = 1)),
+    ("reserved-bytes", "descriptor 1", Log(GROUPS, |it| it.entries[0].head.characteristics = 1)),
+    ("group-ids", "group 0", Log(GROUPS, |it| it.entries[0].head.id = 0)),
+    ("group-ids", "twice", Log(GROUPS, |it| it.entries[0].head.id = 2)),
+    ("association-ids", "twice", Log(ASSOCIATIONS, |it| it.entries[0].head.id = 2)),
+    ("nsids-ascend", "descriptor 1", Log(GROUPS, |it| it.entries[0].list.reverse())),
+    ("groups-ascend", "descriptor 1", Log(ASSOCIATIONS, |it| it.entries[0].list.reverse())),
+    ("one-group-each", "31 is in no group", Log(GROUPS, |it| it.entries[0].list.truncate(1))),
+    ("one-group-each", "31 is listed twice", Log(GROUPS, |it| it.entries[1].list.push(31))),
+    ("attached-only", "namespace 99", Log(GROUPS, |it| it.entries[0].list.push(99))),
+    ("attached-only", "no namespace", Log(GROUPS, |it| it.entries[0].list.clear())),
+    ("rgrpid", "RGRPID is 9", Identify(8, |id| id[20] = 9)),
+    ("associations-available", "association 1", Log(ASSOCIATIONS, |it| it.entries[0].list = vec![8, 9])),
+    ("characteristics", "04h", Log(ASSOCIATIONS, |it| it.entries[0].head.characteristics = 4)),
+    ("characteristics-agree", "groups 1 and 2", Log(ASSOCIATIONS, |it| it.entries[2].list = vec![1, 2])),
+    ("characteristics-differ", "group 1", Log(ASSOCIATIONS, |it| it.entries.truncate(2))),
+    ("short-form", "lists", Request(|it| on_logs(it, true, it.with(LSP, 0u8)))),
+    ("counts-steady", "differs", Log(GROUPS, |it| it.entries[0].head.change_count = fastrand::u64(..))),
+    ("counts-after-reset", "counts 2", Log(GROUPS, |it| it.entries[0].head.change_count = 2)),
+    ("byte-offsets", "byte 4", Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, 0u8)))),
+    ("index-offsets", "index 0", Request(|it| on_logs(it, it.is_set(OT), it.with(LPO, it.get(LPO) + 1)))),
+    ("offset-past-end", "2^40", Request(|it| on_logs(it, true, it.with(LPO, it.get(LPO) as u32)))),
+    ("offset-unaligned", "offset 9", Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, it.get(LPO).next_multiple_of(4))))),
+    ("index-refused", "index", Request(|it| on_logs(it, it.is_set(OT), it.with(LPO, it.get(LPO).min(5))))),
+    ("copy-reachable", "1/88h", Log(ASSOCIATIONS, |it| it.entries[4].list = vec![2, 4])),
+    ("copy-unreachable", "0/02h", IoStatus(0x188, 0x002)),
+    ("copy-unreachable", "0/00h", Log(ASSOCIATIONS, |it| drop(it.entries.remove(1)))),
+    ("fast-copy-only", "0/00h", IoStatus(0x186, 0)),
+    ("program-memory", "20 on memory 10", Log(ASSOCIATIONS, |it| drop(it.entries.remove(3)))),
+    ("page-counts-move", "1Bh", Log(ASSOCIATIONS, |it| it.header.change_count = 0)),
+    ("descriptor-counts-move", "1 to 1", Log(GROUPS, |it| it.entries[0].head.change_count = 1)),
+    ("fixed-group-ids", "31 left", Identify(1, |id| id[134] |= 2)),
+    ("notice-needs-enabling", "while it was off", Request(|it| enabling(it, |bits| bits | 3 << 17))),
+    ("notice-sent", "no notice", Request(|it| enabling(it, |_| 0))),
+    ("notice-masks", "not cleared", Request(|it| on_logs(it, true, it.with(RAE, false)))),
+    ("notice-waits", "1Ah changed without", Request(|it| enabling(it, |bits| bits & !(1 << 18)))),
+    ("notice-bits", "1Ah changed without", Request(|it| enabling(it, |bits| if bits == 1 << 18 { 1 << 17 } else { bits }))),
+    ("notice-bits", "1Bh changed without", Request(|it| enabling(it, |bits| if bits == 1 << 17 { 1 << 18 } else { bits }))),
+    ("notice-bits", "came with only", Request(|it| enabling(it, |bits| bits | 1 << 8))),
+    ("notice-kind", "change 4", Request(|it| enabling(it, |bits| bits & !(1 << 8)))),
+];
+
+#[test]
+fn every_case_has_a_wrong_device() {
+    let cases: BTreeSet<_> = cases().map(|(case, _)| case.name).collect();
+    assert_eq!(cases, WRONG.iter().map(|it| it.0).collect());
+}
+
+#[test]
+fn each_case_catches_its_wrong_device() {
+    each(WRONG, |&(name, cause, twist)| {
+        let changes = CHANGE_CASES.iter().any(|it| it.name == name).then_some(DETACHES);
+        let only_notes = name.starts_with("characteristics-") || name == "notice-waits";
+        match verdict_of(&check(&example("computational"), 0, &[twist], changes), name) {
+            Verdict::Fail(text) if !only_notes && text.contains(cause) => {}
+            Verdict::Note(text) if only_notes && text.contains(cause) => {}
+            other => panic!("{name} should speak of {cause:?}, and gives {other:?}"),
+        }
+    });
+}
+
+/// No case fails, and those that the device lets a host observe are not skipped.
+fn assert_conforms(report: &Report, label: &str) {
+    assert!(report.supported, "{label}");
+    for (case, verdict) in &report.results {
+        assert!(!matches!(verdict, Verdict::Fail(_)), "{label}: {} gives {verdict:?}", case.name);
+    }
+    for name in ["copy-reachable", "fast-copy-only", "page-counts-move", "notice-sent", "notice-bits", "notice-kind"] {
+        let verdict = verdict_of(report, name);
+        assert!(matches!(verdict, Verdict::Pass | Verdict::Note(_)), "{label}: {name} gives {verdict:?}");
+    }
+}
+
+#[test]
+fn our_devices_conform() {
+    let multipath = ["move 1 2", "move 1 3", "dissociate 2", "move 1 1", "move 1 2", "move 1 1"];
+    let keys = [
+        "index_offsets = false",
+        "descriptor_counts = false",
+        "descriptor_order = 'shuffled'",
+        "change_counts = 'near-wrap'",
+        "max_transfer = '8KiB'",
+    ];
+    let mut devices = vec![
+        ("basic", example("basic"), 0, MOVES),
+        ("strict", example("basic").replace("\"always\"", "\"host\""), 0, DETACHES),
+        ("computational", example("computational"), 0, DETACHES),
+        ("c0", example("multipath"), 0, multipath),
+        ("c1", example("multipath"), 1, multipath),
+        ("awkward", example("awkward"), 0, MOVES),
+        ("fixed", basic_with("fixed_group_ids = true"), 0, NO_MOVES),
+    ];
+    devices.extend(keys.map(|key| (key, basic_with(key), 0, DETACHES)));
+    each(&devices, |(label, topology, controller, changes)| {
+        let report = check(topology, *controller, &[], Some(*changes));
+        assert_conforms(&report, label);
+        assert!(*changes != DETACHES || verdict_of(&report, "notice-waits") == Verdict::Pass, "{label}");
+        assert_eq!(verdict_of(&report, "fixed-group-ids") == Verdict::Pass, *label == "fixed");
+        assert_eq!(verdict_of(&report, "program-memory") == Verdict::Pass, *label == "computational");
+    });
+}
+
+#[test]
+fn other_legal_readings_conform() {
+    // Without namespace 11, group 4 is unavailable, and associations 3, 5 and 6 can be left with one group.
+    let topology = example("basic") + "[[controller]]\nnamespaces = [10, 20, 22, 23, 30, 31]";
+    let foreign = Identify(1, |id| id[3072..].fill(0));
+    let trimmed = Log(ASSOCIATIONS, |it| it.entries.iter_mut().for_each(|it| it.list.retain(|group| *group != 4)));
+    let readings = [
+        ("only available groups", vec![foreign, trimmed]),
+        ("garbage past the end", vec![foreign, Log(GROUPS, |_| ()), Log(ASSOCIATIONS, |_| ())]),
+        ("descending order", vec![foreign, Log(GROUPS, |it| it.entries.reverse())]),
+        ("offsets rounded down", vec![Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, it.get(LPO) & !3)))]),
+    ];
+    each(&readings, |(label, twists)| assert_conforms(&check(&topology, 0, twists, Some(DETACHES)), label));
+}
+
+#[test]
+fn a_controller_without_reachability_is_held_only_to_what_binds_it() {
+    let devices = [
+        (basic_with("reachability = false"), 0, "rgrpid-zero-without-support"),
+        (example("multipath"), 2, "io-controllers-only"),
+    ];
+    for (topology, controller, case) in devices {
+        let report = check(&topology, controller, &[], None);
+        assert_eq!((report.supported, report.failures()), (false, 0), "{case}");
+        assert_eq!(verdict_of(&report, case), Verdict::Pass);
+        assert_eq!(verdict_of(&report, "logs-readable"), Verdict::NotSupported);
+    }
+}

@@ -1,0 +1,155 @@
+//! The host side, against a device that answers from the input.
+//!
+//! The input is the two logs, each after its length, and then a choice for each command: to answer
+//! it soundly, to spoil the answer, to refuse it, or to change a log first.
+
+use super::input::Input;
+use super::topology::show_all;
+use crate::host::check::{self, Format};
+use crate::host::driver::{Answer, Data, Device, Transport};
+use crate::host::show::ControllerReport;
+use crate::spec::admin::*;
+use crate::spec::identify::{Controller, Descriptor, cns};
+use crate::spec::logs::lid;
+use crate::spec::status::*;
+use crate::spec::{Command, Status};
+use crate::spec::{memory as slm, nvm};
+use crate::topology::{EXAMPLES, Topology};
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+use zerocopy::IntoBytes;
+
+/// The device goes away after so many bytes, as a log may claim 64 MiB and that is slow to read.
+const MAX_BYTES: usize = 4 << 20;
+
+struct Script {
+    logs: [Vec<u8>; 2],
+    /// Reversed, so that the next is last.
+    choices: Vec<[u8; 6]>,
+    moved: usize,
+}
+
+impl Script {
+    fn next(&mut self) -> [u8; 6] {
+        self.choices.pop().unwrap_or_default()
+    }
+
+    fn sound_answer(&self, command: &Command) -> Vec<u8> {
+        let csi = |nsid| [0, 0, 0, 3, 3, 4][nsid as usize % 6];
+        match (command.opcode(), command.get(CNS) as u8) {
+            (code, log @ (lid::GROUPS | lid::ASSOCIATIONS)) if code == GET_LOG_PAGE.code => {
+                let log = &self.logs[usize::from(log - lid::GROUPS)];
+                log.get(command.get(LPO) as usize..).unwrap_or_default().into()
+            }
+            (code, _) if code != IDENTIFY.code => Vec::new(),
+            (_, cns::CONTROLLER) => {
+                let (crcap, oncs, oaes) = (Controller::CRCAP_SUPPORTED, Controller::ONCS_COPY, u32::MAX);
+                Controller { crcap, oncs, oaes, ocfs: 0b11111, mdts: 2, ..Controller::default() }.as_bytes().into()
+            }
+            (_, kind @ (cns::ACTIVE_LIST | cns::SET_ACTIVE_LIST)) => {
+                let listed = |nsid: &u32| kind == cns::ACTIVE_LIST || u64::from(csi(*nsid)) == command.get(CSI);
+                (1..=6).filter(|it| *it > command.nsid()).filter(listed).flat_map(u32::to_le_bytes).collect()
+            }
+            (_, cns::DESCRIPTORS) => {
+                let mut head = Descriptor::default();
+                (head.kind, head.length) = (Descriptor::CSI, 1);
+                [head.as_bytes(), &[csi(command.nsid())]].concat()
+            }
+            (_, cns::NAMESPACE) => {
+                let mut namespace = nvm::Namespace { nsze: 64, mcl: 64, mssrl: 64, ..Default::default() };
+                namespace.lbaf[0].lbads = 9;
+                namespace.as_bytes().into()
+            }
+            (_, cns::SET_NAMESPACE) => {
+                let (max_copy, max_range) = (8192.into(), 8192.into());
+                slm::Namespace { size: 8192, max_copy, max_range, ..Default::default() }.as_bytes().into()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn answer(&mut self, sound: &[u8], data: Data) -> Result<Answer> {
+        let bytes = if let Data::In(bytes) = data { bytes } else { &mut [] };
+        self.moved += bytes.len() + 512;
+        ensure!(self.moved < MAX_BYTES, "the device has gone");
+        let length = sound.len().min(bytes.len());
+        bytes[..length].copy_from_slice(&sound[..length]);
+        let (choice, mut status) = (self.next(), SUCCESS);
+        let mut input = Input(&choice);
+        match input.byte() {
+            ..192 => {}
+            192..224 => input.spoil(bytes),
+            224..232 => input.spoil(&mut self.logs[usize::from(choice[0] % 2)]),
+            232..240 => status = input.pick(&[INVALID_FIELD, NAMESPACE_NOT_REACHABLE, FAST_COPY_NOT_POSSIBLE]),
+            240..248 => status = Status(input.word() & Status::MASK),
+            248..255 => bytes.fill(input.byte()),
+            255 => anyhow::bail!("the command was lost"),
+        }
+        Ok(Answer { status, result: input.number() })
+    }
+}
+
+struct Scripted {
+    script: Rc<RefCell<Script>>,
+    ours: bool,
+}
+
+impl Transport for Scripted {
+    fn admin(&mut self, command: Command, data: Data) -> Result<Answer> {
+        let sound = self.script.borrow().sound_answer(&command);
+        self.script.borrow_mut().answer(&sound, data)
+    }
+
+    fn io(&mut self, _: Command, data: Data) -> Result<Answer> {
+        self.script.borrow_mut().answer(&[], data)
+    }
+
+    fn is_ours(&self) -> bool {
+        self.ours
+    }
+
+    fn event(&mut self, _: Duration) -> Result<Option<Event>> {
+        let events = [Event::GROUP_CHANGE, Event::ASSOCIATION_CHANGE, Event::NAMESPACE_ATTRIBUTE, Event::TEMPERATURE];
+        Ok(events.get(usize::from(self.script.borrow_mut().next()[0].wrapping_sub(1) % 8)).copied())
+    }
+}
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let texts = EXAMPLES.iter().map(|it| it.1).chain([super::guest::TOPOLOGY]);
+    let reports =
+        texts.flat_map(|it| ControllerReport::of_topology(&Topology::parse(it, "seed", None).unwrap()).unwrap());
+    let seed = |logs: [Vec<u8>; 2]| {
+        let logs = logs.map(|it| [(it.len() as u16).as_bytes(), &it].concat());
+        [&[3], &logs.concat()[..], &[0; 600]].concat()
+    };
+    reports.filter_map(|it| it.pages).map(|it| seed([it.groups.bytes, it.associations.bytes])).collect()
+}
+
+pub fn run(data: &[u8]) -> usize {
+    let mut input = Input(data);
+    let flags = input.byte();
+    let logs = [(); 2].map(|()| {
+        let length = input.word();
+        input.take(length.into()).to_vec()
+    });
+    let choices = input.0.as_chunks().0.iter().rev().copied().collect();
+    let script = Rc::new(RefCell::new(Script { logs, choices, moved: 0 }));
+    let transport: Box<dyn Transport> = Box::new(Scripted { script: script.clone(), ours: flags & 1 != 0 });
+    let Ok(mut device) = Device::new(transport) else { return 0 };
+
+    let report = ControllerReport::of_device(&mut device);
+    let decoded = report.as_ref().is_ok_and(|it| it.pages.is_some());
+    report.into_iter().for_each(|it| show_all(&[it]));
+    // Each change gives the first group another ID, so that the cases about changes have something to judge.
+    let mut stimulus = |step: u32| {
+        let first_id = size_of::<crate::spec::reachability::Header>();
+        script.borrow_mut().logs[0].iter_mut().skip(first_id).take(1).for_each(|it| *it ^= step as u8);
+        Ok(())
+    };
+    let report = check::run(&mut device, flags & 2 != 0, Some(&mut stimulus));
+    Format::value_variants().iter().for_each(|format| report.write(*format, "fuzz", &mut Vec::new()).unwrap());
+    decoded.into()
+}

@@ -1,0 +1,172 @@
+//! A fault rule that has been checked: which commands it matches, and what it does to them.
+//! How often it has fired is the running subsystem's to count.
+
+use super::{Change, FaultSpec, Topology};
+use crate::spec::admin::{GET_LOG_PAGE, LID};
+use crate::spec::{self, Command, Kind, Op, Status, memory, nvm};
+use crate::util::value::{self, number, quote};
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+/// Do Not Retry, where nvme-cli shows it in a status.
+const DNR: u16 = 0x4000;
+/// The commands that have source ranges.
+const COPIES: [Op; 2] = [nvm::COPY, memory::COPY];
+
+#[derive(Clone)]
+pub enum Action {
+    Fail(Failure),
+    /// Lets a copy finish the ranges before this one.
+    FailAtRange(u8, Failure),
+    Delay(Duration),
+    Drop,
+    Fatal,
+    Change(Change),
+}
+
+#[derive(Clone, Copy)]
+pub struct Failure {
+    pub status: Status,
+    pub retry: bool,
+}
+
+enum Opcode {
+    Any,
+    Number(u8),
+    /// I/O opcodes repeat between command sets; names do not.
+    Named(&'static str),
+}
+
+pub struct FaultRule {
+    pub spec: FaultSpec,
+    controller: Option<usize>,
+    admin: bool,
+    opcode: Opcode,
+    /// A command must touch one of these.
+    pub blocks: Option<RangeInclusive<u64>>,
+    pub action: Action,
+}
+
+/// The key at fault, and why.
+type Wrong = (&'static str, String);
+
+fn wrong<T>(key: &'static str, cause: &str) -> Result<T, Wrong> {
+    Err((key, cause.into()))
+}
+
+impl FaultRule {
+    pub fn new(spec: &FaultSpec, topology: &Topology) -> Result<Self, Wrong> {
+        let texts = [&spec.controller, &spec.opcode, &spec.lba, &spec.delay, &spec.change];
+        if texts.into_iter().flatten().any(|text| text.len() > 4096) {
+            return wrong("change", "a fault's values are past the limit of 4096 bytes");
+        }
+        let (opcode, admin) = opcode(spec)?;
+        if spec.log.is_some() && !(admin && opcode.may_be(&GET_LOG_PAGE)) {
+            return wrong("log", "log matches get-log-page only, and the opcode is another");
+        }
+        if spec.lba.is_some() && admin {
+            return wrong("lba", "lba matches I/O commands only");
+        }
+        if let (Some(_), Opcode::Named(name)) = (&spec.lba, &opcode)
+            && (*name == nvm::FLUSH.name || Kind::Block.io_ops().iter().all(|op| op.name != *name))
+        {
+            return wrong("lba", &format!("{name} has no blocks, so lba would never match"));
+        }
+        if spec.at_range.is_some() && (spec.status.is_none() || admin || !COPIES.iter().any(|op| opcode.may_be(op))) {
+            return wrong("at_range", "at_range goes with a status, and with copy or memory-copy");
+        }
+        if spec.probability.is_some_and(|probability| !(0.0..=1.0).contains(&probability)) {
+            return wrong("probability", "a probability is a number from 0 to 1");
+        }
+        if spec.seed.is_some() && spec.probability.is_none() {
+            return wrong("seed", "a seed goes with a probability; without one the rule would always fire");
+        }
+        Ok(Self {
+            controller: spec
+                .controller
+                .as_deref()
+                .map(|name| topology.controller(name))
+                .transpose()
+                .map_err(|cause| ("controller", cause))?,
+            admin,
+            opcode,
+            blocks: spec.lba.as_deref().map(blocks).transpose().map_err(|cause| ("lba", cause))?,
+            action: action(spec)?,
+            spec: spec.clone(),
+        })
+    }
+
+    /// Whether a command matches in all but its blocks. `kind` is that of its namespace.
+    pub fn matches(&self, controller: usize, admin: bool, kind: Kind, command: &Command) -> bool {
+        let name = spec::op(admin, kind, command.opcode()).map_or("", |op| op.name);
+        self.admin == admin
+            && self.controller.is_none_or(|wanted| wanted == controller)
+            && self.opcode.admits(command.opcode(), name)
+            && self.spec.nsid.is_none_or(|nsid| nsid == command.nsid())
+            && self.spec.log.is_none_or(|log| name == GET_LOG_PAGE.name && u64::from(log) == command.get(LID))
+            && (self.spec.at_range.is_none() || COPIES.iter().any(|op| op.name == name))
+    }
+}
+
+impl Opcode {
+    fn admits(&self, code: u8, name: &str) -> bool {
+        match self {
+            Self::Any => true,
+            Self::Number(wanted) => *wanted == code,
+            Self::Named(wanted) => *wanted == name,
+        }
+    }
+
+    fn may_be(&self, op: &Op) -> bool {
+        self.admits(op.code, op.name)
+    }
+}
+
+/// The opcode, and whether the rule is for the admin queue.
+fn opcode(spec: &FaultSpec) -> Result<(Opcode, bool), Wrong> {
+    let admin = spec.admin || spec.log.is_some();
+    let Some(text) = &spec.opcode else { return Ok((Opcode::Any, admin)) };
+    if let Ok(code) = number(text) {
+        return Ok((Opcode::Number(code), admin));
+    }
+    match spec::ops().find(|(_, op)| op.name == value::fold(text)) {
+        Some((false, op)) if spec.admin => Err(("admin", format!("{} is not an admin command", op.name))),
+        Some((admin, op)) => Ok((Opcode::Named(op.name), admin)),
+        None => {
+            let hint = value::suggest(text, spec::ops().map(|(_, op)| op.name));
+            Err(("opcode", format!("there is no command {}; {hint}", quote(text))))
+        }
+    }
+}
+
+fn blocks(text: &str) -> Result<RangeInclusive<u64>, String> {
+    let (first, last) = text.split_once("..").unwrap_or((text, text));
+    let range = number(first)?..=number(last.trim_start_matches('='))?;
+    if range.is_empty() { Err(format!("the blocks {} end before they start", quote(text))) } else { Ok(range) }
+}
+
+fn action(spec: &FaultSpec) -> Result<Action, Wrong> {
+    let mut actions = Vec::new();
+    if let Some(code) = spec.status {
+        if code & Status::MASK == 0 || code & !(Status::MASK | DNR) != 0 {
+            return wrong("status", "a status is a type and a code from 0x1 to 0x7ff, plus 0x4000 for Do Not Retry");
+        }
+        let failure = Failure { status: Status(code & Status::MASK), retry: code & DNR == 0 };
+        actions.push(spec.at_range.map_or(Action::Fail(failure), |range| Action::FailAtRange(range, failure)));
+    }
+    if let Some(text) = &spec.delay {
+        if text.parse::<f64>().is_ok() {
+            return wrong("delay", "a delay needs a unit, as in 800ms or 2s");
+        }
+        actions.push(Action::Delay(value::duration(text).map_err(|cause| ("delay", cause))?));
+    }
+    if let Some(words) = &spec.change {
+        actions.push(Action::Change(Change::parse(words).map_err(|cause| ("change", cause))?));
+    }
+    actions.extend(spec.drop.then_some(Action::Drop));
+    actions.extend(spec.fatal.then_some(Action::Fatal));
+    match <[Action; 1]>::try_from(actions) {
+        Ok([action]) => Ok(action),
+        Err(_) => wrong("status", "a fault needs exactly one of: status, delay, drop, fatal, change"),
+    }
+}

@@ -1,0 +1,23 @@
+//! How our threads wait, wake each other and hand work off.
+//!
+//! May use: nothing.
+
+mod pool;
+mod waker;
+mod workers;
+
+pub use pool::Pool;
+pub use waker::Waker;
+pub use workers::{Work, Workers, in_background};
+
+/// Locks `mutex` even if a thread died holding it, so that one failure does not spread.
+pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}
+
+pub fn spawn<T: Send + 'static>(
+    name: String,
+    run: impl FnOnce() -> T + Send + 'static,
+) -> std::io::Result<std::thread::JoinHandle<T>> {
+    std::thread::Builder::new().name(name).spawn(run)
+}
