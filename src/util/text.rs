@@ -12,12 +12,13 @@ pub fn table<const N: usize>(
 ) -> io::Result<()> {
     let rows: Vec<[String; N]> = [head.map(String::from)].into_iter().chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].len()).filter(|it| *it <= WIDEST).max().unwrap_or(0)
+        rows.iter().map(|row| row[column].len()).filter(|width| *width <= WIDEST).max().unwrap_or(0)
     });
-    rows.iter().try_for_each(|row| {
+    for row in &rows {
         let cells: Vec<String> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        writeln!(out, "{}", cells.join("  ").trim_end())
-    })
+        writeln!(out, "{}", cells.join("  ").trim_end())?;
+    }
+    Ok(())
 }
 
 /// Such as `1, 2, 5-9`; `-` for none.

@@ -59,7 +59,7 @@ pub fn number<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
     let most = u64::MAX >> (64 - 8 * size_of::<T>());
     value
         .ok()
-        .and_then(|it| T::try_from(it).ok())
+        .and_then(|value| T::try_from(value).ok())
         .ok_or_else(|| format!("{} is not a whole number from 0 to {most}", quote(text)))
 }
 
@@ -96,9 +96,9 @@ pub fn show_size(bytes: u64) -> String {
 
 /// A time such as `800ms` or `2s`; a bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let seconds = text.trim().parse().ok().and_then(|it| Duration::try_from_secs_f64(it).ok());
+    let seconds = text.trim().parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let time = seconds.or_else(|| humantime::parse_duration(&text.to_ascii_lowercase()).ok());
-    time.filter(|it| it.as_secs() <= 366 * 86_400)
+    time.filter(|time| time.as_secs() <= 366 * 86_400)
         .ok_or_else(|| format!("{} is not a time of at most a year, such as 800ms or 2s", quote(text)))
 }
 

@@ -1,6 +1,6 @@
 //! What commands mean. A handler is given a command and a context, and answers with a step.
 //!
-//! From the top: `admin` and `sets` hold the tables and the handlers, `layers` is the one way to a
+//! From the top: `admin` and `sets` hold the tables and the handlers, `filters` is the one way to a
 //! namespace's blocks, `data` moves the bytes, and `context` says what a handler may touch.
 //!
 //! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `programs`, `storage`, `dma`, `diagnostics`,
@@ -9,8 +9,10 @@
 mod admin;
 mod context;
 mod data;
-mod layers;
+mod filters;
 mod sets;
+#[cfg(test)]
+mod tests;
 
 pub use admin::execute as execute_admin;
 pub use context::{AdminState, QueueContext};

@@ -55,9 +55,10 @@ impl Function {
         let Self { config, controller, .. } = self;
         controller.bus_master = config.bus_master();
         self.was_master |= config.bus_master();
-        let halt = match config.powered_down() {
-            true => Some(Halt::PoweredDown),
-            false => (self.was_master && !config.bus_master()).then_some(Halt::NoBusMaster),
+        let halt = if config.powered_down() {
+            Some(Halt::PoweredDown)
+        } else {
+            (self.was_master && !config.bus_master()).then_some(Halt::NoBusMaster)
         };
         controller.set_halt(halt);
         let interrupts = InterruptConfig {

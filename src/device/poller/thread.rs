@@ -73,7 +73,7 @@ impl Poller {
                 let in_turn = self.clients[place].turn.has_come(now, self.clients.iter().map(|client| client.turn));
                 let Client { queues, turn, .. } = &mut self.clients[place];
                 let (started, worked) = (now, queues.poll::<E>(now, sweep, in_turn));
-                // A controller that stands back has work left, so the thread must not sleep.
+                // A controller that has to wait for its turn may have commands, so the thread must not sleep.
                 progress |= !in_turn;
                 now = Instant::now();
                 if worked {

@@ -24,7 +24,7 @@ pub use events::Events;
 pub use fault::Fault;
 pub use health::{ERROR_ENTRIES, Tally};
 pub use lookup::{Namespaces, one_nsid};
-pub use namespace::{Layers, Namespace};
+pub use namespace::{Filters, Namespace};
 pub use snapshot::{AllocatedNamespace, Snapshot};
 
 use crate::device::diagnostics::Tracer;

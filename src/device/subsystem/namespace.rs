@@ -20,7 +20,7 @@ pub struct Namespace {
     /// In bytes.
     pub size: u64,
     pub format: BlockFormat,
-    pub layers: Layers,
+    pub filters: Filters,
     pub read_only: bool,
     /// Whether it may be attached to several controllers at once.
     pub shared: bool,
@@ -32,9 +32,9 @@ pub struct Namespace {
 /// What stands between a namespace's commands and its store: a bit for each feature that does.
 /// A plain namespace has none, so its commands pay for one test however many there are.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Layers(u8);
+pub struct Filters(u8);
 
-impl Layers {
+impl Filters {
     pub const NONE: Self = Self(0);
     /// Its writes wait in the host's page cache until its image is synced.
     pub const PAGE_CACHE: Self = Self(1 << 0);
@@ -44,8 +44,8 @@ impl Layers {
         Self(self.0 | more.0)
     }
 
-    pub fn has(self, layer: Self) -> bool {
-        self.0 & layer.0 != 0
+    pub fn has(self, filter: Self) -> bool {
+        self.0 & filter.0 != 0
     }
 }
 
@@ -58,7 +58,7 @@ impl Namespace {
             uuid,
             size,
             format: spec.format(),
-            layers: if store.syncer().is_some() { Layers::PAGE_CACHE } else { Layers::NONE },
+            filters: if store.syncer().is_some() { Filters::PAGE_CACHE } else { Filters::NONE },
             read_only: spec.read_only,
             shared: spec.shared,
             store: Arc::new(store),

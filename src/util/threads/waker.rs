@@ -31,7 +31,7 @@ impl Waker {
     /// Sleeps until a wake, the time-out, or one of `others` is readable. Gives a bit for each that is.
     pub fn sleep(&self, others: &[BorrowedFd], timeout: Option<Duration>) -> u64 {
         let woken = self.state.swap(ASLEEP, SeqCst) == WOKEN;
-        let timeout = if woken { Some(Duration::ZERO) } else { timeout }.and_then(|it| Timespec::try_from(it).ok());
+        let timeout = if woken { Some(Duration::ZERO) } else { timeout }.and_then(|time| Timespec::try_from(time).ok());
         let mut fds = vec![PollFd::new(&self.event, PollFlags::IN)];
         fds.extend(others.iter().map(|fd| PollFd::new(fd, PollFlags::IN)));
         // An interrupted wait is only an early one.

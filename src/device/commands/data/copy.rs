@@ -6,7 +6,7 @@ use crate::device::commands::context::IoContext;
 use crate::device::diagnostics::Refusal;
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::{Claiming, StoreError};
-use crate::device::subsystem::{Layers, Namespace};
+use crate::device::subsystem::{Filters, Namespace};
 use crate::spec::nvm::SourceRange;
 use crate::spec::status::INVALID_FIELD;
 use crate::util::threads::Work;
@@ -39,7 +39,7 @@ pub struct CheckedCopy<'a> {
     /// The destination is written in whole multiples of this.
     pub(super) unit: u64,
     /// Those of all its namespaces.
-    pub layers: Layers,
+    pub filters: Filters,
     /// How the polling thread may claim all of them, if it may.
     pub(super) claiming: Option<Claiming<'static>>,
 }

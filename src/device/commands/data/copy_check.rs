@@ -8,7 +8,7 @@ use crate::device::commands::context::IoContext;
 use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
 use crate::device::dma::Bus;
 use crate::device::storage::Claiming;
-use crate::device::subsystem::{AllocatedNamespace, Layers};
+use crate::device::subsystem::{AllocatedNamespace, Filters};
 use crate::spec::command::PRP1;
 use crate::spec::nvm::{DESFMT, SourceRange};
 use crate::spec::reachability::Characteristics;
@@ -57,8 +57,8 @@ pub fn check_copy<'a>(io: &IoContext, bus: &'a mut Bus, rules: &CopyRules) -> Re
     let format = io.command.get(DESFMT) as u8;
     check_descriptor_format(io, rules, format)?;
     let list = bus.fetch(io.command, SourceRange::list_length(io.command))?;
-    let (layers, claiming) = (io.namespace.layers, io.claiming(&io.namespace.store));
-    let mut checker = Checker { io, rules, format, earliest: None, layers, claiming };
+    let (filters, claiming) = (io.namespace.filters, io.claiming(&io.namespace.store));
+    let mut checker = Checker { io, rules, format, earliest: None, filters, claiming };
     let mut total = 0;
     for (index, range) in SourceRange::list(list, format).enumerate() {
         if let Some(source) = checker.find_source(index, &range) {
@@ -70,8 +70,8 @@ pub fn check_copy<'a>(io: &IoContext, bus: &'a mut Bus, rules: &CopyRules) -> Re
     if let Some((_, refusal)) = checker.earliest {
         return Err(refusal);
     }
-    let (Checker { layers, claiming, .. }, destination) = (checker, rules.destination as u64);
-    Ok(CheckedCopy { list, descriptor_format: format, destination, total, unit: rules.unit, layers, claiming })
+    let (Checker { filters, claiming, .. }, destination) = (checker, rules.destination as u64);
+    Ok(CheckedCopy { list, descriptor_format: format, destination, total, unit: rules.unit, filters, claiming })
 }
 
 /// The formats that name another namespace, from 2h on, work only once the host has enabled them.
@@ -97,7 +97,7 @@ struct Checker<'a> {
     /// The refusal of the earliest stage so far.
     earliest: Option<(Stage, Refusal)>,
     /// Those of every namespace so far, and how the polling thread may claim them all.
-    layers: Layers,
+    filters: Filters,
     claiming: Option<Claiming<'static>>,
 }
 
@@ -163,7 +163,7 @@ impl<'a> Checker<'a> {
     /// Checks a range's size, format and bounds, and gives the bytes that it takes of the destination.
     #[inline]
     fn check_range(&mut self, index: usize, &Source { namespace, start, length }: &Source) -> u64 {
-        self.layers = self.layers.with(namespace.layers);
+        self.filters = self.filters.with(namespace.filters);
         match self.io.claiming(&namespace.store) {
             Some(Claiming::Alone) => {}
             more_careful => self.claiming = self.claiming.and(more_careful),

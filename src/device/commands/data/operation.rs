@@ -1,4 +1,4 @@
-//! What a command wants of a namespace's blocks, and how that is done once no layer has more to say.
+//! What a command wants of a namespace's blocks, and how that is done once no filter has more to say.
 //! This is where the namespace's format turns blocks into bytes of its store.
 
 use super::compare::{compare, verify};
@@ -7,7 +7,7 @@ use crate::device::commands::context::IoContext;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::Bus;
 use crate::device::queue::{Direction, Step};
-use crate::device::subsystem::{Layers, Namespace, Tally};
+use crate::device::subsystem::{Filters, Namespace, Tally};
 use crate::spec::nvm::{DatasetRange, SLBA};
 use crate::spec::status::LBA_OUT_OF_RANGE;
 use std::iter::once;
@@ -60,7 +60,7 @@ pub enum Operation<'a> {
     Flush,
 }
 
-/// An operation on its way down through the layers.
+/// An operation on its way down through the filters.
 pub struct Access<'a> {
     pub operation: Operation<'a>,
     /// Whether what it writes must be synced before the command completes.
@@ -68,7 +68,7 @@ pub struct Access<'a> {
 }
 
 impl Access<'_> {
-    /// What is under the last layer, and all that a plain namespace has.
+    /// What is under the last filter, and all that a plain namespace has.
     #[inline(always)]
     pub fn perform(self, io: &IoContext) -> Result<Step, Refusal> {
         let (format, sync) = (io.namespace.format, self.write_through);
@@ -88,7 +88,7 @@ impl Access<'_> {
             Operation::WriteZeroes(blocks) => zero(io, once(extent(blocks)), sync),
             Operation::Deallocate(ranges) => zero(io, ranges.iter().map(extent), sync),
             Operation::Copy(copy) => copy.run(io, sync),
-            // Without a layer that caches, there is nothing to flush.
+            // Without a filter that caches, there is nothing to flush.
             Operation::Flush => Step::DONE,
         }
     }
@@ -96,23 +96,23 @@ impl Access<'_> {
 
 /// A feature that stands between commands and a store. It may refuse an access, change it, do it
 /// in a way of its own, or pass it on and add to the step that comes back.
-pub struct Layer {
+pub struct Filter {
     /// It sees the accesses of the namespaces that have this bit.
-    pub bit: Layers,
+    pub bit: Filters,
     pub run: fn(&IoContext, Access, Next) -> Result<Step, Refusal>,
 }
 
 /// The rest of an access's way down.
 #[derive(Clone, Copy)]
 pub struct Next {
-    pub table: &'static [Layer],
+    pub table: &'static [Filter],
     /// Those of the table that apply.
-    pub layers: Layers,
+    pub filters: Filters,
 }
 
 impl Next {
     pub fn run(self, io: &IoContext, access: Access) -> Result<Step, Refusal> {
-        match self.table.iter().position(|layer| self.layers.has(layer.bit)) {
+        match self.table.iter().position(|filter| self.filters.has(filter.bit)) {
             Some(place) => (self.table[place].run)(io, access, Self { table: &self.table[place + 1..], ..self }),
             None => access.perform(io),
         }

@@ -1,6 +1,6 @@
 //! The I/O command sets, a folder each, and the dispatch of an I/O command to one of them.
 //!
-//! May use: `layers`, `data`, `context`, `queue`, `connection`, `subsystem`, `programs`, `storage`, `dma`,
+//! May use: `filters`, `data`, `context`, `queue`, `connection`, `subsystem`, `programs`, `storage`, `dma`,
 //! `diagnostics`, `topology`, `spec`, `util`.
 
 mod compute;

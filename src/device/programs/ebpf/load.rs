@@ -26,16 +26,19 @@ impl Program {
 }
 
 fn check(code: &[Instruction], at: usize, next: usize) -> Result<(), &'static str> {
-    let it @ Instruction { opcode, offset, imm, .. } = code[at];
+    let instruction @ Instruction { opcode, offset, imm, .. } = code[at];
     let need = |holds, why| if holds { Ok(()) } else { Err(why) };
     let known = |holds| need(holds, "is not a supported instruction");
-    let writes = || need(it.dst() != FRAME_POINTER, "writes to r10, which is read-only");
+    let writes = || need(instruction.dst() != FRAME_POINTER, "writes to r10, which is read-only");
     // Opcode 0 is no instruction, so wherever it stands in a valid program it is half of a constant.
     let lands = |distance: i32| {
-        let target = next.checked_add_signed(distance as isize).and_then(|it| code.get(it));
-        need(target.is_some_and(|it| it.opcode != 0), "jumps out of the program, or into the middle of a constant")
+        let target = next.checked_add_signed(distance as isize).and_then(|at| code.get(at));
+        need(
+            target.is_some_and(|target| target.opcode != 0),
+            "jumps out of the program, or into the middle of a constant",
+        )
     };
-    need(it.dst() <= FRAME_POINTER && it.src() <= FRAME_POINTER, "names a register above r10")?;
+    need(instruction.dst() <= FRAME_POINTER && instruction.src() <= FRAME_POINTER, "names a register above r10")?;
     need(
         next < code.len() || (next == code.len() && [EXIT, GOTO, LONG_GOTO].contains(&opcode)),
         "runs off the end of the program",
@@ -43,10 +46,13 @@ fn check(code: &[Instruction], at: usize, next: usize) -> Result<(), &'static st
     let (class, operation, from_register) = (opcode & CLASS, opcode & OPERATION, opcode & FROM_REGISTER != 0);
     match class {
         _ if opcode == LOAD_CONSTANT => {
-            need(it.src() == 0 && code[at + 1].opcode == 0, "is not a plain constant: there are no maps").and(writes())
+            need(instruction.src() == 0 && code[at + 1].opcode == 0, "is not a plain constant: there are no maps")
+                .and(writes())
         }
         _ if opcode == EXIT => Ok(()),
-        _ if opcode == CALL => need(it.src() == LOCAL_CALL, "calls a helper, and there are none").and(lands(imm)),
+        _ if opcode == CALL => {
+            need(instruction.src() == LOCAL_CALL, "calls a helper, and there are none").and(lands(imm))
+        }
         _ if opcode == LONG_GOTO => lands(imm),
         JMP | JMP32 => known(opcode == GOTO || matches!(operation, JEQ..=JSGE | JLT..=JSLE)).and(lands(offset.into())),
         LDX => {

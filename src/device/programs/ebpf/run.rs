@@ -43,7 +43,8 @@ impl Program {
         const TABLE: u64 = 1;
         const STACK: u64 = 2;
         const DATA: u64 = 3;
-        let lengths = || [data.len()].into_iter().chain(ranges.iter().map(|it| it.len())).map(|it| it as u64);
+        let lengths =
+            || [data.len()].into_iter().chain(ranges.iter().map(|range| range.len())).map(|length| length as u64);
         let budget = (BUDGET + BUDGET_PER_BYTE * lengths().sum::<u64>()).min(MAX_BUDGET);
         let mut table: Vec<[u64; 2]> = (DATA..).zip(lengths()).map(|(region, length)| [region << 32, length]).collect();
         let mut stack = [0u8; FRAME_BYTES as usize * MAX_FRAMES];
@@ -77,12 +78,12 @@ impl Machine<'_> {
         let mut pc = self.pc;
         let mut trap = None;
         for _ in 0..SLICE {
-            let Some(it) = code.get(pc) else { return Some(Trap::Lost) };
+            let Some(instruction) = code.get(pc) else { return Some(Trap::Lost) };
             pc += 1;
             // One arm for each opcode, in which it is a constant: `step` folds to what that one needs.
             let outcome = seq_macro::seq!(OPCODE in 0..=255 {
-                match it.opcode {
-                    #(OPCODE => self.step::<OPCODE>(it, code, &mut pc),)*
+                match instruction.opcode {
+                    #(OPCODE => self.step::<OPCODE>(instruction, code, &mut pc),)*
                 }
             });
             if let Err(stop) = outcome {
@@ -95,14 +96,20 @@ impl Machine<'_> {
     }
 
     #[inline(always)]
-    fn step<const OPCODE: u8>(&mut self, it: &Instruction, code: &[Instruction], pc: &mut usize) -> Result<(), Trap> {
-        let (dst, src, imm) = (self.registers[it.dst()], self.registers[it.src()], i64::from(it.imm) as u64);
+    fn step<const OPCODE: u8>(
+        &mut self,
+        instruction: &Instruction,
+        code: &[Instruction],
+        pc: &mut usize,
+    ) -> Result<(), Trap> {
+        let (dst, src, imm) =
+            (self.registers[instruction.dst()], self.registers[instruction.src()], i64::from(instruction.imm) as u64);
         let operand = if OPCODE & FROM_REGISTER != 0 { src } else { imm };
-        let address = |base: u64| base.wrapping_add_signed(it.offset.into());
+        let address = |base: u64| base.wrapping_add_signed(instruction.offset.into());
         match OPCODE & CLASS {
             _ if OPCODE == LOAD_CONSTANT => {
-                self.registers[it.dst()] =
-                    (code.get(*pc).ok_or(Trap::Lost)?.imm as u64) << 32 | u64::from(it.imm as u32);
+                self.registers[instruction.dst()] =
+                    (code.get(*pc).ok_or(Trap::Lost)?.imm as u64) << 32 | u64::from(instruction.imm as u32);
                 *pc += 1;
             }
             _ if OPCODE == CALL => {
@@ -111,20 +118,20 @@ impl Machine<'_> {
                 }
                 self.frames.push((*pc, std::array::from_fn(|n| self.registers[6 + n])));
                 self.registers[FRAME_POINTER] -= FRAME_BYTES;
-                *pc = pc.wrapping_add_signed(it.imm as isize);
+                *pc = pc.wrapping_add_signed(instruction.imm as isize);
             }
             _ if OPCODE == EXIT => {
                 let (back, saved) = self.frames.pop().ok_or(Trap::Exit)?;
                 self.registers[6..11].copy_from_slice(&saved);
                 *pc = back;
             }
-            _ if OPCODE == LONG_GOTO => *pc = pc.wrapping_add_signed(it.imm as isize),
+            _ if OPCODE == LONG_GOTO => *pc = pc.wrapping_add_signed(instruction.imm as isize),
             JMP | JMP32 => {
                 if jumps(OPCODE, dst, operand) {
-                    *pc = pc.wrapping_add_signed(it.offset.into());
+                    *pc = pc.wrapping_add_signed(instruction.offset.into());
                 }
             }
-            ALU32 | ALU64 => self.registers[it.dst()] = compute(OPCODE, it, dst, operand),
+            ALU32 | ALU64 => self.registers[instruction.dst()] = compute(OPCODE, instruction, dst, operand),
             LDX => {
                 let (value, bits) = match OPCODE & SIZE {
                     BYTE => (self.place::<u8>(address(src))?.load().into(), 8),
@@ -132,7 +139,7 @@ impl Machine<'_> {
                     WORD => (self.place::<u32>(address(src))?.load().into(), 32),
                     _ => (self.place::<u64>(address(src))?.load(), 64),
                 };
-                self.registers[it.dst()] =
+                self.registers[instruction.dst()] =
                     if OPCODE & MODE == MEMORY_SIGNED { extend(value, bits) as u64 } else { value };
             }
             ST | STX => {
@@ -154,8 +161,8 @@ impl Machine<'_> {
     fn place<T: ByteValued>(&self, address: u64) -> Result<vm_memory::VolatileRef<'_, T>, Trap> {
         let (region, offset) = (self.regions.get((address >> 32) as usize), address as u32 as usize);
         region
-            .filter(|it| offset + size_of::<T>() <= it.len())
-            .and_then(|it| it.get_ref(offset).ok())
+            .filter(|region| offset + size_of::<T>() <= region.len())
+            .and_then(|region| region.get_ref(offset).ok())
             .ok_or(Trap::Access(address))
     }
 }
@@ -167,10 +174,10 @@ fn extend(value: u64, bits: u32) -> i64 {
 }
 
 #[inline(always)]
-fn compute(opcode: u8, it: &Instruction, dst: u64, operand: u64) -> u64 {
+fn compute(opcode: u8, instruction: &Instruction, dst: u64, operand: u64) -> u64 {
     let bits = if opcode & CLASS == ALU64 { 64 } else { 32 };
     let mask = u64::MAX >> (64 - bits);
-    let (a, b, shift, signed) = (dst & mask, operand & mask, operand as u32 & (bits - 1), it.offset != 0);
+    let (a, b, shift, signed) = (dst & mask, operand & mask, operand as u32 & (bits - 1), instruction.offset != 0);
     mask & match opcode & OPERATION {
         ADD => a.wrapping_add(b),
         SUB => a.wrapping_sub(b),
@@ -188,11 +195,11 @@ fn compute(opcode: u8, it: &Instruction, dst: u64, operand: u64) -> u64 {
         RSH => a >> shift,
         ARSH => (extend(a, bits) >> shift) as u64,
         NEG => a.wrapping_neg(),
-        MOV if opcode & FROM_REGISTER != 0 && signed => extend(b, it.offset as u32) as u64,
+        MOV if opcode & FROM_REGISTER != 0 && signed => extend(b, instruction.offset as u32) as u64,
         MOV => b,
         // Byte order: only "to little-endian" swaps nothing. Its width is in `imm`, whatever the class.
-        _ if opcode == END | ALU32 => return dst & u64::MAX.wrapping_shr(64 - it.imm as u32),
-        _ => return dst.swap_bytes().wrapping_shr(64 - it.imm as u32),
+        _ if opcode == END | ALU32 => return dst & u64::MAX.wrapping_shr(64 - instruction.imm as u32),
+        _ => return dst.swap_bytes().wrapping_shr(64 - instruction.imm as u32),
     }
 }
 

@@ -14,7 +14,9 @@ const MIN: u64 = 1 << 63;
 
 fn assemble(code: &[Line]) -> Vec<u8> {
     code.iter()
-        .flat_map(|it| [&[it.0, it.2 << 4 | it.1][..], &it.3.to_le_bytes(), &it.4.to_le_bytes()].concat())
+        .flat_map(|&(opcode, dst, src, offset, imm)| {
+            [&[opcode, src << 4 | dst][..], &offset.to_le_bytes(), &imm.to_le_bytes()].concat()
+        })
         .collect()
 }
 
@@ -55,8 +57,9 @@ fn random_line(rng: &mut Rng, room: i16) -> Line {
         }
         _ => {
             // Not the 32-bit remainder: by zero, rbpf keeps the upper half.
-            let opcodes =
-                (0..13).flat_map(|it| [it << 4 | 4, it << 4 | 7]).filter(|it| ![0x84, 0x87, 0x94].contains(it));
+            let opcodes = (0..13)
+                .flat_map(|high| [high << 4 | 4, high << 4 | 7])
+                .filter(|opcode| ![0x84, 0x87, 0x94].contains(opcode));
             (rng.choice(opcodes.collect::<Vec<u8>>()).unwrap() | from_register, dst, operand, 0, value)
         }
     }
@@ -72,7 +75,7 @@ fn agrees_with_rbpf_on_random_programs() {
             code.extend([(0x18, register, 0, 0, value as i32), (0, 0, 0, 0, (value >> 32) as i32)]);
         }
         code.extend((0..24).rev().map(|room| random_line(&mut rng, room)));
-        code.extend(registers.map(|it| (0x7b, 1, it, 128 + 8 * i16::from(it), 0)));
+        code.extend(registers.map(|register| (0x7b, 1, register, 128 + 8 * i16::from(register), 0)));
         code.push(EXIT);
 
         let mut ours: [u8; 208] = std::array::from_fn(|_| rng.u8(..));
@@ -146,7 +149,7 @@ fn signed_loads_and_the_immediates_of_jumps_are_sign_extended() {
         [(0x15, [0, 1]), (0x25, [0, 0]), (0x35, [0, 1]), (0x55, [1, 0]), (0xa5, [1, 0]), (0xb5, [1, 1])]
     {
         let code = [(0xb7, 0, 0, 0, 1), (opcode, 3, 0, 1, -1), (0xb7, 0, 0, 0, 0), EXIT];
-        assert_eq!([0xffff_ffff, u64::MAX].map(|it| run(&code, &mut [], [it, 0]).unwrap()), taken, "{opcode:#x}");
+        assert_eq!([0xffff_ffff, u64::MAX].map(|value| run(&code, &mut [], [value, 0]).unwrap()), taken, "{opcode:#x}");
     }
     let long_jumps = [(0x06, 0, 0, 0, 2), (0x07, 0, 0, 0, 1), EXIT, (0xb7, 0, 0, 0, 4), (0x06, 0, 0, 0, -4)];
     assert_eq!(run(&long_jumps, &mut [], [0, 0]), Ok(5));
@@ -188,7 +191,7 @@ fn an_access_must_lie_wholly_in_a_region() {
         ((0xb7, 5, 0, 0, 0), 0..0),
     ];
     for (pointer, inside) in regions {
-        let edges = (-9..=1).flat_map(|it| [inside.start + it, inside.end + it]);
+        let edges = (-9..=1).flat_map(|step| [inside.start + step, inside.end + step]);
         for offset in edges.chain([i64::MIN, i64::MAX, 1 << 31, 1 << 40]) {
             for (size, bytes) in [(0x10, 1), (0x08, 2), (0x00, 4), (0x18, 8)] {
                 for access in [(0x61 | size, 0, 5, 0, 0), (0x62 | size, 5, 0, 0, -1), (0x63 | size, 5, 4, 0, 0)] {
@@ -245,7 +248,7 @@ fn the_loader_says_why_it_refuses() {
     let others = [(b"\x7fELF\x02\x01\x01\0".to_vec(), "ELF"), (vec![0x95; 12], "whole instructions")];
     for (bytes, cause) in cases.map(|(code, cause)| (assemble(code), cause)).into_iter().chain(others) {
         let refusal = Program::new(&bytes).err();
-        assert!(refusal.as_ref().is_some_and(|it| it.contains(cause)), "{bytes:x?}: {refusal:?}");
+        assert!(refusal.as_ref().is_some_and(|text| text.contains(cause)), "{bytes:x?}: {refusal:?}");
     }
 }
 
@@ -253,7 +256,7 @@ fn the_loader_says_why_it_refuses() {
 #[test]
 fn the_loader_takes_just_the_opcodes_of_the_rfc() {
     let with =
-        |operations: &[u8], lows: [u8; 4]| operations.iter().flat_map(|it| lows.map(|low| it << 4 | low)).collect();
+        |operations: &[u8], lows: [u8; 4]| operations.iter().flat_map(|high| lows.map(|low| high << 4 | low)).collect();
     let groups: [Vec<u8>; 5] = [
         with(&[0, 1, 2, 3, 4, 5, 6, 7, 9, 10, 11, 12], [0x4, 0x7, 0xc, 0xf]),
         with(&[1, 2, 3, 4, 5, 6, 7, 10, 11, 12, 13], [0x5, 0x6, 0xd, 0xe]),

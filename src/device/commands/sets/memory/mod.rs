@@ -1,10 +1,10 @@
 //! The Subsystem Local Memory command set: byte-addressed namespaces, whose contents are volatile.
 //!
-//! May use: `layers`, `data`, `context`, `queue`, `subsystem`, `dma`, `diagnostics`, `topology`, `spec`.
+//! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `dma`, `diagnostics`, `topology`, `spec`.
 
 use crate::device::commands::context::{CommandSet, IoCommand, IoContext};
 use crate::device::commands::data::{CopyRules, MAX_RANGES, Operation, check_copy, transfer, zero};
-use crate::device::commands::layers;
+use crate::device::commands::filters;
 use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::dma::Bus;
 use crate::device::queue::{Direction, Step};
@@ -89,6 +89,6 @@ fn copy(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
         invalid_source: INVALID_FIELD,
         out_of_bounds: INVALID_FIELD,
     };
-    // Its sources may be block namespaces, whose layers have a say.
-    layers::run(io, Operation::Copy(&check_copy(io, bus, &rules)?))
+    // Its sources may be block namespaces, whose filters have a say.
+    filters::run(io, Operation::Copy(&check_copy(io, bus, &rules)?))
 }

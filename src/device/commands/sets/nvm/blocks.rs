@@ -1,8 +1,8 @@
-//! The I/O commands on blocks. Each reads and checks its ranges, and leaves the rest to the layers.
+//! The I/O commands on blocks. Each reads and checks its ranges, and leaves the rest to the filters.
 
 use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{BlockRanges, Blocks, CopyRules, Operation, check_copy};
-use crate::device::commands::layers;
+use crate::device::commands::filters;
 use crate::device::diagnostics::Refusal;
 use crate::device::dma::Bus;
 use crate::device::queue::Step;
@@ -24,33 +24,33 @@ fn blocks(io: &IoContext) -> Result<Blocks, Refusal> {
 }
 
 pub fn read(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
-    layers::run(io, Operation::Read(blocks(io)?, bus))
+    filters::run(io, Operation::Read(blocks(io)?, bus))
 }
 
 pub fn write(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
-    layers::run(io, Operation::Write(blocks(io)?, bus))
+    filters::run(io, Operation::Write(blocks(io)?, bus))
 }
 
 pub fn flush(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
-    layers::run(io, Operation::Flush)
+    filters::run(io, Operation::Flush)
 }
 
 pub fn compare(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
-    layers::run(io, Operation::Compare(blocks(io)?, bus))
+    filters::run(io, Operation::Compare(blocks(io)?, bus))
 }
 
 pub fn verify(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
-    layers::run(io, Operation::Verify(blocks(io)?))
+    filters::run(io, Operation::Verify(blocks(io)?))
 }
 
 pub fn write_zeroes(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
-    layers::run(io, Operation::WriteZeroes(blocks(io)?))
+    filters::run(io, Operation::WriteZeroes(blocks(io)?))
 }
 
 /// Only deallocation has an effect; the other attributes are hints.
 pub fn dataset_management(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
     let ranges = BlockRanges::check(io.namespace, bus.fetch(io.command, DatasetRange::list_length(io.command))?)?;
-    if io.command.is_set(AD) { layers::run(io, Operation::Deallocate(ranges)) } else { Step::DONE }
+    if io.command.is_set(AD) { filters::run(io, Operation::Deallocate(ranges)) } else { Step::DONE }
 }
 
 /// Whether it is a Dataset Management that deallocates nothing, which write protection lets pass.
@@ -71,7 +71,7 @@ pub fn copy(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
         out_of_bounds: LBA_OUT_OF_RANGE,
     };
     let copy = check_copy(io, bus, &rules)?;
-    let step = layers::run(io, Operation::Copy(&copy))?;
+    let step = filters::run(io, Operation::Copy(&copy))?;
     io.tally.set(Tally { read: true, ..Tally::writing(copy.total) });
     Ok(step)
 }

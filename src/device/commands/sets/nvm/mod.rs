@@ -1,6 +1,6 @@
 //! The NVM command set: block namespaces, without metadata or protection information.
 //!
-//! May use: `layers`, `data`, `context`, `queue`, `subsystem`, `dma`, `diagnostics`, `topology`, `spec`, `util`.
+//! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `dma`, `diagnostics`, `topology`, `spec`, `util`.
 
 mod blocks;
 mod format;

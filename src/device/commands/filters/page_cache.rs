@@ -1,4 +1,4 @@
-//! The host's page cache, which is the volatile write cache of a namespace on an image. This layer
+//! The host's page cache, which is the volatile write cache of a namespace on an image. This filter
 //! decides when the image must be synced: for Flush, for FUA, and while the host has the cache off.
 
 use crate::device::commands::context::IoContext;
