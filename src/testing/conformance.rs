@@ -18,6 +18,7 @@ use zerocopy::IntoBytes;
 const GROUPS: u8 = 0x1a;
 const ASSOCIATIONS: u8 = 0x1b;
 
+/// One way to alter what the host and the device say to each other.
 #[derive(Clone, Copy)]
 enum Twist {
     /// Of each admin command.
@@ -34,13 +35,18 @@ enum Twist {
     NoReset,
 }
 
-struct Twisted(Driver, Vec<Twist>);
+/// A transport that makes a sound device look like one with these twists.
+struct Twisted {
+    driver: Driver,
+    twists: Vec<Twist>,
+}
 
 impl Twisted {
+    /// Answers a Get Log Page command from an edited copy of the real page.
     fn serve(&mut self, command: Command, edit: fn(&mut Page), data: &mut [u8]) -> Result<Status> {
         let mut bytes = vec![0; PAGE];
         let whole = log_command(command.get(LID) as u8, PAGE).with(RAE, command.get(RAE));
-        self.0.admin(whole, Data::In(&mut bytes))?.ok()?;
+        self.driver.admin(whole, Data::In(&mut bytes))?.ok()?;
         let mut page = Page::decode(&bytes).ok().context("the page is too long")?;
         edit(&mut page);
         page.header.descriptors = page.entries.len() as u16;
@@ -53,20 +59,27 @@ impl Twisted {
         }
         let offset = command.get(LPO) as usize;
         let start = if command.is_set(OT) { starts.get(offset).copied() } else { Some(offset) };
-        let Some(rest) = start.filter(|it| it % 4 == 0).and_then(|it| bytes.get(it..)) else { return Ok(Status(2)) };
-        data.iter_mut().enumerate().for_each(|(at, byte)| *byte = rest.get(at).copied().unwrap_or(fastrand::u8(1..)));
+        let rest = start.filter(|start| start % 4 == 0).and_then(|start| bytes.get(start..));
+        let Some(rest) = rest else { return Ok(Status(2)) };
+        for (at, byte) in data.iter_mut().enumerate() {
+            *byte = rest.get(at).copied().unwrap_or(fastrand::u8(1..));
+        }
         Ok(Status(0))
     }
 }
 
 impl Transport for Twisted {
-    fn admin(&mut self, command: Command, data: Data) -> Result<Answer> {
-        let command = self.1.iter().fold(command, |it, twist| if let Request(edit) = twist { edit(it) } else { it });
+    fn admin(&mut self, mut command: Command, data: Data) -> Result<Answer> {
+        for twist in &self.twists {
+            if let Request(edit) = twist {
+                command = edit(command);
+            }
+        }
         let (mut answer, data) = match data {
-            Data::In(bytes) => (self.0.admin(command, Data::In(bytes))?, bytes),
-            other => (self.0.admin(command, other)?, Default::default()),
+            Data::In(bytes) => (self.driver.admin(command, Data::In(bytes))?, bytes),
+            other => (self.driver.admin(command, other)?, Default::default()),
         };
-        for twist in self.1.clone() {
+        for twist in self.twists.clone() {
             match (twist, command.opcode(), command.0[10] as u8) {
                 (Reply(wanted, edit), opcode, _) if opcode == wanted => edit(command, &mut answer, data),
                 (Identify(wanted, edit), 0x06, cns) if cns == wanted => edit(data),
@@ -78,8 +91,8 @@ impl Transport for Twisted {
     }
 
     fn io(&mut self, command: Command, data: Data) -> Result<Answer> {
-        let mut answer = self.0.io(command, data)?;
-        for twist in &self.1 {
+        let mut answer = self.driver.io(command, data)?;
+        for twist in &self.twists {
             if let IoStatus(from, to) = *twist
                 && answer.status == Status(from)
             {
@@ -94,15 +107,16 @@ impl Transport for Twisted {
     }
 
     fn event(&mut self, wait: Duration) -> Result<Option<Event>> {
-        self.0.event(wait)
+        self.driver.event(wait)
     }
 
     fn reset(&mut self) -> Result<()> {
-        if matches!(self.1[..], [NoReset]) { Ok(()) } else { self.0.reset() }
+        if matches!(self.twists[..], [NoReset]) { Ok(()) } else { self.driver.reset() }
     }
 }
 
-/// Named for the fourth, which decides between a reachability notice and Namespace Attribute Changed.
+/// The six changes that the check asks for. Each set is named for its fourth, which decides
+/// between a reachability notice and Namespace Attribute Changed.
 type Changes = [&'static str; 6];
 const DETACHES: Changes = ["move 31 2", "dissociate 6", "move 31 1", "detach 31 c0", "attach 31 c0", "dissociate 5"];
 const MOVES: Changes = ["detach 31 c0", "attach 31 c0", "dissociate 6", "move 10 1", "dissociate 5", "move 10 2"];
@@ -116,7 +130,8 @@ const NO_MOVES: Changes = [
 ];
 
 fn example(name: &str) -> String {
-    EXAMPLES.iter().find(|it| it.0 == name).unwrap().1.into()
+    let (_, text) = EXAMPLES.iter().find(|(known, _)| *known == name).unwrap();
+    text.to_string()
 }
 
 fn basic_with(keys: &str) -> String {
@@ -125,9 +140,10 @@ fn basic_with(keys: &str) -> String {
 
 /// Checks one controller, destructively.
 fn check(topology: &str, controller: usize, twists: &[Twist], changes: Option<Changes>) -> Report {
-    let (dir, topology) = (tempfile::tempdir().unwrap(), Topology::parse(topology, "topology", None).unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let topology = Topology::parse(topology, "topology", None).unwrap();
     let server = Server::start(topology, b"check", &dir.path().join("run"), Default::default(), None).unwrap();
-    let transport = Twisted(Driver::connect(&server.sockets[controller]).unwrap(), twists.into());
+    let transport = Twisted { driver: Driver::connect(&server.sockets[controller]).unwrap(), twists: twists.into() };
     let mut device: Device = Device::new(Box::new(transport) as Box<dyn Transport>).unwrap();
     let mut change = changes.map(|changes| {
         let subsystem = &server.subsystem;
@@ -137,11 +153,12 @@ fn check(topology: &str, controller: usize, twists: &[Twist], changes: Option<Ch
             Ok(())
         }
     });
-    run(&mut device, true, change.as_mut().map(|it| it as Stimulus))
+    run(&mut device, true, change.as_mut().map(|change| change as Stimulus))
 }
 
 fn verdict_of(report: &Report, name: &str) -> Verdict {
-    report.results.iter().find(|it| it.0.name == name).unwrap().1.clone()
+    let (_, verdict) = report.results.iter().find(|(case, _)| case.name == name).unwrap();
+    verdict.clone()
 }
 
 /// Most of a check's time goes in listening for notices, so several run at once.
@@ -149,7 +166,11 @@ fn each<T: Sync>(rows: &[T], test: impl Fn(&T) + Sync) {
     std::thread::scope(|scope| {
         for first in 0..4 {
             let test = &test;
-            scope.spawn(move || rows.iter().skip(first).step_by(4).for_each(test));
+            scope.spawn(move || {
+                for row in rows.iter().skip(first).step_by(4) {
+                    test(row);
+                }
+            });
         }
     });
 }
@@ -158,10 +179,12 @@ fn reads_logs(command: Command) -> bool {
     command.opcode() == 0x02 && [GROUPS, ASSOCIATIONS].contains(&(command.get(LID) as u8))
 }
 
+/// `twisted` in place of a command that reads a reachability log, if `when` holds.
 fn on_logs(command: Command, when: bool, twisted: Command) -> Command {
     if reads_logs(command) && when { twisted } else { command }
 }
 
+/// Passes the value of a Set Features command for feature 0Bh through `bits`.
 fn enabling(command: Command, bits: fn(u64) -> u64) -> Command {
     let wanted = command.opcode() == 0x09 && command.get(FID) == 0x0b;
     if wanted { command.with(VALUE, bits(command.get(VALUE))) } else { command }
@@ -175,64 +198,64 @@ const WRONG: &[(&str, &str, Twist)] = &[
     ("rgrpid-zero-without-support", "RGRPID 2", Identify(1, |id| id[134] = 0)),
     ("programs-need-reachability", "CRCAP", Identify(1, |id| id[134] = 0)),
     ("oaes", "OAES", Identify(1, |id| id[94] &= !2)),
-    ("logs-listed", "1Bh", Reply(0x02, |it, _, data| if it.get(LID) == 0 { data[4 * 0x1b] = 0 })),
+    ("logs-listed", "1Bh", Reply(0x02, |command, _, data| if command.get(LID) == 0 { data[4 * 0x1b] = 0 })),
     ("notices-off-after-reset", "0x60000", NoReset),
-    ("notices-can-be-enabled", "0x40000", Request(|it| enabling(it, |bits| bits & !(1 << 18)))),
-    ("logs-readable", "1/09h", Request(|it| on_logs(it, true, it.with(LID, 0x7fu8)))),
-    ("logs-readable", "claim", Reply(0x02, |it, _, data| if reads_logs(it) && data.len() > 24 { data[20..24].fill(0xff) })),
-    ("logs-any-nsid", "0/02h", Reply(0x02, |it, answer, _| if it.nsid() != 0 { answer.status = Status(2) })),
-    ("reserved-bytes", "header", Log(ASSOCIATIONS, |it| it.header.reserved[5] = 1)),
-    ("reserved-bytes", "descriptor 1", Log(GROUPS, |it| it.entries[0].head.characteristics = 1)),
-    ("group-ids", "group 0", Log(GROUPS, |it| it.entries[0].head.id = 0)),
-    ("group-ids", "twice", Log(GROUPS, |it| it.entries[0].head.id = 2)),
-    ("association-ids", "twice", Log(ASSOCIATIONS, |it| it.entries[0].head.id = 2)),
-    ("nsids-ascend", "descriptor 1", Log(GROUPS, |it| it.entries[0].list.reverse())),
-    ("groups-ascend", "descriptor 1", Log(ASSOCIATIONS, |it| it.entries[0].list.reverse())),
-    ("one-group-each", "31 is in no group", Log(GROUPS, |it| it.entries[0].list.truncate(1))),
-    ("one-group-each", "31 is listed twice", Log(GROUPS, |it| it.entries[1].list.push(31))),
-    ("attached-only", "namespace 99", Log(GROUPS, |it| it.entries[0].list.push(99))),
-    ("attached-only", "no namespace", Log(GROUPS, |it| it.entries[0].list.clear())),
+    ("notices-can-be-enabled", "0x40000", Request(|command| enabling(command, |bits| bits & !(1 << 18)))),
+    ("logs-readable", "1/09h", Request(|command| on_logs(command, true, command.with(LID, 0x7fu8)))),
+    ("logs-readable", "claim", Reply(0x02, |command, _, data| if reads_logs(command) && data.len() > 24 { data[20..24].fill(0xff) })),
+    ("logs-any-nsid", "0/02h", Reply(0x02, |command, answer, _| if command.nsid() != 0 { answer.status = Status(2) })),
+    ("reserved-bytes", "header", Log(ASSOCIATIONS, |page| page.header.reserved[5] = 1)),
+    ("reserved-bytes", "descriptor 1", Log(GROUPS, |page| page.entries[0].head.characteristics = 1)),
+    ("group-ids", "group 0", Log(GROUPS, |page| page.entries[0].head.id = 0)),
+    ("group-ids", "twice", Log(GROUPS, |page| page.entries[0].head.id = 2)),
+    ("association-ids", "twice", Log(ASSOCIATIONS, |page| page.entries[0].head.id = 2)),
+    ("nsids-ascend", "descriptor 1", Log(GROUPS, |page| page.entries[0].list.reverse())),
+    ("groups-ascend", "descriptor 1", Log(ASSOCIATIONS, |page| page.entries[0].list.reverse())),
+    ("one-group-each", "31 is in no group", Log(GROUPS, |page| page.entries[0].list.truncate(1))),
+    ("one-group-each", "31 is listed twice", Log(GROUPS, |page| page.entries[1].list.push(31))),
+    ("attached-only", "namespace 99", Log(GROUPS, |page| page.entries[0].list.push(99))),
+    ("attached-only", "no namespace", Log(GROUPS, |page| page.entries[0].list.clear())),
     ("rgrpid", "RGRPID is 9", Identify(8, |id| id[20] = 9)),
-    ("associations-available", "association 1", Log(ASSOCIATIONS, |it| it.entries[0].list = vec![8, 9])),
-    ("characteristics", "04h", Log(ASSOCIATIONS, |it| it.entries[0].head.characteristics = 4)),
-    ("characteristics-agree", "groups 1 and 2", Log(ASSOCIATIONS, |it| it.entries[2].list = vec![1, 2])),
-    ("characteristics-differ", "group 1", Log(ASSOCIATIONS, |it| it.entries.truncate(2))),
-    ("short-form", "lists", Request(|it| on_logs(it, true, it.with(LSP, 0u8)))),
-    ("counts-steady", "differs", Log(GROUPS, |it| it.entries[0].head.change_count = fastrand::u64(..))),
-    ("counts-after-reset", "counts 2", Log(GROUPS, |it| it.entries[0].head.change_count = 2)),
-    ("byte-offsets", "byte 4", Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, 0u8)))),
-    ("index-offsets", "index 0", Request(|it| on_logs(it, it.is_set(OT), it.with(LPO, it.get(LPO) + 1)))),
-    ("offset-past-end", "2^40", Request(|it| on_logs(it, true, it.with(LPO, it.get(LPO) as u32)))),
-    ("offset-unaligned", "offset 9", Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, it.get(LPO).next_multiple_of(4))))),
-    ("index-refused", "index", Request(|it| on_logs(it, it.is_set(OT), it.with(LPO, it.get(LPO).min(5))))),
-    ("copy-reachable", "1/88h", Log(ASSOCIATIONS, |it| it.entries[4].list = vec![2, 4])),
+    ("associations-available", "association 1", Log(ASSOCIATIONS, |page| page.entries[0].list = vec![8, 9])),
+    ("characteristics", "04h", Log(ASSOCIATIONS, |page| page.entries[0].head.characteristics = 4)),
+    ("characteristics-agree", "groups 1 and 2", Log(ASSOCIATIONS, |page| page.entries[2].list = vec![1, 2])),
+    ("characteristics-differ", "group 1", Log(ASSOCIATIONS, |page| page.entries.truncate(2))),
+    ("short-form", "lists", Request(|command| on_logs(command, true, command.with(LSP, 0u8)))),
+    ("counts-steady", "differs", Log(GROUPS, |page| page.entries[0].head.change_count = fastrand::u64(..))),
+    ("counts-after-reset", "counts 2", Log(GROUPS, |page| page.entries[0].head.change_count = 2)),
+    ("byte-offsets", "byte 4", Request(|command| on_logs(command, !command.is_set(OT), command.with(LPO, 0u8)))),
+    ("index-offsets", "index 0", Request(|command| on_logs(command, command.is_set(OT), command.with(LPO, command.get(LPO) + 1)))),
+    ("offset-past-end", "2^40", Request(|command| on_logs(command, true, command.with(LPO, command.get(LPO) as u32)))),
+    ("offset-unaligned", "offset 9", Request(|command| on_logs(command, !command.is_set(OT), command.with(LPO, command.get(LPO).next_multiple_of(4))))),
+    ("index-refused", "index", Request(|command| on_logs(command, command.is_set(OT), command.with(LPO, command.get(LPO).min(5))))),
+    ("copy-reachable", "1/88h", Log(ASSOCIATIONS, |page| page.entries[4].list = vec![2, 4])),
     ("copy-unreachable", "0/02h", IoStatus(0x188, 0x002)),
-    ("copy-unreachable", "0/00h", Log(ASSOCIATIONS, |it| drop(it.entries.remove(1)))),
+    ("copy-unreachable", "0/00h", Log(ASSOCIATIONS, |page| { page.entries.remove(1); })),
     ("fast-copy-only", "0/00h", IoStatus(0x186, 0)),
-    ("program-memory", "20 on memory 10", Log(ASSOCIATIONS, |it| drop(it.entries.remove(3)))),
-    ("page-counts-move", "1Bh", Log(ASSOCIATIONS, |it| it.header.change_count = 0)),
-    ("descriptor-counts-move", "1 to 1", Log(GROUPS, |it| it.entries[0].head.change_count = 1)),
+    ("program-memory", "20 on memory 10", Log(ASSOCIATIONS, |page| { page.entries.remove(3); })),
+    ("page-counts-move", "1Bh", Log(ASSOCIATIONS, |page| page.header.change_count = 0)),
+    ("descriptor-counts-move", "1 to 1", Log(GROUPS, |page| page.entries[0].head.change_count = 1)),
     ("fixed-group-ids", "31 left", Identify(1, |id| id[134] |= 2)),
-    ("notice-needs-enabling", "while it was off", Request(|it| enabling(it, |bits| bits | 3 << 17))),
-    ("notice-sent", "no notice", Request(|it| enabling(it, |_| 0))),
-    ("notice-masks", "not cleared", Request(|it| on_logs(it, true, it.with(RAE, false)))),
-    ("notice-waits", "1Ah changed without", Request(|it| enabling(it, |bits| bits & !(1 << 18)))),
-    ("notice-bits", "1Ah changed without", Request(|it| enabling(it, |bits| if bits == 1 << 18 { 1 << 17 } else { bits }))),
-    ("notice-bits", "1Bh changed without", Request(|it| enabling(it, |bits| if bits == 1 << 17 { 1 << 18 } else { bits }))),
-    ("notice-bits", "came with only", Request(|it| enabling(it, |bits| bits | 1 << 8))),
-    ("notice-kind", "change 4", Request(|it| enabling(it, |bits| bits & !(1 << 8)))),
+    ("notice-needs-enabling", "while it was off", Request(|command| enabling(command, |bits| bits | 3 << 17))),
+    ("notice-sent", "no notice", Request(|command| enabling(command, |_| 0))),
+    ("notice-masks", "not cleared", Request(|command| on_logs(command, true, command.with(RAE, false)))),
+    ("notice-waits", "1Ah changed without", Request(|command| enabling(command, |bits| bits & !(1 << 18)))),
+    ("notice-bits", "1Ah changed without", Request(|command| enabling(command, |bits| if bits == 1 << 18 { 1 << 17 } else { bits }))),
+    ("notice-bits", "1Bh changed without", Request(|command| enabling(command, |bits| if bits == 1 << 17 { 1 << 18 } else { bits }))),
+    ("notice-bits", "came with only", Request(|command| enabling(command, |bits| bits | 1 << 8))),
+    ("notice-kind", "change 4", Request(|command| enabling(command, |bits| bits & !(1 << 8)))),
 ];
 
 #[test]
 fn every_case_has_a_wrong_device() {
     let cases: BTreeSet<_> = cases().map(|(case, _)| case.name).collect();
-    assert_eq!(cases, WRONG.iter().map(|it| it.0).collect());
+    assert_eq!(cases, WRONG.iter().map(|(name, ..)| *name).collect());
 }
 
 #[test]
 fn each_case_catches_its_wrong_device() {
     each(WRONG, |&(name, cause, twist)| {
-        let changes = CHANGE_CASES.iter().any(|it| it.name == name).then_some(DETACHES);
+        let changes = CHANGE_CASES.iter().any(|case| case.name == name).then_some(DETACHES);
         let only_notes = name.starts_with("characteristics-") || name == "notice-waits";
         match verdict_of(&check(&example("computational"), 0, &[twist], changes), name) {
             Verdict::Fail(text) if !only_notes && text.contains(cause) => {}
@@ -288,12 +311,19 @@ fn other_legal_readings_conform() {
     // Without namespace 11, group 4 is unavailable, and associations 3, 5 and 6 can be left with one group.
     let topology = example("basic") + "[[controller]]\nnamespaces = [10, 20, 22, 23, 30, 31]";
     let foreign = Identify(1, |id| id[3072..].fill(0));
-    let trimmed = Log(ASSOCIATIONS, |it| it.entries.iter_mut().for_each(|it| it.list.retain(|group| *group != 4)));
+    let trimmed = Log(ASSOCIATIONS, |page| {
+        for association in &mut page.entries {
+            association.list.retain(|group| *group != 4);
+        }
+    });
     let readings = [
         ("only available groups", vec![foreign, trimmed]),
         ("garbage past the end", vec![foreign, Log(GROUPS, |_| ()), Log(ASSOCIATIONS, |_| ())]),
-        ("descending order", vec![foreign, Log(GROUPS, |it| it.entries.reverse())]),
-        ("offsets rounded down", vec![Request(|it| on_logs(it, !it.is_set(OT), it.with(LPO, it.get(LPO) & !3)))]),
+        ("descending order", vec![foreign, Log(GROUPS, |page| page.entries.reverse())]),
+        (
+            "offsets rounded down",
+            vec![Request(|command| on_logs(command, !command.is_set(OT), command.with(LPO, command.get(LPO) & !3)))],
+        ),
     ];
     each(&readings, |(label, twists)| assert_conforms(&check(&topology, 0, twists, Some(DETACHES)), label));
 }

@@ -1,7 +1,10 @@
-//! What a controller says of reachability outside the two logs.
+//! What a controller says of reachability outside the two logs: in Identify, in log 00h and in feature 0Bh.
+//!
+//! CRCAP (Controller Reachability Capabilities) and OAES (Optional Asynchronous Events Supported) are fields of
+//! Identify Controller. RGRPID, the ID of a namespace's group, is a field of Identify CNS 08h.
 
 use super::Verdict::{self, Pass};
-use super::{Case, Probe, skip};
+use super::{Case, LOGS, Probe, skip};
 use crate::host::driver::log_command;
 use crate::spec::admin::*;
 use crate::spec::compute;
@@ -11,7 +14,7 @@ use crate::spec::status::INVALID_LOG_PAGE;
 use crate::spec::{Command, PAGE, prefix};
 use anyhow::{Result, ensure};
 
-pub const LOGS: [u8; 2] = [lid::GROUPS, lid::ASSOCIATIONS];
+/// The bits of feature 0Bh, Asynchronous Event Configuration, that enable the two reachability notices.
 const NOTICES: u64 = (enable::GROUPS | enable::ASSOCIATIONS) as u64;
 
 /// These bind controllers without reachability too.
@@ -45,16 +48,19 @@ pub const CASES: &[Case] = &[
 ];
 
 impl Probe<'_> {
-    /// A log's entry in log 00h.
+    /// A log's entry in log 00h, Supported Log Pages.
     pub(super) fn support(&mut self, log: u8) -> Result<u32> {
-        Ok(prefix(&self.device.require(log_command(lid::SUPPORTED, 1024), 1024)?[4 * usize::from(log)..]))
+        let entries = self.device.require(log_command(lid::SUPPORTED, 1024), 1024)?;
+        Ok(prefix(&entries[4 * usize::from(log)..]))
     }
 
+    /// Those of [`NOTICES`] that Get Features reports as set.
     fn enabled_notices(&mut self) -> Result<u64> {
         Ok(self.device.admin(Command::new(&GET_FEATURES, 0).with(FID, fid::EVENT_CONFIGURATION))? & NOTICES)
     }
 }
 
+/// Asks such a controller for both logs. Passes if each gets Invalid Log Page, and CRCAP is 0.
 fn io_only(probe: &mut Probe) -> Result<Verdict> {
     if ![Controller::TYPE_DISCOVERY, Controller::TYPE_ADMIN].contains(&probe.device.id.cntrltype) {
         return skip("this is an I/O controller");
@@ -63,13 +69,14 @@ fn io_only(probe: &mut Probe) -> Result<Verdict> {
     for log in LOGS {
         let refusal = probe.device.fetch(log_command(log, 16), 16)?.err();
         ensure!(
-            refusal.is_some_and(|it| it.status == INVALID_LOG_PAGE),
+            refusal.is_some_and(|answer| answer.status == INVALID_LOG_PAGE),
             "log {log:02X}h is not refused with Invalid Log Page"
         );
     }
     Ok(Pass)
 }
 
+/// Sends Identify CNS 08h for each active namespace of a controller that does not claim reachability.
 fn rgrpid_zero(probe: &mut Probe) -> Result<Verdict> {
     if probe.device.has_reachability() {
         return skip("reachability is supported");
@@ -83,10 +90,12 @@ fn rgrpid_zero(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
+/// Reads the combinations of command sets (CNS 1Ch). If any has Computational Programs, CRCAP must claim support.
 fn programs(probe: &mut Probe) -> Result<Verdict> {
     let combinations =
         probe.device.fetch(Command::new(&IDENTIFY, 0).with(CNS, cns::COMMAND_SETS).with(CNTID, u16::MAX), PAGE)?;
-    if !combinations.is_ok_and(|all| all.chunks(8).any(|it| prefix::<u64>(it) >> compute::CSI & 1 != 0)) {
+    let has_programs = |combination: &[u8]| prefix::<u64>(combination) >> compute::CSI & 1 != 0;
+    if !combinations.is_ok_and(|all| all.chunks(8).any(has_programs)) {
         return skip("it has no Computational Programs");
     }
     ensure!(probe.device.has_reachability(), "CNS 1Ch offers the command set, and CRCAP bit 0 is clear");
@@ -105,6 +114,7 @@ fn logs_listed(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
+/// Enables the notices, resets the controller, and passes if Get Features then shows both off.
 fn notices_off(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
         return skip("needs a socket: we do not reset Linux's controller");
@@ -117,6 +127,7 @@ fn notices_off(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
+/// Sets each bit alone and then neither, and passes if Get Features gives each value back.
 fn notices_settable(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
         return skip("needs a socket: the feature is Linux's");

@@ -1,13 +1,16 @@
 //! What the two logs hold.
+//!
+//! Each log is a header and descriptors. A descriptor of log 1Ah is a group, and lists NSIDs; one of log 1Bh is an
+//! association, and lists groups. A case that says nothing of what it sends judges [`Probe::pages`] alone.
 
 use super::Verdict::{self, Note, Pass};
-use super::advertising::LOGS;
-use super::{Case, Probe, skip};
+use super::{Case, LOGS, Probe, skip};
 use crate::host::driver::log_command;
-use crate::host::driver::pages::{Page, Pages};
+use crate::host::driver::pages::Page;
 use crate::host::driver::reach::Reach;
 use crate::spec::command::NSID;
 use crate::spec::identify::{Independent, cns};
+use crate::spec::logs::lid;
 use crate::spec::reachability::Characteristics::{self, FastCopy, NoFastCopy};
 use crate::spec::{BROADCAST, prefix};
 use anyhow::{Result, bail, ensure};
@@ -17,7 +20,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "logs-readable",
         requirement: "Both logs can be read, and hold the descriptors that they claim",
-        run: |it| it.pages().map(|_| Pass),
+        run: readable,
     },
     Case { name: "logs-any-nsid", requirement: "The logs are the same with NSID 0 and FFFFFFFFh", run: any_nsid },
     Case { name: "reserved-bytes", requirement: "Reserved bytes are 0", run: reserved },
@@ -25,13 +28,17 @@ pub const CASES: &[Case] = &[
     Case {
         name: "association-ids",
         requirement: "Association IDs are unique",
-        run: |it| unique(&it.pages()?.associations),
+        run: |probe| unique(&probe.pages()?.associations),
     },
-    Case { name: "nsids-ascend", requirement: "A group's NSIDs ascend", run: |it| ascending(&it.pages()?.groups) },
+    Case {
+        name: "nsids-ascend",
+        requirement: "A group's NSIDs ascend",
+        run: |probe| ascending(&probe.pages()?.groups),
+    },
     Case {
         name: "groups-ascend",
         requirement: "An association's groups ascend",
-        run: |it| ascending(&it.pages()?.associations),
+        run: |probe| ascending(&probe.pages()?.associations),
     },
     Case {
         name: "one-group-each",
@@ -77,12 +84,13 @@ pub const CASES: &[Case] = &[
     },
 ];
 
-impl Pages {
-    pub(super) fn both(&self) -> impl Iterator<Item = (u8, &Page)> {
-        LOGS.into_iter().zip([&self.groups, &self.associations])
-    }
+/// Reading the logs decodes them, which fails if a read is refused or the descriptors claim an absurd length.
+fn readable(probe: &mut Probe) -> Result<Verdict> {
+    probe.pages()?;
+    Ok(Pass)
 }
 
+/// Reads each log's header with both NSIDs, and passes if the bytes are equal.
 fn any_nsid(probe: &mut Probe) -> Result<Verdict> {
     for log in LOGS {
         let mut read = |nsid| probe.device.require(log_command(log, 16).with(NSID, nsid), 16);
@@ -91,12 +99,13 @@ fn any_nsid(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
+/// The byte that holds an association's characteristics is reserved in a group's descriptor.
 fn reserved(probe: &mut Probe) -> Result<Verdict> {
     for (log, page) in probe.pages()?.both() {
         ensure!(page.header.reserved == [0; 6], "in the header of log {log:02X}h");
-        for head in page.entries.iter().map(|it| it.head) {
+        for head in page.entries.iter().map(|entry| entry.head) {
             ensure!(
-                head.reserved == [0; 15] && (log == LOGS[1] || head.characteristics == 0),
+                head.reserved == [0; 15] && (log == lid::ASSOCIATIONS || head.characteristics == 0),
                 "in descriptor {} of log {log:02X}h",
                 head.id
             );
@@ -107,50 +116,56 @@ fn reserved(probe: &mut Probe) -> Result<Verdict> {
 
 fn unique(page: &Page) -> Result<Verdict> {
     let mut seen = BTreeSet::new();
-    page.entries
-        .iter()
-        .find(|it| !seen.insert(it.head.id))
-        .map_or(Ok(Pass), |it| bail!("ID {} is listed twice", it.head.id))
+    for entry in &page.entries {
+        ensure!(seen.insert(entry.head.id), "ID {} is listed twice", entry.head.id);
+    }
+    Ok(Pass)
 }
 
 fn group_ids(probe: &mut Probe) -> Result<Verdict> {
     let pages = probe.pages()?;
-    ensure!(pages.groups.entries.iter().all(|it| it.head.id != 0), "there is a group 0");
-    ensure!(pages.associations.entries.iter().all(|it| !it.list.contains(&0)), "an association holds group 0");
+    ensure!(pages.groups.entries.iter().all(|group| group.head.id != 0), "there is a group 0");
+    ensure!(
+        pages.associations.entries.iter().all(|association| !association.list.contains(&0)),
+        "an association holds group 0"
+    );
     unique(&pages.groups)
 }
 
+/// Each list must ascend strictly, so a repeated ID fails too.
 fn ascending(page: &Page) -> Result<Verdict> {
-    page.entries
-        .iter()
-        .find(|it| !it.list.is_sorted_by(|a, b| a < b))
-        .map_or(Ok(Pass), |it| bail!("the list of descriptor {} does not", it.head.id))
+    for entry in &page.entries {
+        ensure!(entry.list.is_sorted_by(|a, b| a < b), "the list of descriptor {} does not", entry.head.id);
+    }
+    Ok(Pass)
 }
 
+/// Reads the active namespace list, and passes if log 1Ah has each of its NSIDs, and has no NSID twice.
 fn one_group_each(probe: &mut Probe) -> Result<Verdict> {
-    let (pages, mut listed) = (probe.pages()?, BTreeSet::new());
-    for nsid in pages.groups.entries.iter().flat_map(|it| &it.list) {
+    let pages = probe.pages()?;
+    let mut listed = BTreeSet::new();
+    for nsid in pages.groups.entries.iter().flat_map(|group| &group.list) {
         ensure!(listed.insert(*nsid), "namespace {nsid} is listed twice");
     }
-    probe
-        .device
-        .active(None)?
-        .iter()
-        .find(|it| !listed.contains(it))
-        .map_or(Ok(Pass), |nsid| bail!("namespace {nsid} is in no group"))
+    for nsid in probe.device.active(None)? {
+        ensure!(listed.contains(&nsid), "namespace {nsid} is in no group");
+    }
+    Ok(Pass)
 }
 
+/// Reads the active namespace list, and passes if each group has members and all of them are on it.
 fn attached_only(probe: &mut Probe) -> Result<Verdict> {
     let active: BTreeSet<u32> = probe.device.active(None)?.into_iter().collect();
     for group in &probe.pages()?.groups.entries {
         ensure!(!group.list.is_empty(), "group {} has no namespace", group.head.id);
-        if let Some(nsid) = group.list.iter().find(|it| !active.contains(it)) {
-            bail!("group {} lists namespace {nsid}, which is not attached", group.head.id);
+        for nsid in &group.list {
+            ensure!(active.contains(nsid), "group {} lists namespace {nsid}, which is not attached", group.head.id);
         }
     }
     Ok(Pass)
 }
 
+/// Sends Identify CNS 08h for each namespace of log 1Ah, and passes if its Reachability Group Identifier agrees.
 fn rgrpid(probe: &mut Probe) -> Result<Verdict> {
     for (&nsid, &group) in &Reach::new(&*probe.pages()?).groups {
         let said = prefix::<Independent>(&probe.device.identify(cns::INDEPENDENT, nsid, 0)?).rgrpid;
@@ -159,16 +174,20 @@ fn rgrpid(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
-/// An association may list its unavailable groups, or leave them out.
+/// A group is available if a namespace of it is attached to this controller, which puts it in log 1Ah.
+/// An association may list its other groups, or leave them out.
 fn available(probe: &mut Probe) -> Result<Verdict> {
     let pages = probe.pages()?;
-    let groups: BTreeSet<u32> = pages.groups.entries.iter().map(|it| it.head.id).collect();
-    let idle = pages.associations.entries.iter().find(|it| !it.list.iter().any(|group| groups.contains(group)));
-    idle.map_or(Ok(Pass), |it| bail!("association {} has no group of log 1Ah", it.head.id))
+    let groups: BTreeSet<u32> = pages.groups.entries.iter().map(|group| group.head.id).collect();
+    for association in &pages.associations.entries {
+        let has_available = association.list.iter().any(|group| groups.contains(group));
+        ensure!(has_available, "association {} has no group of log 1Ah", association.head.id);
+    }
+    Ok(Pass)
 }
 
 fn characteristics(probe: &mut Probe) -> Result<Verdict> {
-    for head in probe.pages()?.associations.entries.iter().map(|it| it.head) {
+    for head in probe.pages()?.associations.entries.iter().map(|association| association.head) {
         ensure!(
             Characteristics::from_byte(head.characteristics).is_some(),
             "association {} has {:02X}h",
@@ -179,43 +198,62 @@ fn characteristics(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
+/// Gives a note, never a failure, for two groups that share both a fast-copy and a no-fast-copy association.
 fn agree(probe: &mut Probe) -> Result<Verdict> {
     let pages = probe.pages()?;
     let reach = Reach::new(&pages);
-    for own in pages.groups.entries.iter().map(|it| it.head.id) {
-        let partners = |how: Characteristics| -> BTreeSet<u32> {
-            let associations = reach.holding(own).iter().filter(|it| it.head.characteristics == how as u8);
-            associations
-                .flat_map(|it| it.list.iter().copied().filter(|group| *group != own || it.list.len() == 1))
-                .collect()
-        };
-        if let Some(other) = partners(FastCopy).intersection(&partners(NoFastCopy)).next() {
+    for own in pages.groups.entries.iter().map(|group| group.head.id) {
+        let fast = partners(&reach, own, FastCopy);
+        let slow = partners(&reach, own, NoFastCopy);
+        if let Some(other) = fast.intersection(&slow).next() {
             return Ok(Note(format!("groups {own} and {other} are in associations of both kinds")));
         }
     }
     Ok(Pass)
 }
 
-fn differ(probe: &mut Probe) -> Result<Verdict> {
-    let (pages, mut seen) = (probe.pages()?, BTreeSet::new());
-    let mut memberships =
-        pages.associations.entries.iter().flat_map(|it| it.list.iter().map(|group| (*group, it.head.characteristics)));
-    Ok(memberships
-        .find(|it| !seen.insert(*it))
-        .map_or(Pass, |(group, how)| Note(format!("group {group} is in several with {how:02X}h"))))
+/// The groups that associations of one kind join to `own`. A group is joined to itself only where it stands alone.
+fn partners(reach: &Reach, own: u32, how: Characteristics) -> BTreeSet<u32> {
+    let mut partners = BTreeSet::new();
+    for association in reach.holding(own) {
+        if association.head.characteristics == how as u8 {
+            let alone = association.list.len() == 1;
+            partners.extend(association.list.iter().filter(|group| alone || **group != own));
+        }
+    }
+    partners
 }
 
+/// Gives a note, never a failure, for a group in two associations with the same characteristic, since only one
+/// reading of the specification forbids that.
+fn differ(probe: &mut Probe) -> Result<Verdict> {
+    let mut seen = BTreeSet::new();
+    for association in &probe.pages()?.associations.entries {
+        let how = association.head.characteristics;
+        for &group in &association.list {
+            if !seen.insert((group, how)) {
+                return Ok(Note(format!("group {group} is in several with {how:02X}h")));
+            }
+        }
+    }
+    Ok(Pass)
+}
+
+/// Reads each log in its short form, with Return Groups Only or Return Associations Only set. Passes if every list
+/// is empty, and the IDs and characteristics are those of the full form, in any order.
 fn short_form(probe: &mut Probe) -> Result<Verdict> {
     for (log, full) in probe.pages()?.both() {
         let short = probe.device.page(log, true)?;
-        ensure!(short.entries.iter().all(|it| it.list.is_empty()), "log {log:02X}h still has lists");
-        let heads =
-            |page: &Page| page.entries.iter().map(|it| (it.head.id, it.head.characteristics)).collect::<BTreeSet<_>>();
+        ensure!(short.entries.iter().all(|entry| entry.list.is_empty()), "log {log:02X}h still has lists");
+        let heads = |page: &Page| {
+            page.entries.iter().map(|entry| (entry.head.id, entry.head.characteristics)).collect::<BTreeSet<_>>()
+        };
         ensure!(heads(&short) == heads(full), "log {log:02X}h has other descriptors");
     }
     Ok(Pass)
 }
 
+/// Reads each log again, and passes if no byte differs. If the change count has moved, that is a note.
 fn steady(probe: &mut Probe) -> Result<Verdict> {
     for (log, first) in probe.pages()?.both() {
         let again = probe.device.page(log, false)?;
@@ -227,7 +265,8 @@ fn steady(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
-/// Changes may have come since the reset, so only an unchanged page can be held to the rule.
+/// Relies on the reset that came with connecting. Changes may have come since, so a page that does not count 0
+/// is a note. In one that does, a descriptor must count 1, or 0 if it keeps no count.
 fn after_reset(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
         return skip("needs a socket: we do not reset Linux's controller");
@@ -239,7 +278,7 @@ fn after_reset(probe: &mut Probe) -> Result<Verdict> {
                 page.header.change_count
             )));
         }
-        if let Some(head) = page.entries.iter().map(|it| it.head).find(|it| it.change_count > 1) {
+        if let Some(head) = page.entries.iter().map(|entry| entry.head).find(|head| head.change_count > 1) {
             bail!("log {log:02X}h counts 0, and its descriptor {} counts {}", head.id, head.change_count);
         }
     }

@@ -1,12 +1,19 @@
-//! The conformance check: one named case for each requirement that a host can observe.
+//! Tests whether any NVMe controller follows the specification's rules for reachability, with one named case
+//! for each requirement that a host can observe.
 //!
 //! Cases accept every legal reading. Where the specification is unclear they give a note, never a failure.
+//!
+//! To add a case, write a function from a [`Probe`] to a [`Verdict`] and list it in the `CASES` of the file for its
+//! subject: `advertising`, `contents`, `offsets`, `enforcement` or `changes`. Then give it a row in the `WRONG` table
+//! of `testing::conformance`, which proves that each case catches a device that breaks its requirement.
 //!
 //! May use: `driver`, `spec`, `util`.
 
 mod advertising;
+mod change_record;
 mod changes;
 mod contents;
+mod copy_matrix;
 mod enforcement;
 mod offsets;
 mod report;
@@ -16,10 +23,17 @@ pub use changes::CASES as CHANGE_CASES;
 pub use report::{Format, Report};
 
 use crate::host::driver::Device;
-use crate::host::driver::pages::Pages;
-use anyhow::{Context, Result};
+use crate::host::driver::pages::{Page, Pages};
+use crate::spec::logs::lid;
+use anyhow::Result;
+use change_record::ChangeRecord;
+use copy_matrix::CopyMatrix;
 use std::rc::Rc;
 
+/// The two reachability logs: Reachability Groups (1Ah) and Reachability Associations (1Bh).
+const LOGS: [u8; 2] = [lid::GROUPS, lid::ASSOCIATIONS];
+
+/// What one case found.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     Pass,
@@ -28,35 +42,53 @@ pub enum Verdict {
     Fail(String),
     /// Cannot be observed with this device, or without some option.
     Skip(String),
+    /// The case was not run, because the controller does not claim reachability.
     NotSupported,
 }
 
-/// A case that returns an error has failed.
+/// One requirement of the specification, and its test.
 pub struct Case {
     pub name: &'static str,
+    /// The rule, as the report prints it. The text of a note or a failure follows it after a colon.
     requirement: &'static str,
+    /// An error counts as a failure with the error's text, so `ensure!` and `?` both fail the case.
     run: fn(&mut Probe) -> Result<Verdict>,
 }
 
 /// Makes the device's reachability change; it is given the step's number, from 1.
 pub type Stimulus<'a> = &'a mut dyn FnMut(u32) -> Result<()>;
 
-/// The device, and what has been learnt of it once for several cases.
+/// The record of an experiment that several cases judge or, if it could not be run, the verdict that they all get.
+type Findings<T> = Result<T, Verdict>;
+
+/// What a case is given: the device, what the user allows, and whatever earlier cases have learnt.
 pub struct Probe<'a> {
     device: &'a mut Device,
+    /// Whether a case may write to namespaces.
     destructive: bool,
     stimulus: Option<Stimulus<'a>>,
+    // Each of these is filled in by the first case that needs it.
     pages: Option<Rc<Pages>>,
-    copies: Option<Result<Rc<enforcement::Matrix>, Verdict>>,
-    changes: Option<Result<Rc<changes::Observed>, Verdict>>,
+    copies: Option<Findings<CopyMatrix>>,
+    changes: Option<Findings<ChangeRecord>>,
 }
 
 impl Probe<'_> {
+    /// Both logs. They are read once, so that all cases judge the same bytes.
     fn pages(&mut self) -> Result<Rc<Pages>> {
-        if self.pages.is_none() {
-            self.pages = Some(Rc::new(self.device.pages()?));
+        if let Some(pages) = &self.pages {
+            return Ok(pages.clone());
         }
-        self.pages.clone().context("the logs were not read")
+        let pages = Rc::new(self.device.pages()?);
+        self.pages = Some(pages.clone());
+        Ok(pages)
+    }
+}
+
+impl Pages {
+    /// Each page with its log identifier, in the order of [`LOGS`].
+    fn both(&self) -> impl Iterator<Item = (u8, &Page)> {
+        LOGS.into_iter().zip([&self.groups, &self.associations])
     }
 }
 
@@ -64,8 +96,13 @@ fn skip(why: &str) -> Result<Verdict> {
     Ok(Verdict::Skip(why.into()))
 }
 
-fn verdict(outcome: Result<Verdict>) -> Verdict {
-    outcome.unwrap_or_else(|error| Verdict::Fail(format!("{error:#}")))
+/// Ends an experiment so that every case that depends on it is skipped.
+fn skip_all<T>(why: &str) -> Result<Findings<T>> {
+    Ok(Err(Verdict::Skip(why.into())))
+}
+
+fn failure(error: anyhow::Error) -> Verdict {
+    Verdict::Fail(format!("{error:#}"))
 }
 
 /// The cases for a controller that claims reachability. Those that change it come last.
@@ -77,13 +114,18 @@ pub fn cases() -> impl Iterator<Item = (&'static Case, bool)> {
     always.chain(CASES.into_iter().flatten().map(|case| (case, true)))
 }
 
+/// Runs every case. Only with `destructive` is any data written, and only with a `stimulus` are changes tested.
 pub fn run<'a>(device: &'a mut Device, destructive: bool, stimulus: Option<Stimulus<'a>>) -> Report {
     let supported = device.has_reachability();
     let mut probe = Probe { device, destructive, stimulus, pages: None, copies: None, changes: None };
     let mut results = Vec::new();
     for (case, needs_reachability) in cases() {
-        let applies = supported || !needs_reachability;
-        results.push((case, if applies { verdict((case.run)(&mut probe)) } else { Verdict::NotSupported }));
+        let verdict = if supported || !needs_reachability {
+            (case.run)(&mut probe).unwrap_or_else(failure)
+        } else {
+            Verdict::NotSupported
+        };
+        results.push((case, verdict));
     }
     Report { supported, results }
 }

@@ -12,34 +12,48 @@ pub enum Format {
     Junit,
 }
 
+/// The verdict of every case, in the order in which they ran.
 pub struct Report {
+    /// Whether the controller claims reachability.
     pub supported: bool,
     pub results: Vec<(&'static Case, Verdict)>,
 }
 
 impl Verdict {
-    fn words(&self) -> (&'static str, &str) {
+    fn label(&self) -> &'static str {
         match self {
-            Self::Pass => ("pass", ""),
-            Self::Note(text) => ("note", text),
-            Self::Fail(text) => ("FAIL", text),
-            Self::Skip(text) => ("skip", text),
-            Self::NotSupported => ("not supported", ""),
+            Self::Pass => "pass",
+            Self::Note(_) => "note",
+            Self::Fail(_) => "FAIL",
+            Self::Skip(_) => "skip",
+            Self::NotSupported => "not supported",
+        }
+    }
+
+    /// What the case had to say, which may be nothing.
+    fn text(&self) -> &str {
+        match self {
+            Self::Note(text) | Self::Fail(text) | Self::Skip(text) => text,
+            Self::Pass | Self::NotSupported => "",
         }
     }
 }
 
 impl Report {
-    fn count(&self, words: &[&str]) -> usize {
-        self.results.iter().filter(|(_, it)| words.contains(&it.words().0)).count()
+    fn count(&self, wanted: fn(&Verdict) -> bool) -> usize {
+        self.results.iter().filter(|(_, verdict)| wanted(verdict)).count()
+    }
+
+    fn passed(&self) -> usize {
+        self.count(|verdict| matches!(verdict, Verdict::Pass | Verdict::Note(_)))
     }
 
     pub fn failures(&self) -> usize {
-        self.count(&["FAIL"])
+        self.count(|verdict| matches!(verdict, Verdict::Fail(_)))
     }
 
     fn skipped(&self) -> usize {
-        self.count(&["skip", "not supported"])
+        self.count(|verdict| matches!(verdict, Verdict::Skip(_) | Verdict::NotSupported))
     }
 
     pub fn write(&self, format: Format, device: &str, out: &mut impl Write) -> io::Result<()> {
@@ -51,13 +65,16 @@ impl Report {
     }
 
     fn summary(&self) -> String {
-        let answer = [(self.failures() > 0, "does not conform"), (self.supported, "conforms")]
-            .iter()
-            .find(|it| it.0)
-            .map_or("not supported", |it| it.1);
+        let answer = if self.failures() > 0 {
+            "does not conform"
+        } else if self.supported {
+            "conforms"
+        } else {
+            "not supported"
+        };
         format!(
             "Reachability: {answer} ({} passed, {} failed, {} skipped)",
-            self.count(&["pass", "note"]),
+            self.passed(),
             self.failures(),
             self.skipped()
         )
@@ -65,12 +82,12 @@ impl Report {
 
     fn table(&self, out: &mut impl Write) -> io::Result<()> {
         let rows = self.results.iter().map(|(case, verdict)| {
-            let detail = match verdict.words() {
+            let detail = match (verdict, verdict.text()) {
                 (_, "") => case.requirement.into(),
-                ("skip", why) => why.into(),
+                (Verdict::Skip(_), why) => why.into(),
                 (_, text) => format!("{}: {text}", case.requirement),
             };
-            [case.name.into(), verdict.words().0.into(), detail]
+            [case.name.into(), verdict.label().into(), detail]
         });
         table(out, ["CASE", "RESULT", ""], rows)?;
         writeln!(out, "\n{}", self.summary())
@@ -79,7 +96,7 @@ impl Report {
     fn tap(&self, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "TAP version 13\n1..{}", self.results.len())?;
         for (number, (Case { name, requirement, .. }, verdict)) in (1..).zip(&self.results) {
-            let text = verdict.words().1.replace(char::is_control, " ");
+            let text = verdict.text().replace(char::is_control, " ");
             match verdict {
                 Verdict::Pass => writeln!(out, "ok {number} - {name}"),
                 Verdict::Note(_) => writeln!(out, "ok {number} - {name}\n# {text}"),
@@ -100,7 +117,7 @@ impl Report {
             xml(device)
         )?;
         for (Case { name, requirement, .. }, verdict) in &self.results {
-            let text = xml(verdict.words().1);
+            let text = xml(verdict.text());
             let body = match verdict {
                 Verdict::Pass => String::new(),
                 Verdict::Note(_) => format!("<system-out>{text}</system-out>"),
