@@ -1,4 +1,5 @@
-//! Measures vfio-user NVMe servers with one polling client, in alternating runs.
+//! Measures the rate and the latency of reads, writes and copies on any vfio-user NVMe server, from one polling
+//! client. Several servers, and a bare memcpy loop if asked for, take turns, so that their figures can be compared.
 //!
 //! May use: `driver`, `spec`, `util`.
 
@@ -73,7 +74,8 @@ trait Subject {
 }
 
 pub fn run(sockets: &[PathBuf], plan: &Plan) -> Result<Report> {
-    let (mut subjects, mut span) = (Vec::<(String, Box<dyn Subject>)>::new(), plan.span);
+    let mut subjects: Vec<(String, Box<dyn Subject>)> = Vec::new();
+    let mut span = plan.span;
     for socket in sockets {
         let target = target::Target::new(socket, plan).map_err(|error| error.context(socket.display().to_string()))?;
         span = span.min(target.span);
@@ -89,8 +91,9 @@ pub fn run(sockets: &[PathBuf], plan: &Plan) -> Result<Report> {
         for turn in 0..subjects.len() {
             let index = if round % 2 == 0 { turn } else { subjects.len() - 1 - turn };
             let (rates, latencies) = &mut samples[index];
-            rates.push(subjects[index].1.run(plan, latencies)?);
+            let (_, subject) = &mut subjects[index];
+            rates.push(subject.run(plan, latencies)?);
         }
     }
-    Ok(Report::new(plan, subjects.into_iter().map(|it| it.0).zip(samples)))
+    Ok(Report::new(plan, subjects.into_iter().map(|(name, _)| name).zip(samples)))
 }

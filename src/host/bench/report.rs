@@ -51,7 +51,7 @@ impl Report {
                 p999: at(0.999),
                 max: at(1.0),
             });
-            let first = subjects.first().map_or(&rates, |it| &it.rates);
+            let first = subjects.first().map_or(&rates, |first| &first.rates);
             let ratio = median(first.iter().zip(&rates).map(|(first, own)| first / own).collect());
             subjects.push(Figures { name, rate: median(rates.clone()), rates, ratio, latency_us });
         }
@@ -59,21 +59,22 @@ impl Report {
     }
 
     pub fn table(&self, out: &mut impl Write) -> io::Result<()> {
-        let rows = self.subjects.iter().map(|it| {
-            let latencies =
-                it.latency_us.as_ref().map(|it| [it.p50, it.p90, it.p99, it.p999, it.max].map(|us| format!("{us:.1}")));
+        let rows = self.subjects.iter().map(|subject| {
+            let latencies = subject.latency_us.as_ref().map(|latency| {
+                [latency.p50, latency.p90, latency.p99, latency.p999, latency.max].map(|us| format!("{us:.1}"))
+            });
             let [p50, p90, p99, p999, max] = latencies.unwrap_or(["-"; 5].map(String::from));
-            let mib = it.rate * self.size as f64 / f64::from(1 << 20);
+            let mib = subject.rate * self.size as f64 / f64::from(1 << 20);
             [
-                it.name.clone(),
-                format!("{:.0}", it.rate),
+                subject.name.clone(),
+                format!("{:.0}", subject.rate),
                 format!("{mib:.0}"),
                 p50,
                 p90,
                 p99,
                 p999,
                 max,
-                format!("{:.2}", it.ratio),
+                format!("{:.2}", subject.ratio),
             ]
         });
         table(out, ["SUBJECT", "OPS/S", "MIB/S", "P50 US", "P90", "P99", "P99.9", "MAX", "FIRST / THIS"], rows)

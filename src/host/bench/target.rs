@@ -9,7 +9,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 /// One of the commands that are kept outstanding.
-struct Slot {
+struct Request {
     buffer: Buffer,
     offset: u64,
     started: Instant,
@@ -17,13 +17,14 @@ struct Slot {
     reading: bool,
 }
 
+/// One server under load, through a queue pair of its own. A command's ID is its index in `requests`.
 pub struct Target {
     device: Device<Driver>,
     pair: QueuePair,
     from: Namespace,
     to: Namespace,
     pub span: u64,
-    slots: Vec<Slot>,
+    requests: Vec<Request>,
     random: fastrand::Rng,
 }
 
@@ -35,7 +36,7 @@ impl Target {
             None => device
                 .active(None)?
                 .into_iter()
-                .find_map(|it| device.namespace(it).ok())
+                .find_map(|nsid| device.namespace(nsid).ok())
                 .context("it has no namespace that holds data")?,
         };
         let to = plan.to.map_or(Ok(from), |nsid| device.namespace(nsid))?;
@@ -52,17 +53,24 @@ impl Target {
         let pair = device.transport.create_queues(entries.min(u32::from(device.transport.cap.mqes()) + 1))?;
         (0..plan.idle_queues).try_for_each(|_| device.transport.create_queues(2).map(drop))?;
         let length = if plan.workload == Workload::Copy { 64 } else { plan.size as usize };
-        let slot = |_| {
-            Ok(Slot {
+        let request = |_| {
+            Ok(Request {
                 buffer: device.transport.dma.buffer(length)?,
                 offset: 0,
                 started: Instant::now(),
                 reading: false,
             })
         };
-        let slots = (0..plan.depth).map(slot).collect::<Result<_>>()?;
-        let mut target =
-            Self { device, pair, from, to, span: span - span % plan.size, slots, random: fastrand::Rng::with_seed(1) };
+        let requests = (0..plan.depth).map(request).collect::<Result<_>>()?;
+        let mut target = Self {
+            device,
+            pair,
+            from,
+            to,
+            span: span - span % plan.size,
+            requests,
+            random: fastrand::Rng::with_seed(1),
+        };
         if plan.write {
             target.fill()?;
         }
@@ -91,25 +99,26 @@ impl Target {
         Ok(())
     }
 
-    /// The slot of the next completion, if there is one.
+    /// The index of the request that completed next, if there is one.
     #[inline]
     fn poll(&mut self) -> Result<Option<usize>> {
         let Some(entry) = self.pair.pop(&self.device.transport.dma)? else { return Ok(None) };
         if entry.status >> 1 != 0 {
             Answer::from(entry).ok().context("a command failed")?;
         }
-        ensure!(usize::from(entry.cid) < self.slots.len(), "a completion has an ID that no command had");
+        ensure!(usize::from(entry.cid) < self.requests.len(), "a completion has an ID that no command had");
         Ok(Some(entry.cid.into()))
     }
 
+    /// Spins until a request completes. The clock is read rarely, and not at all if the answer comes soon.
     #[inline]
     fn next(&mut self) -> Result<usize> {
         for _ in 0..30 {
             let mut deadline = None;
-            while deadline.is_none_or(|it| Instant::now() < it) {
+            while deadline.is_none_or(|deadline| Instant::now() < deadline) {
                 for _ in 0..10_000 {
-                    if let Some(slot) = self.poll()? {
-                        return Ok(slot);
+                    if let Some(index) = self.poll()? {
+                        return Ok(index);
                     }
                     std::hint::spin_loop();
                 }
@@ -122,23 +131,23 @@ impl Target {
 
     #[inline]
     fn submit(&mut self, index: usize, plan: &Plan, now: Instant) -> Result<()> {
-        let (slot, dma, size) = (&mut self.slots[index], &self.device.transport.dma, plan.size);
-        let second_half = slot.reading;
-        slot.reading = plan.workload == Workload::HostCopy && !second_half;
+        let (request, dma, size) = (&mut self.requests[index], &self.device.transport.dma, plan.size);
+        let second_half = request.reading;
+        request.reading = plan.workload == Workload::HostCopy && !second_half;
         if !second_half {
-            (slot.offset, slot.started) = (self.random.u64(..self.span / size) * size, now);
+            (request.offset, request.started) = (self.random.u64(..self.span / size) * size, now);
         }
         let command = match plan.workload {
             Workload::Copy => {
                 let (command, range) =
-                    self.to.copy(slot.offset, (&self.from, slot.offset), size, false, self.device.id.ocfs);
-                dma.at(slot.buffer.address, range.len())?.copy_from(&range);
-                slot.buffer.attach(command, range.len())
+                    self.to.copy(request.offset, (&self.from, request.offset), size, false, self.device.id.ocfs);
+                dma.at(request.buffer.address, range.len())?.copy_from(&range);
+                request.buffer.attach(command, range.len())
             }
-            _ if second_half => slot.buffer.attach(self.to.transfer(true, slot.offset, size), size as usize),
-            workload => {
-                slot.buffer.attach(self.from.transfer(workload == Workload::Write, slot.offset, size), size as usize)
-            }
+            _ if second_half => request.buffer.attach(self.to.transfer(true, request.offset, size), size as usize),
+            workload => request
+                .buffer
+                .attach(self.from.transfer(workload == Workload::Write, request.offset, size), size as usize),
         };
         self.pair.push(dma, &command.with(CID, index as u16))
     }
@@ -148,7 +157,7 @@ impl Subject for Target {
     fn run(&mut self, plan: &Plan, latencies: &mut Histogram<u64>) -> Result<f64> {
         let start = Instant::now();
         let (mut free, mut outstanding, mut done, mut now) =
-            ((0..self.slots.len()).collect::<Vec<_>>(), 0, 0u64, start);
+            ((0..self.requests.len()).collect::<Vec<_>>(), 0, 0u64, start);
         loop {
             if let Some(pause) = plan.pause {
                 // With some jitter, or the pause could fall into step with the server's naps.
@@ -157,7 +166,7 @@ impl Subject for Target {
             }
             let go_on = done == 0 || now - start < plan.time;
             for index in free.drain(..) {
-                if go_on || self.slots[index].reading {
+                if go_on || self.requests[index].reading {
                     self.submit(index, plan, now)?;
                     outstanding += 1;
                 }
@@ -175,8 +184,8 @@ impl Subject for Target {
             }
             outstanding -= free.len();
             now = Instant::now();
-            for slot in free.iter().map(|it| &self.slots[*it]).filter(|it| !it.reading) {
-                latencies.record((now - slot.started).as_nanos() as u64)?;
+            for request in free.iter().map(|index| &self.requests[*index]).filter(|request| !request.reading) {
+                latencies.record((now - request.started).as_nanos() as u64)?;
                 done += 1;
             }
         }

@@ -24,8 +24,8 @@ pub fn instructions(file: &[u8]) -> Result<&[u8]> {
         text.relocations().next().is_none(),
         "it needs relocation: use no global data, and make every other function static"
     );
-    let entry = elf.symbols().find(|it| it.is_global() && it.section_index() == Some(text.index()));
-    ensure!(entry.is_some_and(|it| it.address() == 0), "its one global function must come first in .text");
+    let entry = elf.symbols().find(|symbol| symbol.is_global() && symbol.section_index() == Some(text.index()));
+    ensure!(entry.is_some_and(|symbol| symbol.address() == 0), "its one global function must come first in .text");
     Ok(text.data()?)
 }
 
@@ -41,14 +41,13 @@ impl<T: Transport + ?Sized> Device<T> {
                 .context("loading the program")?;
         }
         self.admin(Command::new(&ACTIVATION, nsid).with(PIND, index).with(ACTIVATE, true))
-            .map(drop)
-            .context("activating the program")
+            .context("activating the program")?;
+        Ok(())
     }
 
     pub fn unload_program(&mut self, nsid: u32, index: u16) -> Result<()> {
-        self.admin(Command::new(&LOAD, nsid).with(PIND, index).with(UNLOAD, true))
-            .map(drop)
-            .context("unloading the program")
+        self.admin(Command::new(&LOAD, nsid).with(PIND, index).with(UNLOAD, true)).context("unloading the program")?;
+        Ok(())
     }
 
     /// Each slot's entry in log 82h.
@@ -69,8 +68,8 @@ impl<T: Transport + ?Sized> Device<T> {
 
     pub fn delete_set(&mut self, nsid: u32, set: u16) -> Result<()> {
         self.admin(Command::new(&RANGE_SET, nsid).with(DELETE, true).with(RSID, set))
-            .map(drop)
-            .context("deleting the range set")
+            .context("deleting the range set")?;
+        Ok(())
     }
 
     /// Uses a stored set, since Linux cannot pass on the dword that inline ranges need.

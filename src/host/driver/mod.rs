@@ -30,12 +30,14 @@ use std::time::Duration;
 /// The most that we move in one command; Linux cannot be relied on to map more.
 const MAX_TRANSFER: usize = 256 << 10;
 
+/// A command's data buffer: `In` is filled by the controller, and `Out` is sent to it.
 pub enum Data<'a> {
     None,
     In(&'a mut [u8]),
     Out(&'a [u8]),
 }
 
+/// What a command's completion says.
 #[derive(Clone, Copy, Debug)]
 pub struct Answer {
     pub status: Status,
@@ -52,7 +54,8 @@ impl Answer {
     }
 }
 
-/// An error is a failure to reach the controller; its refusals are answers.
+/// A way to send commands to a controller. An error is a failure to reach it; a command that it refuses
+/// still gives an [`Answer`].
 pub trait Transport {
     fn admin(&mut self, command: Command, data: Data) -> Result<Answer>;
     fn io(&mut self, command: Command, data: Data) -> Result<Answer>;
@@ -66,17 +69,20 @@ pub trait Transport {
     }
 }
 
+/// One controller, with the commands that the tools send to it.
 pub struct Device<T: ?Sized = dyn Transport> {
+    /// Its Identify Controller data.
     pub id: Controller,
+    /// The most bytes that one command moves.
     pub max_transfer: usize,
     pub transport: Box<T>,
 }
 
 /// Whether `path` is a device node or a socket, rather than a file.
 pub fn is_device(path: &Path) -> bool {
-    path.metadata().is_ok_and(|it| {
-        it.file_type().is_socket() || it.file_type().is_char_device() || it.file_type().is_block_device()
-    })
+    let Ok(metadata) = path.metadata() else { return false };
+    let kind = metadata.file_type();
+    kind.is_socket() || kind.is_char_device() || kind.is_block_device()
 }
 
 impl Device {
@@ -114,7 +120,9 @@ impl<T: Transport + ?Sized> Device<T> {
 
     /// As [`Self::fetch`], where a refusal is an error.
     pub fn require(&mut self, command: Command, length: usize) -> Result<Vec<u8>> {
-        self.fetch(command, length)?.or_else(|refusal| refusal.ok().map(|_| Vec::new()))
+        let mut bytes = vec![0; length];
+        self.transport.admin(command, Data::In(&mut bytes))?.ok()?;
+        Ok(bytes)
     }
 
     pub fn identify(&mut self, cns: u8, nsid: u32, csi: u8) -> Result<Vec<u8>> {
@@ -126,13 +134,14 @@ impl<T: Transport + ?Sized> Device<T> {
     pub fn active(&mut self, csi: Option<u8>) -> Result<Vec<u32>> {
         let mut nsids: Vec<u32> = Vec::new();
         while nsids.len().is_multiple_of(LIST_LENGTH) && nsids.len() < 1 << 20 {
-            let (after, had) = (nsids.last().copied().unwrap_or(0), nsids.len());
+            let after = nsids.last().copied().unwrap_or(0);
+            let had = nsids.len();
             let page = self.identify(
                 if csi.is_some() { cns::SET_ACTIVE_LIST } else { cns::ACTIVE_LIST },
                 after,
                 csi.unwrap_or(0),
             )?;
-            nsids.extend(page.chunks_exact(4).map(prefix::<u32>).take_while(|it| *it > after));
+            nsids.extend(page.chunks_exact(4).map(prefix::<u32>).take_while(|nsid| *nsid > after));
             if nsids.len() == had {
                 break;
             }
@@ -152,10 +161,11 @@ impl<T: Transport + ?Sized> Device<T> {
         self.set_feature(fid::EVENT_CONFIGURATION, enable::GROUPS | enable::ASSOCIATIONS | namespaces)
     }
 
+    /// Reads the event's log with RAE = 0, which lets the controller send the next event of its kind.
     pub fn clear_event(&mut self, event: Event) -> Result<()> {
         self.require(log_command(event.log(), 16).with(RAE, false), 16)
-            .map(drop)
-            .with_context(|| format!("clearing {}", event.name()))
+            .with_context(|| format!("clearing {}", event.name()))?;
+        Ok(())
     }
 
     /// Enables the cross-namespace copy formats, where the feature is ours to set.

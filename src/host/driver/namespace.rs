@@ -7,13 +7,17 @@ use crate::spec::{memory as slm, nvm};
 use anyhow::{Context, Result, bail, ensure};
 use zerocopy::IntoBytes;
 
+/// What a host must know of a block or memory namespace to move its bytes.
 #[derive(Clone, Copy)]
 pub struct Namespace {
     pub id: u32,
+    /// Its Command Set Identifier.
     pub csi: u8,
-    /// In bytes: its size, what an offset or a length is a multiple of, and the most in one copy range.
+    /// In bytes, as are the next two.
     pub size: u64,
+    /// What every offset and length is a multiple of.
     pub unit: u64,
+    /// The most that one source range of a copy can hold.
     pub max_copy: u64,
     pub read_only: bool,
 }
@@ -89,30 +93,31 @@ impl<T: Transport + ?Sized> Device<T> {
     pub fn namespace(&mut self, id: u32) -> Result<Namespace> {
         match self.csi(id)? {
             csi @ nvm::CSI => {
-                let it: nvm::Namespace = prefix(&self.identify(cns::NAMESPACE, id, 0)?);
-                let format = it.lbaf[it.format()];
+                let identity: nvm::Namespace = prefix(&self.identify(cns::NAMESPACE, id, 0)?);
+                let format = identity.lbaf[identity.format()];
                 ensure!(
                     format.metadata == 0 && (9..=12).contains(&format.lbads),
                     "namespace {id} has metadata, or blocks of more than 4096 bytes"
                 );
-                let (unit, blocks) = (1 << format.lbads, u64::from(it.mcl.min(it.mssrl.into())));
+                let unit = 1 << format.lbads;
+                let blocks = u64::from(identity.mcl.min(identity.mssrl.into()));
                 Ok(Namespace {
                     id,
                     csi,
-                    size: it.nsze.saturating_mul(unit),
+                    size: identity.nsze.saturating_mul(unit),
                     unit,
                     max_copy: blocks * unit,
-                    read_only: it.nsattr & 1 != 0,
+                    read_only: identity.nsattr & 1 != 0,
                 })
             }
             csi @ slm::CSI => {
-                let it: slm::Namespace = prefix(&self.identify(cns::SET_NAMESPACE, id, csi)?);
+                let identity: slm::Namespace = prefix(&self.identify(cns::SET_NAMESPACE, id, csi)?);
                 Ok(Namespace {
                     id,
                     csi,
-                    size: it.size,
+                    size: identity.size,
                     unit: 4,
-                    max_copy: it.max_copy.get().min(it.max_range.get().into()),
+                    max_copy: identity.max_copy.get().min(identity.max_range.get().into()),
                     read_only: false,
                 })
             }

@@ -12,6 +12,7 @@ use zerocopy::FromBytes;
 const LARGEST_PAGE: usize = 64 << 20;
 const TRIES: usize = 20;
 
+/// One descriptor with its list: a group and its NSIDs, or an association and its groups.
 pub struct Entry {
     pub head: Descriptor,
     pub list: Vec<u32>,
@@ -19,6 +20,7 @@ pub struct Entry {
     pub offset: usize,
 }
 
+/// One of the two logs, decoded.
 pub struct Page {
     pub header: Header,
     pub entries: Vec<Entry>,
@@ -35,7 +37,8 @@ impl Page {
     /// The page at the start of `bytes`, or a length that they must at least have.
     pub fn decode(bytes: &[u8]) -> Result<Self, usize> {
         let (header, _) = Header::read_from_prefix(bytes).map_err(|_| size_of::<Header>())?;
-        let (mut entries, mut offset) = (Vec::new(), size_of::<Header>());
+        let mut entries = Vec::new();
+        let mut offset = size_of::<Header>();
         for _ in 0..header.descriptors {
             let start = offset + size_of::<Descriptor>();
             let head: Descriptor = prefix(bytes.get(offset..start).ok_or(start)?);
@@ -81,7 +84,8 @@ impl Device {
     pub fn page(&mut self, log: u8, short: bool) -> Result<Page> {
         let mut read = || {
             for _ in 0..TRIES {
-                let (mut bytes, mut pieces) = (Vec::new(), 0);
+                let mut bytes = Vec::new();
+                let mut pieces = 0;
                 let outcome = self.gather(log, short, &mut bytes, &mut pieces);
                 // A torn page can look like anything, errors included, so judge nothing before this.
                 if bytes.is_empty()
@@ -96,8 +100,10 @@ impl Device {
         read().with_context(|| format!("log {log:02X}h"))
     }
 
+    /// One try at reading a page. What was read, and in how many commands, is left for the caller even on an error.
     fn gather(&mut self, log: u8, short: bool, bytes: &mut Vec<u8>, pieces: &mut usize) -> Result<Page> {
-        let (mut length, mut walk) = (PAGE, Walk::default());
+        let mut length = PAGE;
+        let mut walk = Walk::default();
         loop {
             let command =
                 log_command(log, length).with(LSP, if short { SHORT_FORM } else { 0 }).with(LPO, bytes.len() as u64);
@@ -111,7 +117,9 @@ impl Device {
                 }
                 // Once more from the start, in one piece if that can be: not every device takes offsets.
                 Err(_) if length < self.max_transfer => {
-                    (length, *pieces, walk) = (self.max_transfer, 0, Walk::default());
+                    length = self.max_transfer;
+                    *pieces = 0;
+                    walk = Walk::default();
                     bytes.clear();
                 }
                 Err(_) => {}

@@ -6,6 +6,7 @@ use crate::spec::admin::Event;
 use crate::spec::{Command, Status, layout};
 use anyhow::{Context, Result, bail};
 use std::collections::HashMap;
+use std::ffi::OsStr;
 use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -39,7 +40,7 @@ impl Passthrough {
         let class = if metadata.file_type().is_block_device() { "block" } else { "char" };
         let (major, minor) = (rustix::fs::major(metadata.rdev()), rustix::fs::minor(metadata.rdev()));
         let sysfs = fs::canonicalize(format!("/sys/dev/{class}/{major}:{minor}")).ok();
-        let sysfs = sysfs.filter(|it| it.iter().any(|part| part.to_string_lossy().starts_with("nvme")));
+        let sysfs = sysfs.filter(|folder| folder.iter().any(|part| part.to_string_lossy().starts_with("nvme")));
         let sysfs = sysfs.context("it is neither an NVMe device node nor a socket")?;
         Ok(Self { node: File::open(path)?, sysfs, namespaces: HashMap::new() })
     }
@@ -47,12 +48,8 @@ impl Passthrough {
     /// Opens the generic nodes that belong to our controller, or under multipath to its subsystem.
     fn find_namespaces(&mut self) -> io::Result<()> {
         let ours = |owner: PathBuf| {
-            self.sysfs.ancestors().any(|it| {
-                it == owner
-                    || it
-                        .file_name()
-                        .is_some_and(|name| owner.join(name).is_symlink() && name.to_string_lossy().starts_with("nvme"))
-            })
+            let links_to = |name: &OsStr| owner.join(name).is_symlink() && name.to_string_lossy().starts_with("nvme");
+            self.sysfs.ancestors().any(|folder| folder == owner || folder.file_name().is_some_and(links_to))
         };
         for entry in fs::read_dir("/sys/class/nvme-generic")?.flatten() {
             if entry.path().join("device").canonicalize().is_ok_and(ours) {
@@ -72,8 +69,8 @@ fn submit(node: &File, ioctl: u32, command: Command, data: Data) -> Result<Answe
         Data::In(bytes) => (bytes.as_mut_ptr() as u64, bytes.len() as u32),
         Data::Out(bytes) => (bytes.as_ptr() as u64, bytes.len() as u32),
     };
-    let (dwords0to3, dwords10to15) =
-        (std::array::from_fn(|n| command.0[n]), std::array::from_fn(|n| command.0[10 + n]));
+    let dwords0to3 = std::array::from_fn(|n| command.0[n]);
+    let dwords10to15 = std::array::from_fn(|n| command.0[10 + n]);
     let mut passthru = Passthru { dwords0to3, dwords10to15, address, length, ..Passthru::default() };
     // SAFETY: the struct has the kernel's layout and names a buffer that outlives the call. The kernel
     // writes to it only for opcodes that return data, which callers pair with `Data::In`.

@@ -49,7 +49,7 @@ impl Dma {
     /// Of at most 2 MiB, so that one page holds its list.
     pub fn buffer(&mut self, length: usize) -> Result<Buffer> {
         let address = self.allocate(length)?;
-        let pages: Vec<u64> = (PAGE..length).step_by(PAGE).map(|it| address + it as u64).collect();
+        let pages: Vec<u64> = (PAGE..length).step_by(PAGE).map(|offset| address + offset as u64).collect();
         let list = if pages.len() > 1 { self.allocate(PAGE)? } else { address };
         self.at(list, PAGE)?.copy_from(if pages.len() > 1 { pages.as_bytes() } else { &[] });
         Ok(Buffer { address, list })
@@ -65,6 +65,7 @@ impl Buffer {
     }
 }
 
+/// A submission queue at address `sq` and its completion queue at `cq`, each of `entries` entries.
 pub struct QueuePair {
     pub id: u16,
     pub entries: u32,
@@ -72,6 +73,7 @@ pub struct QueuePair {
     pub cq: u64,
     pub tail: u32,
     pub head: u32,
+    /// The phase tag that marks a completion as new. It flips each time that `head` wraps.
     phase: bool,
 }
 

@@ -4,25 +4,37 @@ use super::pages::{Entry, Pages};
 use crate::spec::reachability::Characteristics;
 use std::collections::{BTreeMap, HashMap};
 
+/// The two logs, indexed by namespace and by group.
 pub struct Reach<'a> {
     /// Each listed namespace's group.
     pub groups: BTreeMap<u32, u32>,
+    /// Each group's NSIDs.
     members: HashMap<u32, Vec<u32>>,
+    /// The associations that hold each group.
     associations: HashMap<u32, Vec<&'a Entry>>,
 }
 
 impl<'a> Reach<'a> {
     pub fn new(pages: &'a Pages) -> Self {
-        let groups: BTreeMap<u32, u32> =
-            pages.groups.entries.iter().flat_map(|it| it.list.iter().map(|nsid| (*nsid, it.head.id))).collect();
-        let mut reach = Self { groups, members: HashMap::new(), associations: HashMap::new() };
-        reach.groups.iter().for_each(|(nsid, group)| reach.members.entry(*group).or_default().push(*nsid));
+        let mut groups = BTreeMap::new();
+        for group in &pages.groups.entries {
+            groups.extend(group.list.iter().map(|nsid| (*nsid, group.head.id)));
+        }
+        let mut members: HashMap<u32, Vec<u32>> = HashMap::new();
+        for (&nsid, &group) in &groups {
+            members.entry(group).or_default().push(nsid);
+        }
+        let mut associations: HashMap<u32, Vec<&Entry>> = HashMap::new();
         for association in &pages.associations.entries {
-            association.list.iter().for_each(|group| reach.associations.entry(*group).or_default().push(association));
+            for &group in &association.list {
+                associations.entry(group).or_default().push(association);
+            }
         }
         // A list that repeats a group must not repeat the work.
-        reach.associations.values_mut().for_each(|all| all.dedup_by_key(|it| it.offset));
-        reach
+        for holding in associations.values_mut() {
+            holding.dedup_by_key(|association| association.offset);
+        }
+        Self { groups, members, associations }
     }
 
     /// The associations that hold a group.
@@ -37,12 +49,12 @@ impl<'a> Reach<'a> {
         for association in self.holding(own) {
             let how =
                 Characteristics::from_byte(association.head.characteristics).unwrap_or(Characteristics::Reachable);
-            for &group in association.list.iter().filter(|&&it| it != own || association.list.len() == 1) {
+            for &group in association.list.iter().filter(|&&group| group != own || association.list.len() == 1) {
                 // One that says something of speed decides, and "not fast" is the safer of those.
                 partners.entry(group).and_modify(|known: &mut Characteristics| *known = how.max(*known)).or_insert(how);
             }
         }
-        let members = |(group, how)| self.members.get(&group).into_iter().flatten().map(move |it| (*it, how));
+        let members = |(group, how)| self.members.get(&group).into_iter().flatten().map(move |member| (*member, how));
         partners.into_iter().flat_map(members).filter(|(other, _)| *other != nsid).collect()
     }
 }

@@ -20,6 +20,7 @@ const ENTRIES: u32 = 32;
 /// No other command ever has this ID.
 const EVENT_CID: u16 = 0x8000;
 
+/// The owner of a controller on a socket. As a [`Transport`] it sends one command at a time, and waits for it.
 pub struct Driver {
     client: Client,
     pub dma: Dma,
@@ -28,10 +29,13 @@ pub struct Driver {
     doorbells: Option<MmapRegion>,
     /// The admin pair, and the I/O pair for single commands once there is one.
     queues: Vec<QueuePair>,
+    /// How many I/O pairs have been created, which is also the ID of the last.
     created: u16,
     buffer: Buffer,
+    /// The ID of the latest command.
     cid: u16,
     event_requested: bool,
+    /// The completion of the event request, until it is asked for.
     event: Option<Completion>,
 }
 
@@ -43,7 +47,8 @@ impl From<Completion> for Answer {
 
 /// The client has no time-out of its own, so it connects on a thread that can be left behind.
 fn connect(path: &Path) -> Result<Client> {
-    let ((sender, receiver), path) = (crossbeam::channel::bounded(1), path.to_owned());
+    let (sender, receiver) = crossbeam::channel::bounded(1);
+    let path = path.to_owned();
     crate::util::threads::spawn("connect".into(), move || sender.send(Client::new(&path)).is_ok())?;
     match receiver.recv_timeout(Duration::from_secs(10)).map_err(|_| anyhow!("no vfio-user server answers there"))? {
         Err(vfio_user::Error::Connect(error)) => bail!("cannot connect: {error}"),
@@ -57,18 +62,23 @@ fn connect(path: &Path) -> Result<Client> {
 impl Driver {
     /// Resets the controller and enables it.
     pub fn connect(path: &Path) -> Result<Self> {
-        let (mut client, mut dma) = (connect(path)?, Dma::new()?);
+        let mut client = connect(path)?;
+        let mut dma = Dma::new()?;
         client.dma_map(0, Dma::BASE, Dma::SIZE as u64, dma.file.as_raw_fd())?;
         // Memory space and bus mastering on, and INTx off.
         client.region_write(CONFIG, 4, &0x406u16.to_le_bytes())?;
-        let bar = client.region(BAR0).filter(|it| it.size > regs::DOORBELLS).context("it has no NVMe registers")?;
-        let mappable =
-            bar.sparse_areas.iter().any(|it| (it.offset..it.offset.saturating_add(it.size)).contains(&regs::DOORBELLS));
-        let map = |it: &FileOffset| {
-            MmapRegion::from_file(FileOffset::from_arc(it.arc().clone(), it.start() + regs::DOORBELLS), PAGE)
+        let bar =
+            client.region(BAR0).filter(|region| region.size > regs::DOORBELLS).context("it has no NVMe registers")?;
+        let mappable = bar
+            .sparse_areas
+            .iter()
+            .any(|area| (area.offset..area.offset.saturating_add(area.size)).contains(&regs::DOORBELLS));
+        let map = |file: &FileOffset| {
+            MmapRegion::from_file(FileOffset::from_arc(file.arc().clone(), file.start() + regs::DOORBELLS), PAGE)
         };
         let doorbells = bar.file_offset.as_ref().filter(|_| mappable).map(map).transpose()?;
-        let (queues, buffer) = (vec![QueuePair::new(&mut dma, 0, ENTRIES)?], dma.buffer(MAX_TRANSFER)?);
+        let queues = vec![QueuePair::new(&mut dma, 0, ENTRIES)?];
+        let buffer = dma.buffer(MAX_TRANSFER)?;
         let mut driver = Self {
             client,
             dma,
@@ -99,22 +109,29 @@ impl Driver {
         self.cap = Cap::from(u64::from(self.read(regs::CAP_HIGH)?) << 32 | u64::from(self.read(regs::CAP)?));
         ensure!(self.cap.mpsmin() == 0, "it does not support pages of 4 KiB");
         self.set_cc(Cc::new())?;
-        let (sq, cq, last) = (self.queues[0].sq, self.queues[0].cq, ENTRIES as u16 - 1);
+        let sq = self.queues[0].sq;
+        let cq = self.queues[0].cq;
+        let last = ENTRIES as u16 - 1;
         self.write(regs::AQA, Aqa::new().with_asqs(last).with_acqs(last).into())?;
         for (offset, value) in
             [(regs::ASQ, sq), (regs::ASQ_HIGH, sq >> 32), (regs::ACQ, cq), (regs::ACQ_HIGH, cq >> 32)]
         {
             self.write(offset, value as u32)?;
         }
-        let sets = [(self.cap.css_io_sets(), Cc::CSS_ALL), (self.cap.css_nvm(), Cc::CSS_NVM)];
-        let css = sets.iter().find(|it| it.0).map_or(Cc::CSS_ADMIN_ONLY, |it| it.1);
+        let css = if self.cap.css_io_sets() {
+            Cc::CSS_ALL
+        } else if self.cap.css_nvm() {
+            Cc::CSS_NVM
+        } else {
+            Cc::CSS_ADMIN_ONLY
+        };
         self.set_cc(Cc::new().with_enable(true).with_css(css).with_iosqes(Cc::SQES).with_iocqes(Cc::CQES))
     }
 
     fn set_cc(&mut self, cc: Cc) -> Result<()> {
         self.write(regs::CC, cc.into())?;
-        let reached = |it: &mut Self| {
-            let csts = Csts::from(it.read(regs::CSTS)?);
+        let reached = |driver: &mut Self| {
+            let csts = Csts::from(driver.read(regs::CSTS)?);
             Ok((csts.ready() == cc.enable() && (cc.shn() == 0 || csts.shst() == Csts::SHUT_DOWN)).then_some(()))
         };
         self.wait(TIMEOUT, reached)?.context("CSTS does not follow CC")
@@ -130,7 +147,8 @@ impl Driver {
     fn wait<T>(&mut self, limit: Duration, mut poll: impl FnMut(&mut Self) -> Result<Option<T>>) -> Result<Option<T>> {
         let start = Instant::now();
         loop {
-            let (found, waited) = (poll(self)?, start.elapsed());
+            let found = poll(self)?;
+            let waited = start.elapsed();
             if found.is_some() || waited >= limit {
                 return Ok(found);
             }
@@ -197,12 +215,10 @@ impl Driver {
         ensure!(bytes.len() <= MAX_TRANSFER, "{} bytes are too many for one command", bytes.len());
         self.dma.at(self.buffer.address, bytes.len())?.copy_from(bytes);
         self.cid = (self.cid + 1) % EVENT_CID;
-        self.submit(
-            queue,
-            if bytes.is_empty() { command } else { self.buffer.attach(command, bytes.len()) }.with(CID, self.cid),
-        )?;
+        let command = if bytes.is_empty() { command } else { self.buffer.attach(command, bytes.len()) };
+        self.submit(queue, command.with(CID, self.cid))?;
         let entry = self
-            .wait(TIMEOUT, |it| it.reap(queue))?
+            .wait(TIMEOUT, |driver| driver.reap(queue))?
             .with_context(|| format!("a command got no answer in {TIMEOUT:?}"))?;
         if let Data::In(bytes) = data {
             self.dma.at(self.buffer.address, bytes.len())?.copy_to(bytes);
@@ -229,17 +245,24 @@ impl Transport for Driver {
     }
 
     fn event(&mut self, wait: Duration) -> Result<Option<Event>> {
-        if !std::mem::replace(&mut self.event_requested, true) {
+        if !self.event_requested {
+            self.event_requested = true;
             self.submit(0, Command::new(&EVENT_REQUEST, 0).with(CID, EVENT_CID))?;
         }
-        let Some(entry) = self.wait(wait, |it| it.reap(0).map(|_| it.event.take()))? else { return Ok(None) };
+        let take_event = |driver: &mut Self| {
+            driver.reap(0)?;
+            Ok(driver.event.take())
+        };
+        let Some(entry) = self.wait(wait, take_event)? else { return Ok(None) };
         self.event_requested = false;
         Ok(Some(Event(Answer::from(entry).ok().context("the event request")? as u32)))
     }
 
     fn reset(&mut self) -> Result<()> {
         self.queues = vec![QueuePair::new(&mut self.dma, 0, ENTRIES)?];
-        (self.created, self.event_requested, self.event) = (0, false, None);
+        self.created = 0;
+        self.event_requested = false;
+        self.event = None;
         self.enable()
     }
 }

@@ -21,10 +21,9 @@ impl Diagram {
             let role = if report.kind == ControllerKind::Admin { " (admin)" } else { "" };
             diagram.controllers.push((report.label() + role, report.kinds.keys().copied().collect()));
             let Some(pages) = &report.pages else {
-                report
-                    .kinds
-                    .iter()
-                    .for_each(|(nsid, kind)| _ = diagram.groups.entry(None).or_default().insert(*nsid, kind));
+                for (&nsid, &kind) in &report.kinds {
+                    diagram.groups.entry(None).or_default().insert(nsid, kind);
+                }
                 continue;
             };
             for group in &pages.groups.entries {
@@ -35,12 +34,15 @@ impl Diagram {
                     .extend(group.list.iter().map(|nsid| (*nsid, report.kind_of(*nsid))));
             }
             for association in &pages.associations.entries {
-                let entry = diagram
+                let (_, groups) = diagram
                     .associations
                     .entry(association.head.id)
                     .or_insert((association.head.characteristics, BTreeSet::new()));
-                entry.1.extend(&association.list);
-                association.list.iter().for_each(|group| _ = diagram.groups.entry(Some(*group)).or_default());
+                groups.extend(&association.list);
+                // A group with no attached namespace is in no log 1Ah, and still needs its place in the drawing.
+                for &group in &association.list {
+                    diagram.groups.entry(Some(group)).or_default();
+                }
             }
         }
         diagram

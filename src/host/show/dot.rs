@@ -13,15 +13,20 @@ pub fn write(diagram: &Diagram, out: &mut impl Write) -> io::Result<()> {
     }
     for (index, (name, attached)) in diagram.controllers.iter().enumerate() {
         writeln!(out, "  controller{index} [shape=box3d, label={:?}];", format!("controller {name}"))?;
-        for (id, members) in diagram.groups.iter().filter(|(_, members)| members.keys().any(|it| attached.contains(it)))
-        {
-            let nsids = id_list(members.keys().copied().filter(|it| attached.contains(it)));
+        for (id, members) in &diagram.groups {
+            let nsids: Vec<u32> = members.keys().copied().filter(|nsid| attached.contains(nsid)).collect();
+            if nsids.is_empty() {
+                continue;
+            }
+            let nsids = id_list(nsids);
             writeln!(out, "  controller{index} -- \"{}\" [style=dotted, label=\"{nsids}\"];", group_label(*id))?;
         }
     }
     for (id, (how, groups)) in &diagram.associations {
         writeln!(out, "  association{id} [label=\"association {id}\\n{}\"];", characteristics_name(*how))?;
-        groups.iter().try_for_each(|group| writeln!(out, "  \"group {group}\" -- association{id};"))?;
+        for group in groups {
+            writeln!(out, "  \"group {group}\" -- association{id};")?;
+        }
     }
     writeln!(out, "}}")
 }

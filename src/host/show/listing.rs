@@ -1,7 +1,7 @@
 //! Each controller in turn, as tables or as JSON. Both sort by ID, whatever the device's order.
 
 use super::ControllerReport;
-use crate::host::driver::pages::{Entry, Page};
+use crate::host::driver::pages::{Entry, Page, Pages};
 use crate::host::driver::reach::Reach;
 use crate::spec::reachability::Characteristics;
 use crate::topology::ControllerKind;
@@ -14,12 +14,12 @@ use std::io::{self, Write};
 const WAYS: [Characteristics; 3] = [Characteristics::FastCopy, Characteristics::NoFastCopy, Characteristics::Reachable];
 
 pub fn characteristics_name(byte: u8) -> String {
-    Characteristics::from_byte(byte).map_or(format!("{byte:02X}h"), |it| it.name().into())
+    Characteristics::from_byte(byte).map_or(format!("{byte:02X}h"), |known| known.name().into())
 }
 
 fn sorted(page: &Page) -> impl Iterator<Item = &Entry> {
     let mut entries: Vec<&Entry> = page.entries.iter().collect();
-    entries.sort_by_key(|it| it.head.id);
+    entries.sort_by_key(|entry| entry.head.id);
     entries.into_iter()
 }
 
@@ -48,11 +48,15 @@ pub fn tables(reports: &[ControllerReport], out: &mut impl Write) -> io::Result<
             " (change counts: groups {}, associations {})\n",
             pages.groups.header.change_count, pages.associations.header.change_count
         )?;
-        let list = |it: &Entry| id_list(it.list.iter().copied());
-        table(out, ["GROUP", "NAMESPACES"], sorted(&pages.groups).map(|it| [it.head.id.to_string(), list(it)]))?;
+        let list = |entry: &Entry| id_list(entry.list.iter().copied());
+        table(
+            out,
+            ["GROUP", "NAMESPACES"],
+            sorted(&pages.groups).map(|group| [group.head.id.to_string(), list(group)]),
+        )?;
         writeln!(out)?;
         let association =
-            |it: &Entry| [it.head.id.to_string(), list(it), characteristics_name(it.head.characteristics)];
+            |entry: &Entry| [entry.head.id.to_string(), list(entry), characteristics_name(entry.head.characteristics)];
         table(out, ["ASSOCIATION", "GROUPS", "CHARACTERISTICS"], sorted(&pages.associations).map(association))?;
         writeln!(out)?;
         let reach = Reach::new(pages);
@@ -70,14 +74,15 @@ struct Namespaces<'a>(&'a ControllerReport);
 
 impl Serialize for Namespaces<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let Some(reach) = self.0.pages.as_ref().map(Reach::new) else {
+        let Self(report) = self;
+        let Some(reach) = report.pages.as_ref().map(Reach::new) else {
             return serializer.collect_seq(
-                self.0.kinds.iter().map(|(id, kind)| json!({"id": id, "kind": kind, "group": null, "reaches": null})),
+                report.kinds.iter().map(|(id, kind)| json!({"id": id, "kind": kind, "group": null, "reaches": null})),
             );
         };
         serializer.collect_seq(reach.groups.iter().map(|(&id, group)| {
             let reaches: Value = WAYS.map(Characteristics::name).into_iter().zip(reached(&reach, id)).collect();
-            json!({"id": id, "kind": self.0.kind_of(id), "group": group, "reaches": reaches})
+            json!({"id": id, "kind": report.kind_of(id), "group": group, "reaches": reaches})
         }))
     }
 }
@@ -89,18 +94,30 @@ pub fn json(reports: &[ControllerReport], out: &mut impl Write) -> io::Result<()
         logs: Value,
         namespaces: Namespaces<'a>,
     }
-    let group = |it: &Entry| json!({"id": it.head.id, "change_count": it.head.change_count, "namespaces": it.list});
-    let association = |it: &Entry| json!({"id": it.head.id, "change_count": it.head.change_count, "groups": it.list, "characteristics": characteristics_name(it.head.characteristics)});
+    let group =
+        |entry: &Entry| json!({"id": entry.head.id, "change_count": entry.head.change_count, "namespaces": entry.list});
+    let association = |entry: &Entry| {
+        json!({
+            "id": entry.head.id,
+            "change_count": entry.head.change_count,
+            "groups": entry.list,
+            "characteristics": characteristics_name(entry.head.characteristics),
+        })
+    };
+    let change_counts = |Pages { groups, associations }: &Pages| json!({"groups": groups.header.change_count, "associations": associations.header.change_count});
     let controllers = reports.iter().map(|report| {
         let pages = report.pages.as_ref();
+        let groups: Value = pages.into_iter().flat_map(|pages| sorted(&pages.groups)).map(group).collect();
+        let associations: Value =
+            pages.into_iter().flat_map(|pages| sorted(&pages.associations)).map(association).collect();
         let logs = json!({
             "name": report.name,
             "id": report.id,
             "kind": report.kind,
             "reachability": pages.is_some(),
-            "change_counts": pages.map(|it| json!({"groups": it.groups.header.change_count, "associations": it.associations.header.change_count})),
-            "groups": pages.into_iter().flat_map(|it| sorted(&it.groups)).map(group).collect::<Value>(),
-            "associations": pages.into_iter().flat_map(|it| sorted(&it.associations)).map(association).collect::<Value>(),
+            "change_counts": pages.map(change_counts),
+            "groups": groups,
+            "associations": associations,
         });
         Controller { logs, namespaces: Namespaces(report) }
     });

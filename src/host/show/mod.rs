@@ -1,4 +1,5 @@
-//! Groups, associations and who reaches whom, from a topology or from a device's logs.
+//! Prints a subsystem's groups and associations, and which namespaces reach which, as tables, JSON or a diagram.
+//! The facts come from a device's logs, or from a topology by way of the logs that it would give.
 //!
 //! May use: `driver`, `topology`, `reach`, `spec`, `util`.
 
@@ -49,35 +50,36 @@ impl ControllerReport {
 
     /// What each controller would report after a reset, by way of the same bytes.
     pub fn of_topology(topology: &Topology) -> Result<Vec<Self>> {
-        let rule = topology.validate().map_err(|it| anyhow!(it.cause))?;
-        let page = |entries| Page::decode(&reach::Page::new(entries, topology.settings.style).encode(false).0).ok();
-        let reports = topology.controllers.iter().enumerate().map(|(index, controller)| {
-            let view = (controller.kind == ControllerKind::Io && topology.settings.reachability)
-                .then(|| View::new(&rule, topology.attached(index)));
-            Self {
+        let rule = topology.validate().map_err(|mistake| anyhow!(mistake.cause))?;
+        let page = |entries| {
+            let (bytes, _) = reach::Page::new(entries, topology.settings.style).encode(false);
+            Page::decode(&bytes).ok()
+        };
+        let pages = |view: View| Some(Pages { groups: page(view.groups)?, associations: page(view.associations)? });
+        let mut reports = Vec::new();
+        for (index, controller) in topology.controllers.iter().enumerate() {
+            let has_logs = controller.kind == ControllerKind::Io && topology.settings.reachability;
+            let kinds = controller.namespaces.iter().map(|nsid| (*nsid, topology.namespaces[nsid].kind.name()));
+            reports.push(Self {
                 name: Some(controller.name.clone()),
                 id: index as u16 + 1,
                 kind: controller.kind,
-                pages: view
-                    .and_then(|it| Some(Pages { groups: page(it.groups)?, associations: page(it.associations)? })),
-                kinds: controller
-                    .namespaces
-                    .iter()
-                    .map(|nsid| (*nsid, topology.namespaces[nsid].kind.name()))
-                    .collect(),
-            }
-        });
-        Ok(reports.collect())
+                pages: if has_logs { pages(View::new(&rule, topology.attached(index))) } else { None },
+                kinds: kinds.collect(),
+            });
+        }
+        Ok(reports)
     }
 
     pub fn of_device(device: &mut Device) -> Result<Self> {
-        let pages = device.has_reachability().then(|| device.pages()).transpose()?;
+        let pages = if device.has_reachability() { Some(device.pages()?) } else { None };
         let mut kinds = BTreeMap::new();
         for kind in Kind::ALL {
             // A controller from before command sets has one list, of block namespaces.
-            let nsids = device
-                .active(Some(kind.csi()))
-                .or_else(|error| if kind == Kind::Block { device.active(None) } else { Err(error) });
+            let nsids = match device.active(Some(kind.csi())) {
+                Err(_) if kind == Kind::Block => device.active(None),
+                listed => listed,
+            };
             kinds.extend(nsids.unwrap_or_default().into_iter().map(|nsid| (nsid, kind.name())));
         }
         let kind =
