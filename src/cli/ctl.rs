@@ -1,4 +1,4 @@
-//! `nvreach ctl`.
+//! `nvreach ctl`: sends one request of the control protocol, and prints the reply.
 
 use super::failure::{DONE, FAILED, WRONG_INPUT};
 use super::{Exit, Failure, Output};
@@ -86,18 +86,19 @@ impl Ctl {
             Verb::Status => json!({"verb": "status"}),
             Verb::Change(change) => json!(change),
             Verb::Apply { topology } => {
-                let (text, whole) = (read_text(topology).map_err(Failure::input)?, std::path::absolute(topology)?);
+                let text = read_text(topology).map_err(Failure::input)?;
+                let whole = std::path::absolute(topology)?;
                 // More likely a failed export than a wish to delete every namespace.
                 if text.trim().is_empty() {
                     return Err(Failure::input(format_args!("{} is empty", topology.display())));
                 }
-                let directory = whole.parent().filter(|_| self.device.is_none()).map(|it| it.to_string_lossy());
+                let directory = whole.parent().filter(|_| self.device.is_none()).map(|folder| folder.to_string_lossy());
                 json!({"verb": "apply", "topology": text, "name": topology.to_string_lossy(), "directory": directory})
             }
             Verb::Fault(FaultVerb::Add(spec)) => {
                 // JSON would turn NaN into null, which means "always".
                 let mut request = json!(FaultSpec {
-                    probability: spec.probability.map(|it| if it.is_finite() { it } else { -1.0 }),
+                    probability: spec.probability.map(|chance| if chance.is_finite() { chance } else { -1.0 }),
                     ..*spec.clone()
                 });
                 request["verb"] = "fault-add".into();
@@ -119,7 +120,7 @@ pub(super) fn text(value: &Value) -> String {
         Value::Null => "-".into(),
         Value::String(text) => text.clone(),
         Value::Array(all) if all.iter().all(Value::is_u64) => {
-            id_list(all.iter().filter_map(Value::as_u64).map(|it| it as u32))
+            id_list(all.iter().filter_map(Value::as_u64).map(|id| id as u32))
         }
         Value::Array(all) => all.iter().map(text).collect::<Vec<_>>().join(", "),
         Value::Object(all) => {
@@ -130,7 +131,6 @@ pub(super) fn text(value: &Value) -> String {
 }
 
 fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
-    let size = |value: &Value| show_size(value.as_u64().unwrap_or(0));
     writeln!(
         out,
         "{}: {} of {} allocated\n",
@@ -138,52 +138,12 @@ fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
         size(&reply["allocated"]),
         size(&reply["capacity"])
     )?;
-    let namespace = |it: &Value| {
-        [
-            text(&it["id"]),
-            text(&it["kind"]),
-            text(&it["group"]),
-            size(&it["size"]),
-            text(&it["controllers"]),
-            text(&it["file"]),
-        ]
-    };
-    table(
-        out,
-        ["NAMESPACE", "KIND", "GROUP", "SIZE", "CONTROLLERS", "FILE"],
-        items(&reply["namespaces"]).map(namespace),
-    )?;
+    namespaces(reply, out)?;
     writeln!(out)?;
-    let association = |it: &Value| ["id", "groups", "characteristics"].map(|key| text(&it[key]));
-    table(out, ["ASSOCIATION", "GROUPS", "CHARACTERISTICS"], items(&reply["associations"]).map(association))?;
+    associations(reply, out)?;
     writeln!(out)?;
-    let controller = |it: &Value| {
-        [
-            &it["name"],
-            &it["kind"],
-            &it["connected"],
-            &it["change_counts"],
-            &it["events"]["uncleared"],
-            &it["events"]["waiting"],
-        ]
-        .map(text)
-    };
-    table(
-        out,
-        ["CONTROLLER", "KIND", "CONNECTED", "CHANGE COUNTS", "UNCLEARED", "WAITING"],
-        items(&reply["controllers"]).map(controller),
-    )?;
-
-    let counts = items(&reply["controllers"])
-        .flat_map(|it| it["checks"].as_object().into_iter().flatten().map(move |check| (it, check)));
-    let raised: Vec<_> = counts
-        .filter(|(_, (_, count))| **count != 0)
-        .map(|(it, (name, count))| [name.clone(), text(&it["name"]), text(count)])
-        .collect();
-    if !raised.is_empty() {
-        writeln!(out)?;
-        table(out, ["HOST CHECK", "CONTROLLER", "COUNT"], raised.into_iter())?;
-    }
+    controllers(reply, out)?;
+    raised_checks(reply, out)?;
     if items(&reply["faults"]).next().is_some() {
         writeln!(out)?;
         faults(reply, out)?;
@@ -191,14 +151,78 @@ fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     Ok(())
 }
 
-fn faults(reply: &Value, out: &mut impl Write) -> io::Result<()> {
-    let row = |it: &Value| {
-        let mut rule = it["rule"].clone();
-        for key in ["status", "log"] {
-            rule[key].as_u64().into_iter().for_each(|code| rule[key] = format!("{code:#x}").into());
+fn size(bytes: &Value) -> String {
+    show_size(bytes.as_u64().unwrap_or(0))
+}
+
+fn namespaces(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let row = |namespace: &Value| {
+        [
+            text(&namespace["id"]),
+            text(&namespace["kind"]),
+            text(&namespace["group"]),
+            size(&namespace["size"]),
+            text(&namespace["controllers"]),
+            text(&namespace["file"]),
+        ]
+    };
+    table(out, ["NAMESPACE", "KIND", "GROUP", "SIZE", "CONTROLLERS", "FILE"], items(&reply["namespaces"]).map(row))
+}
+
+fn associations(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let row = |association: &Value| ["id", "groups", "characteristics"].map(|key| text(&association[key]));
+    table(out, ["ASSOCIATION", "GROUPS", "CHARACTERISTICS"], items(&reply["associations"]).map(row))
+}
+
+fn controllers(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let row = |controller: &Value| {
+        [
+            &controller["name"],
+            &controller["kind"],
+            &controller["connected"],
+            &controller["change_counts"],
+            &controller["events"]["uncleared"],
+            &controller["events"]["waiting"],
+        ]
+        .map(text)
+    };
+    table(
+        out,
+        ["CONTROLLER", "KIND", "CONNECTED", "CHANGE COUNTS", "UNCLEARED", "WAITING"],
+        items(&reply["controllers"]).map(row),
+    )
+}
+
+/// Prints nothing unless some host check has been raised.
+fn raised_checks(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let mut rows = Vec::new();
+    for controller in items(&reply["controllers"]) {
+        let Some(checks) = controller["checks"].as_object() else { continue };
+        for (name, count) in checks {
+            if *count != 0 {
+                rows.push([name.clone(), text(&controller["name"]), text(count)]);
+            }
         }
-        rule.as_object_mut().into_iter().for_each(|keys| keys.retain(|_, value| !value.is_null()));
-        [&it["id"], &it["matched"], &it["fired"], &rule].map(text)
+    }
+    if rows.is_empty() {
+        return Ok(());
+    }
+    writeln!(out)?;
+    table(out, ["HOST CHECK", "CONTROLLER", "COUNT"], rows.into_iter())
+}
+
+fn faults(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let row = |fault: &Value| {
+        let mut rule = fault["rule"].clone();
+        for key in ["status", "log"] {
+            if let Some(code) = rule[key].as_u64() {
+                rule[key] = format!("{code:#x}").into();
+            }
+        }
+        if let Some(keys) = rule.as_object_mut() {
+            keys.retain(|_, value| !value.is_null());
+        }
+        [&fault["id"], &fault["matched"], &fault["fired"], &rule].map(text)
     };
     table(out, ["FAULT", "MATCHED", "FIRED", "RULE"], items(&reply["faults"]).map(row))
 }

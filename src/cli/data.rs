@@ -12,11 +12,14 @@ const PIECE: u64 = 1 << 20;
 
 /// A namespace, and a byte in it.
 #[derive(Clone, Copy)]
-struct Place(u32, u64);
+struct Place {
+    nsid: u32,
+    offset: u64,
+}
 
 fn place(text: &str) -> Result<Place, String> {
     let (nsid, offset) = text.split_once(':').unwrap_or((text, "0"));
-    Ok(Place(number(nsid)?, size(offset)?))
+    Ok(Place { nsid: number(nsid)?, offset: size(offset)? })
 }
 
 #[derive(clap::Args)]
@@ -32,7 +35,8 @@ pub struct Read {
 
 impl Read {
     pub fn run(self, out: &mut impl io::Write) -> Exit {
-        let (mut device, Place(nsid, offset)) = (open(&self.device)?, self.from);
+        let mut device = open(&self.device)?;
+        let Place { nsid, offset } = self.from;
         let namespace = device.namespace(nsid)?;
         let length = self.length.unwrap_or(namespace.size.saturating_sub(offset));
         namespace.check_range(offset, length).map_err(Failure::input)?;
@@ -56,7 +60,8 @@ pub struct Write {
 
 impl Write {
     pub fn run(self) -> Exit {
-        let (mut device, Place(nsid, mut offset)) = (open(&self.device)?, self.to);
+        let mut device = open(&self.device)?;
+        let Place { nsid, mut offset } = self.to;
         let namespace = device.namespace(nsid)?;
         loop {
             let mut bytes = Vec::new();
@@ -97,23 +102,26 @@ pub struct Copy {
 
 impl Copy {
     pub fn run(self) -> Exit {
-        let (mut device, length) = (open(&self.device)?, self.length);
-        let (from, to) = (device.namespace(self.from.0)?, device.namespace(self.to.0)?);
-        from.check_range(self.from.1, length).and(to.check_range(self.to.1, length)).map_err(Failure::input)?;
+        let mut device = open(&self.device)?;
+        let length = self.length;
+        let from = device.namespace(self.from.nsid)?;
+        let to = device.namespace(self.to.nsid)?;
+        from.check_range(self.from.offset, length).map_err(Failure::input)?;
+        to.check_range(self.to.offset, length).map_err(Failure::input)?;
         let unit = from.unit.max(to.unit);
         if !length.is_multiple_of(unit) {
             return Err(Failure::input(format_args!("--length must be a multiple of {unit}")));
         }
         // The device would refuse this in one command; in several, it could not tell.
-        if from.id == to.id && self.from.1.abs_diff(self.to.1) < length {
+        if from.id == to.id && self.from.offset.abs_diff(self.to.offset) < length {
             return Err(Failure::input("the source and the destination overlap"));
         }
         device.enable_copy_formats()?;
         let most = (from.max_copy.min(to.max_copy) / unit).max(1) * unit;
         for done in (0..length).step_by(most as usize) {
             let answer = device.copy(
-                (&from, self.from.1 + done),
-                (&to, self.to.1 + done),
+                (&from, self.from.offset + done),
+                (&to, self.to.offset + done),
                 most.min(length - done),
                 self.fast_only,
             )?;

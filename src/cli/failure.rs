@@ -34,7 +34,7 @@ impl From<anyhow::Error> for Failure {
         // Only a bare one is from our own output; others have been given a context.
         let bare = error.chain().count() == 1;
         match error.downcast_ref::<io::Error>() {
-            Some(it) if bare && it.kind() == io::ErrorKind::BrokenPipe => Self::new(READER_GONE, ""),
+            Some(cause) if bare && cause.kind() == io::ErrorKind::BrokenPipe => Self::new(READER_GONE, ""),
             _ => Self::new(FAILED, error),
         }
     }

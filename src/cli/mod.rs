@@ -1,11 +1,13 @@
-//! The command line.
+//! The `nvreach` command. Each subcommand has a file that declares its arguments, calls the layers below to do
+//! the work, and turns the outcome into output and an exit status.
 //!
 //! May use: `vm`, `host`, `device`, `topology`, `spec`, `util`.
 
+mod bench;
+mod check;
 mod ctl;
 mod data;
 mod failure;
-mod judge;
 mod program;
 mod serve;
 mod show;
@@ -41,15 +43,16 @@ enum Command {
     Show(show::Show),
     /// Print a built-in topology to start from, or the kernel configuration that `vm` needs
     Example {
-        #[arg(default_value = EXAMPLES[0].0, ignore_case = true, value_parser = PossibleValuesParser::new(examples().map(|it| it.0)))]
+        #[arg(default_value = EXAMPLES[0].0, ignore_case = true,
+              value_parser = PossibleValuesParser::new(examples().map(|(name, _)| name)))]
         name: String,
     },
     /// Read or change a running subsystem
     Ctl(ctl::Ctl),
     /// Test any NVMe device's reachability against the specification
-    Check(judge::Check),
+    Check(check::Check),
     /// Measure any vfio-user NVMe server
-    Bench(judge::Bench),
+    Bench(bench::Bench),
     /// Print a trace file for people
     Trace(trace::Trace),
     /// Read a block or memory namespace to standard output
@@ -73,6 +76,7 @@ enum Output {
     Json,
 }
 
+/// The name and the text of everything that `example` can print.
 fn examples() -> impl Iterator<Item = (&'static str, &'static str)> {
     EXAMPLES.iter().copied().chain([("kernel-config", crate::vm::KERNEL_CONFIG)])
 }
@@ -93,10 +97,11 @@ fn manual(out: &mut impl Write) -> io::Result<()> {
     let mut commands: Vec<&clap::Command> = cli.get_subcommands().collect();
     commands.reverse();
     while let Some(command) = commands.pop() {
-        let (page, mut text) = (clap_mangen::Man::new(command.clone()), Vec::new());
-        page.render_synopsis_section(&mut text)
-            .and(page.render_description_section(&mut text))
-            .and(page.render_options_section(&mut text))?;
+        let page = clap_mangen::Man::new(command.clone());
+        let mut text = Vec::new();
+        page.render_synopsis_section(&mut text)?;
+        page.render_description_section(&mut text)?;
+        page.render_options_section(&mut text)?;
         writeln!(out, ".SH \"{}\"", command.get_bin_name().unwrap_or_default().to_uppercase())?;
         write!(out, "{}", String::from_utf8_lossy(&text).replace("\n.SH ", "\n.SS "))?;
         commands.extend(command.get_subcommands().collect::<Vec<_>>().into_iter().rev());
@@ -106,19 +111,23 @@ fn manual(out: &mut impl Write) -> io::Result<()> {
 
 fn run(command: Command, out: &mut impl Write) -> Exit {
     match command {
-        Command::Vm(it) => return it.run(),
-        Command::Serve(it) => return it.run(),
-        Command::Show(it) => return it.run(out),
-        Command::Ctl(it) => return it.run(out),
-        Command::Check(it) => return it.run(out),
-        Command::Bench(it) => return it.run(out),
-        Command::Trace(it) => return it.run(out),
-        Command::Read(it) => return it.run(out),
-        Command::Write(it) => return it.run(),
-        Command::Copy(it) => return it.run(),
-        Command::Program(it) => return it.run(out),
+        Command::Vm(vm) => return vm.run(),
+        Command::Serve(serve) => return serve.run(),
+        Command::Show(show) => return show.run(out),
+        Command::Ctl(ctl) => return ctl.run(out),
+        Command::Check(check) => return check.run(out),
+        Command::Bench(bench) => return bench.run(out),
+        Command::Trace(trace) => return trace.run(out),
+        Command::Read(read) => return read.run(out),
+        Command::Write(write) => return write.run(),
+        Command::Copy(copy) => return copy.run(),
+        Command::Program(program) => return program.run(out),
         Command::Example { name } => {
-            examples().filter(|it| it.0.eq_ignore_ascii_case(&name)).try_for_each(|it| write!(out, "{}", it.1))?
+            for (known, text) in examples() {
+                if known.eq_ignore_ascii_case(&name) {
+                    write!(out, "{text}")?;
+                }
+            }
         }
         Command::Completions { shell } => {
             // The generator panics if its writer fails.
@@ -136,6 +145,7 @@ pub fn main() -> ExitCode {
     let command = Cli::parse().command;
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn")).format_target(false).init();
     let mut out = BufWriter::new(io::stdout());
-    let (exit, flushed) = (run(command, &mut out), out.flush());
+    let exit = run(command, &mut out);
+    let flushed = out.flush();
     failure::finish(exit.and_then(|status| Ok(flushed.map(|()| status)?)))
 }

@@ -65,21 +65,22 @@ fn range(text: &str) -> Result<MemoryRange, String> {
 
 impl Program {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let (mut device, nsid) = (open(&self.device)?, self.nsid);
+        let mut device = open(&self.device)?;
+        let nsid = self.nsid;
         let create = |device: &mut Device, ranges: &[_]| {
             device.create_set(nsid, ranges)?.ok().map(|id| id as u16).context("creating the range set")
         };
         match self.verb {
             Verb::List => {
-                let programs = device.programs(nsid)?.into_iter().enumerate().filter(|(_, it)| it.flags != 0);
-                let rows = programs.map(|(index, it)| {
+                let programs = device.programs(nsid)?.into_iter().enumerate().filter(|(_, entry)| entry.flags != 0);
+                let rows = programs.map(|(index, entry)| {
                     let origin =
-                        if it.flags & ProgramEntry::DEVICE_DEFINED != 0 { "device-defined" } else { "downloaded" };
+                        if entry.flags & ProgramEntry::DEVICE_DEFINED != 0 { "device-defined" } else { "downloaded" };
                     [
                         index.to_string(),
                         origin.into(),
-                        format!("{:02X}h", it.kind),
-                        (it.flags & ProgramEntry::ACTIVE != 0).to_string(),
+                        format!("{:02X}h", entry.kind),
+                        (entry.flags & ProgramEntry::ACTIVE != 0).to_string(),
                     ]
                 });
                 table(out, ["INDEX", "ORIGIN", "TYPE", "ACTIVE"], rows)?;
@@ -91,9 +92,12 @@ impl Program {
             }
             Verb::Unload { index } => device.unload_program(nsid, index)?,
             Verb::Run { index, ranges, set, param1, param2 } => {
-                let passing = (!ranges.is_empty()).then(|| create(&mut device, &ranges)).transpose()?;
-                let result = device.execute(nsid, index, passing.or(set).unwrap_or(0), [param1, param2]);
-                passing.map(|id| device.delete_set(nsid, id)).transpose()?;
+                // The ranges become a set for this run alone, which is deleted even if the run fails.
+                let temporary = if ranges.is_empty() { None } else { Some(create(&mut device, &ranges)?) };
+                let result = device.execute(nsid, index, temporary.or(set).unwrap_or(0), [param1, param2]);
+                if let Some(id) = temporary {
+                    device.delete_set(nsid, id)?;
+                }
                 writeln!(out, "{}", result?)?;
             }
             Verb::CreateSet { ranges } => writeln!(out, "{}", create(&mut device, &ranges)?)?,

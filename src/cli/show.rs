@@ -26,7 +26,7 @@ pub struct Show {
 
 impl Show {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let Some(path) = self.source.as_deref().filter(|it| driver::is_device(it)) else {
+        let Some(path) = self.source.as_deref().filter(|path| driver::is_device(path)) else {
             let topology = source::load(self.source.as_deref())?;
             if self.watch {
                 return Err(Failure::input("--watch needs a device node or a socket"));
@@ -48,7 +48,10 @@ impl Show {
                 anyhow::anyhow!("the controller does not support reachability, so there is nothing to watch").into()
             );
         }
-        let (interrupt, by_notices, mut shown) = (Interrupt::register()?, device.transport.is_ours(), None);
+        let interrupt = Interrupt::register()?;
+        let by_notices = device.transport.is_ours();
+        // The two change counts of what was last printed.
+        let mut shown = None;
         if by_notices {
             device.enable_notices()?;
         }
@@ -71,7 +74,7 @@ impl Show {
                 shown = report
                     .pages
                     .as_ref()
-                    .map(|it| (it.groups.header.change_count, it.associations.header.change_count));
+                    .map(|pages| (pages.groups.header.change_count, pages.associations.header.change_count));
                 show::write(&[report], self.format, out)?;
             }
             out.flush()?;

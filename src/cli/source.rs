@@ -15,7 +15,7 @@ pub fn load(path: Option<&Path>) -> Result<Topology, Failure> {
 pub fn seed(path: &Path) -> Vec<u8> {
     let whole = path.canonicalize().or_else(|_| {
         let path = std::path::absolute(path)?;
-        path.parent().unwrap_or(&path).canonicalize().map(|it| it.join(path.file_name().unwrap_or_default()))
+        path.parent().unwrap_or(&path).canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default()))
     });
     whole.unwrap_or(path.into()).into_os_string().into_vec()
 }

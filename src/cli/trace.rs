@@ -38,12 +38,13 @@ pub struct Trace {
 
 fn opcode(word: &str) -> Result<Value, String> {
     let names = || crate::spec::ops().map(|(_, op)| op.name);
-    number::<u8>(word).map(Value::from).or_else(|_| {
-        names()
-            .find(|it| *it == fold(word))
-            .map(Value::from)
-            .ok_or_else(|| format!("there is no such command; {}", suggest(word, names())))
-    })
+    if let Ok(opcode) = number::<u8>(word) {
+        return Ok(opcode.into());
+    }
+    match names().find(|name| *name == fold(word)) {
+        Some(name) => Ok(name.into()),
+        None => Err(format!("there is no such command; {}", suggest(word, names()))),
+    }
 }
 
 impl Trace {
@@ -56,30 +57,32 @@ impl Trace {
         while let Some((number, line)) = lines.next() {
             match serde_json::from_slice::<Value>(&line.map_err(|error| wrong(String::new(), &error))?) {
                 Ok(record) if record["type"].is_string() => {
-                    self.wants(&record).then(|| writeln!(out, "{}", describe(record))).transpose()?
+                    if self.wants(&record) {
+                        writeln!(out, "{}", describe(record))?;
+                    }
                 }
                 // The server is still writing, or was killed.
                 Err(error) if error.is_eof() && lines.peek().is_none() => break,
                 _ => return Err(wrong(format!(":{number}"), &"this is not a line of a trace")),
-            };
+            }
         }
         Ok(DONE)
     }
 
     /// A gap in the trace shows through every filter, since it may hide a match.
     fn wants(&self, record: &Value) -> bool {
+        if record["type"] == "dropped" {
+            return true;
+        }
+        let is_command = record["type"] == "command";
+        let has_opcode = |opcode: &Value| record["name"] == *opcode || record["opcode"] == *opcode;
         let latency = record["latency_ns"].as_u64().map(Duration::from_nanos);
-        record["type"] == "dropped"
-            || (self.controller.as_ref().is_none_or(|it| record["controller"] == **it)
-                && (self.opcode.is_empty()
-                    || self
-                        .opcode
-                        .iter()
-                        .any(|it| record["type"] == "command" && [&record["name"], &record["opcode"]].contains(&it)))
-                && self.nsid.is_none_or(|it| record["nsid"] == it)
-                && (self.types.is_empty() || self.types.iter().any(|it| record["type"] == **it))
-                && (!self.errors || (record["type"] == "command" && record["status"] != 0))
-                && self.slower_than.is_none_or(|it| latency > Some(it)))
+        self.controller.as_ref().is_none_or(|name| record["controller"] == **name)
+            && (self.opcode.is_empty() || (is_command && self.opcode.iter().any(has_opcode)))
+            && self.nsid.is_none_or(|nsid| record["nsid"] == nsid)
+            && (self.types.is_empty() || self.types.iter().any(|kind| record["type"] == **kind))
+            && (!self.errors || (is_command && record["status"] != 0))
+            && self.slower_than.is_none_or(|limit| latency > Some(limit))
     }
 }
 
@@ -88,42 +91,44 @@ fn describe(mut record: Value) -> String {
     let start = format!("{:>11.6} {:<3}", number("time_us") as f64 / 1e6, text(&record["controller"]));
     let name = text(&record["name"]);
     let rest = match text(&record["type"]).as_str() {
-        "command" => {
-            // Identifiers read as in the specification, and zeros are left out.
-            let fields = record["fields"].as_object().into_iter().flatten().filter_map(|(key, value)| {
-                match (key.as_str(), value.as_u64()?) {
-                    ("lid" | "cns" | "fid" | "value", value) => Some(format!(" {key}={value:02X}h")),
-                    (_, value) => (value != 0 || key == "slba").then(|| format!(" {key}={value}")),
-                }
-            });
-            let nsid =
-                if number("nsid") == 0 { String::new() } else { format!(" nsid={}", number("nsid") as u32 as i32) };
-            let status = match record["status"].as_u64() {
-                Some(0) if number("result") == 0 => "ok".into(),
-                Some(0) => format!("ok, result {:X}h", number("result")),
-                Some(code) => {
-                    format!("{} {}: {}", Status(code as u16), text(&record["status_name"]), text(&record["cause"]))
-                }
-                None => format!("never completed: {}", text(&record["cause"])),
-            };
-            format!(
-                "q{} {name}{nsid}{} ({:.1} us) {status}",
-                number("sq"),
-                fields.collect::<String>(),
-                number("latency_ns") as f64 / 1e3
-            )
-        }
+        "command" => describe_command(&record),
         "register" => format!("register {name} ({:02X}h) = {:08X}h", number("offset"), number("value")),
         "event" => format!("event {name} ({:08X}h)", number("result")),
         "check" => format!("host check {name}: {}", text(&record["cause"])),
         "change" => format!("change from the {}: {}", text(&record["origin"]), text(&record["change"])),
         kind => {
-            record
-                .as_object_mut()
-                .into_iter()
-                .for_each(|keys| keys.retain(|key, _| !["type", "time_us", "controller"].contains(&key.as_str())));
+            if let Some(keys) = record.as_object_mut() {
+                keys.retain(|key, _| !["type", "time_us", "controller"].contains(&key.as_str()));
+            }
             format!("{kind} {}", text(&record))
         }
     };
     format!("{start} {}", rest.trim_end())
+}
+
+fn describe_command(record: &Value) -> String {
+    let number = |key: &str| record[key].as_u64().unwrap_or(0);
+    let name = text(&record["name"]);
+    // Identifiers read as in the specification, and zeros are left out.
+    let fields = record["fields"].as_object().into_iter().flatten().filter_map(|(key, value)| {
+        match (key.as_str(), value.as_u64()?) {
+            ("lid" | "cns" | "fid" | "value", value) => Some(format!(" {key}={value:02X}h")),
+            (_, value) => (value != 0 || key == "slba").then(|| format!(" {key}={value}")),
+        }
+    });
+    let nsid = if number("nsid") == 0 { String::new() } else { format!(" nsid={}", number("nsid") as u32 as i32) };
+    let status = match record["status"].as_u64() {
+        Some(0) if number("result") == 0 => "ok".into(),
+        Some(0) => format!("ok, result {:X}h", number("result")),
+        Some(code) => {
+            format!("{} {}: {}", Status(code as u16), text(&record["status_name"]), text(&record["cause"]))
+        }
+        None => format!("never completed: {}", text(&record["cause"])),
+    };
+    format!(
+        "q{} {name}{nsid}{} ({:.1} us) {status}",
+        number("sq"),
+        fields.collect::<String>(),
+        number("latency_ns") as f64 / 1e3
+    )
 }

@@ -1,4 +1,4 @@
-//! `nvreach vm`.
+//! `nvreach vm`: serves a topology, boots a guest on it, and turns how the guest ended into an exit status.
 
 use super::failure::FAILED;
 use super::{Exit, Failure, source};
@@ -81,9 +81,9 @@ pub struct Vm {
 }
 
 fn denied(name: &str) -> Result<&'static [Check], String> {
-    let (all, names) =
-        (Check::value_variants(), Check::value_variants().iter().map(Check::to_string).collect::<Vec<_>>());
-    match names.iter().position(|it| it == name) {
+    let all = Check::value_variants();
+    let names: Vec<String> = all.iter().map(Check::to_string).collect();
+    match names.iter().position(|known| known == name) {
         Some(index) => Ok(&all[index..=index]),
         None if name == "all" => Ok(all),
         None => Err(format!("there is no such host check; {}", suggest(name, names.iter().map(String::as_str)))),
@@ -92,8 +92,8 @@ fn denied(name: &str) -> Result<&'static [Check], String> {
 
 impl Vm {
     pub fn run(self) -> Exit {
-        let topology =
-            (self.connect.is_empty() && !self.no_device).then(|| source::load(self.topology.as_deref())).transpose()?;
+        let serves = self.connect.is_empty() && !self.no_device;
+        let topology = if serves { Some(source::load(self.topology.as_deref())?) } else { None };
         for path in &self.add {
             path.metadata().map_err(|error| Failure::input(format_args!("--add {}: {error}", path.display())))?;
         }
@@ -101,24 +101,24 @@ impl Vm {
         let not_started =
             |error| interrupt.status().map_or(Failure::new(NOT_STARTED, error), |status| Failure::new(status, ""));
         let scripts = Scripts::unpack(interrupt.clone()).map_err(not_started)?;
-        let server = topology.clone().map(|it| self.serve(it, &scripts)).transpose()?;
-        let boot = self
-            .prepare(&scripts, topology.as_ref(), server.as_ref().map_or(&self.connect, |it| &it.sockets))
-            .map_err(not_started)?;
+        let server = topology.clone().map(|topology| self.serve(topology, &scripts)).transpose()?;
+        let sockets = server.as_ref().map_or(&self.connect, |server| &server.sockets);
+        let boot = self.prepare(&scripts, topology.as_ref(), sockets).map_err(not_started)?;
         let ending = boot.run().map_err(not_started)?;
 
         // Some checks are settled only when the server has seen the guest go.
-        let subsystem = server.map(|it| it.subsystem.clone());
-        let raised = subsystem.is_some_and(|it| self.report_denied(&it));
+        let subsystem = server.map(|server| server.subsystem.clone());
+        let raised = subsystem.is_some_and(|subsystem| self.report_denied(&subsystem));
         if let Some(path) = &self.console
             && let Err(error) = std::fs::write(path, boot.read("console"))
         {
             log::error!("--console {}: {error}", path.display());
         }
-        boot.read("qemu")
-            .lines()
-            .filter(|it| !it.contains("terminating on signal"))
-            .for_each(|line| _ = writeln!(io::stderr(), "{line}"));
+        for line in boot.read("qemu").lines() {
+            if !line.contains("terminating on signal") {
+                let _ = writeln!(io::stderr(), "{line}");
+            }
+        }
         let (status, cause) = match ending {
             Ending::Exited(0) if raised => return Ok(FAILED),
             Ending::Exited(status) | Ending::Interrupted(status) => return Ok(status),
@@ -129,14 +129,16 @@ impl Vm {
         };
         let console = boot.read("console");
         let skipped = console.lines().count().saturating_sub(CONSOLE_LINES);
-        console.lines().skip(skipped).for_each(|line| _ = writeln!(io::stderr(), "console: {line}"));
+        for line in console.lines().skip(skipped) {
+            let _ = writeln!(io::stderr(), "console: {line}");
+        }
         Err(Failure::new(status, cause))
     }
 
     fn serve(&self, topology: Topology, scripts: &Scripts) -> Result<Server, Failure> {
         let seed = self.topology.as_deref().map(source::seed).unwrap_or_default();
-        let (dir, options) =
-            (self.run_dir.clone().unwrap_or(scripts.path("run")), Options { guest_control: true, ..self.options });
+        let dir = self.run_dir.clone().unwrap_or(scripts.path("run"));
+        let options = Options { guest_control: true, ..self.options };
         Server::start(topology, &seed, &dir, options, self.trace.as_deref()).map_err(|error| match error {
             StartError::System(cause) => Failure::new(NOT_STARTED, cause),
             input => input.into(),
@@ -158,29 +160,11 @@ impl Vm {
         let qemu = scripts.run("fetch-qemu.sh", self.qemu.as_slice())?;
         let append = self.append.join(" ");
         let interactive = self.command.is_empty() && io::stdin().is_terminal();
-
-        let mut image: Vec<OsString> =
-            vec![scripts.path("initramfs").into(), "--nvreach".into(), std::env::current_exe()?.into()];
-        let mut option = |name: &str, value: OsString| image.extend([name.into(), value]);
-        let nodes = self.namespaces.map(|count| if count == 0 { "none".into() } else { count.to_string() });
-        nodes
-            .or(topology.map(|it| expected_nodes(it, &append).to_string()))
-            .into_iter()
-            .for_each(|it| option("--nodes", it.into()));
-        topology.iter().flat_map(|it| &it.controllers).for_each(|it| option("--controller", it.name.as_str().into()));
-        self.add.iter().for_each(|path| option("--add", path.into()));
-        let mut command = self.command.clone();
-        if command.is_empty() && !interactive {
-            // A serial line has no end of file, so a shell's piped input goes in as a script.
-            io::copy(&mut io::stdin(), &mut std::fs::File::create(scripts.path(".input"))?)?;
-            option("--add", scripts.path(".input").into());
-            command = vec!["sh".into(), ".input".into()];
-        }
-        scripts.run("build-image.sh", &[image, vec!["--".into()], command].concat())?;
+        self.build_image(scripts, topology, &append, interactive)?;
 
         let memory = format!("{}M", self.memory.div_ceil(1 << 20));
-        let mut qemu_arguments =
-            [[memory, "-smp".into(), self.cpus.to_string()].map(OsString::from).into(), self.qemu_arg.clone()].concat();
+        let mut qemu_arguments: Vec<OsString> = vec![memory.into(), "-smp".into(), self.cpus.to_string().into()];
+        qemu_arguments.extend_from_slice(&self.qemu_arg);
         for (index, socket) in sockets.iter().enumerate() {
             let device = device_argument(socket, index, sockets.len());
             qemu_arguments.extend(["-device".into(), device.into()]);
@@ -197,30 +181,70 @@ impl Vm {
         })
     }
 
+    /// Builds the initramfs, which holds this program, the added files and the command to run.
+    fn build_image(
+        &self,
+        scripts: &Scripts,
+        topology: Option<&Topology>,
+        append: &str,
+        interactive: bool,
+    ) -> anyhow::Result<()> {
+        let mut image: Vec<OsString> =
+            vec![scripts.path("initramfs").into(), "--nvreach".into(), std::env::current_exe()?.into()];
+        let mut option = |name: &str, value: OsString| image.extend([name.into(), value]);
+        match (self.namespaces, topology) {
+            (Some(0), _) => option("--nodes", "none".into()),
+            (Some(count), _) => option("--nodes", count.to_string().into()),
+            (None, Some(topology)) => option("--nodes", expected_nodes(topology, append).to_string().into()),
+            (None, None) => {}
+        }
+        if let Some(topology) = topology {
+            for controller in &topology.controllers {
+                option("--controller", controller.name.as_str().into());
+            }
+        }
+        for path in &self.add {
+            option("--add", path.into());
+        }
+        let mut command = self.command.clone();
+        if command.is_empty() && !interactive {
+            // A serial line has no end of file, so a shell's piped input goes in as a script.
+            io::copy(&mut io::stdin(), &mut std::fs::File::create(scripts.path(".input"))?)?;
+            option("--add", scripts.path(".input").into());
+            command = vec!["sh".into(), ".input".into()];
+        }
+        scripts.run("build-image.sh", &[image, vec!["--".into()], command].concat())?;
+        Ok(())
+    }
+
     /// Says which denied checks were raised, and whether any was.
     fn report_denied(&self, subsystem: &Subsystem) -> bool {
-        let denied = Check::value_variants().iter().filter(|check| self.deny.iter().any(|it| it.contains(check)));
-        let counts = denied.flat_map(|&check| {
-            subsystem
-                .controllers
-                .iter()
-                .map(move |controller| (check, &controller.name, controller.reporter.checks.count(check)))
-        });
-        let raised: Vec<_> = counts.filter(|it| it.2 > 0).collect();
-        for (check, name, count) in &raised {
-            let _ =
-                writeln!(io::stderr(), "nvreach: host check {check} is denied, and was raised {count} times on {name}");
+        let denied =
+            Check::value_variants().iter().filter(|check| self.deny.iter().any(|checks| checks.contains(check)));
+        let mut raised = false;
+        for &check in denied {
+            for controller in &subsystem.controllers {
+                let name = &controller.name;
+                let count = controller.reporter.checks.count(check);
+                if count > 0 {
+                    raised = true;
+                    let _ = writeln!(
+                        io::stderr(),
+                        "nvreach: host check {check} is denied, and was raised {count} times on {name}"
+                    );
+                }
+            }
         }
-        !raised.is_empty()
+        raised
     }
 }
 
 /// Linux makes one node for a shared namespace, or without multipath one for each path.
 fn expected_nodes(topology: &Topology, append: &str) -> usize {
-    let paths = topology.controllers.iter().flat_map(|it| &it.namespaces);
+    let paths = topology.controllers.iter().flat_map(|controller| &controller.namespaces);
     let per_path = append
         .split_whitespace()
-        .filter_map(|it| it.split_once("core.multipath="))
+        .filter_map(|argument| argument.split_once("core.multipath="))
         .any(|(_, value)| value.starts_with(['N', 'n', '0']));
     if per_path { paths.count() } else { paths.collect::<BTreeSet<_>>().len() }
 }

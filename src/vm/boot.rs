@@ -18,6 +18,7 @@ use std::time::{Duration, Instant};
 /// Without `--timeout`, a guest that has not reached its job by now is taken to hang.
 const BOOT_LIMIT: Duration = Duration::from_secs(300);
 
+/// Everything that one run of a guest needs. Its *job* is the command that it was booted to run.
 pub struct Boot<'a> {
     pub scripts: &'a Scripts,
     pub qemu: OsString,
@@ -31,6 +32,7 @@ pub struct Boot<'a> {
     pub servers: &'a [PathBuf],
 }
 
+/// How a run of a guest ended.
 pub enum Ending {
     Exited(u8),
     /// With the status that a shell would report.
@@ -42,7 +44,7 @@ pub enum Ending {
     Vanished,
 }
 
-/// A descriptor that turns readable when the socket's server exits; none if it is out of our report.
+/// A descriptor that turns readable when the socket's server exits; none if its process cannot be seen from here.
 fn watch(socket: &Path) -> Result<Option<OwnedFd>> {
     let stream = UnixStream::connect(socket).with_context(|| format!("no server answers at {}", socket.display()))?;
     Ok(rustix::net::sockopt::socket_peercred(&stream).and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty())).ok())
@@ -69,9 +71,11 @@ impl Boot<'_> {
 
     pub fn run(&self) -> Result<Ending> {
         let path = |name| self.scripts.path(name);
-        let servers = self.servers.iter().map(|it| Ok((it, watch(it)?))).collect::<Result<Vec<_>>>()?;
-        let (stdout, _) = (File::create(path("stdout"))?, File::create(path("stderr"))?);
-        let (outputs, done) = ([File::open(path("stdout"))?, File::open(path("stderr"))?], AtomicBool::new(false));
+        let servers = self.servers.iter().map(|socket| Ok((socket, watch(socket)?))).collect::<Result<Vec<_>>>()?;
+        let stdout = File::create(path("stdout"))?;
+        File::create(path("stderr"))?;
+        let outputs = [File::open(path("stdout"))?, File::open(path("stderr"))?];
+        let done = AtomicBool::new(false);
         let mut command = self.scripts.command("launch.sh");
         command
             .args([&self.qemu, &self.kernel])
@@ -85,22 +89,29 @@ impl Boot<'_> {
         std::thread::scope(|scope| {
             let [stdout, stderr] = outputs;
             scope.spawn(|| {
-                follow(stdout, io::stdout(), &done).inspect_err(|_| self.scripts.interrupt.raise(libc::SIGPIPE))
+                if follow(stdout, io::stdout(), &done).is_err() {
+                    self.scripts.interrupt.raise(libc::SIGPIPE);
+                }
             });
             scope.spawn(|| follow(stderr, io::stderr(), &done));
             let outcome =
                 Child::spawn(&mut command, !self.interactive).and_then(|mut qemu| self.supervise(&mut qemu, &servers));
             done.store(true, Ordering::SeqCst);
-            Ok(outcome.context("cannot run QEMU")?.map_or_else(|ending| ending, |status| self.ending(status)))
+            match outcome.context("cannot run QEMU")? {
+                Ok(status) => Ok(self.ending(status)),
+                Err(ending) => Ok(ending),
+            }
         })
     }
 
+    /// Waits for QEMU to exit, or gives the reason to stop waiting: a signal, a dead server or a time-out.
     fn supervise(
         &self,
         qemu: &mut Child,
         servers: &[(&PathBuf, Option<OwnedFd>)],
     ) -> io::Result<Result<ExitStatus, Ending>> {
-        let (start, mut booted) = (Instant::now(), false);
+        let start = Instant::now();
+        let mut booted = false;
         let dead = |fd: &OwnedFd| poll(&mut [PollFd::new(fd, PollFlags::IN)], Some(&Timespec::default())) == Ok(1);
         let lost = || {
             let (socket, _) = servers.iter().find(|(_, fd)| fd.as_ref().is_some_and(dead))?;
@@ -121,10 +132,12 @@ impl Boot<'_> {
         Ok(outcome.and_then(|status| lost().map_or(Ok(status), Err)))
     }
 
+    /// Works out what happened once QEMU has exited, from the console and the last line of the guest's report.
     fn ending(&self, qemu: ExitStatus) -> Ending {
-        let (report, console) = (self.read("report"), self.read("console"));
+        let report = self.read("report");
+        let console = self.read("console");
         let last = report.lines().last().unwrap_or_default();
-        let no_init = ["Unable to mount root", "No working init"].iter().any(|it| console.contains(it));
+        let no_init = ["Unable to mount root", "No working init"].iter().any(|message| console.contains(message));
         match last.split_once(' ') {
             _ if no_init => {
                 Ending::NotStarted("the kernel could not run the initramfs; see `nvreach example kernel-config`".into())

@@ -31,7 +31,10 @@ impl Interrupt {
 
     /// The exit status that a shell would report for it.
     pub fn status(&self) -> Option<u8> {
-        Some(self.0.load(Ordering::SeqCst) as u8).filter(|it| *it != 0).map(|signal| 128 + signal)
+        match self.0.load(Ordering::SeqCst) as u8 {
+            0 => None,
+            signal => Some(128 + signal),
+        }
     }
 }
 
@@ -73,7 +76,8 @@ impl Drop for Child {
             if !matches!(self.process.try_wait(), Ok(None)) {
                 return;
             }
-            let (pid, deadline) = (Pid::from_child(&self.process), Instant::now() + Duration::from_secs(2));
+            let pid = Pid::from_child(&self.process);
+            let deadline = Instant::now() + Duration::from_secs(2);
             let _ = if self.group { kill_process_group(pid, signal) } else { kill_process(pid, signal) };
             let _ = self.wait(|| (Instant::now() > deadline).then_some(()));
         }

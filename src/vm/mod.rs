@@ -1,4 +1,5 @@
-//! Boots a guest on the device, by way of the scripts in `qemu-scripts/`.
+//! Runs a small Linux guest under QEMU with vfio-user sockets as its NVMe controllers, and reports how it ended.
+//! The scripts in `qemu-scripts/`, which are built into the program, fetch QEMU and a kernel and make the image.
 //!
 //! May use: nothing.
 

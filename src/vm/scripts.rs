@@ -40,7 +40,9 @@ impl Scripts {
             .permissions(private)
             .tempdir()
             .context("cannot make a temporary folder")?;
-        SCRIPTS.iter().try_for_each(|(name, text)| fs::write(dir.path().join(name), text))?;
+        for (name, text) in SCRIPTS {
+            fs::write(dir.path().join(name), text)?;
+        }
         Ok(Self { dir, interrupt })
     }
 
