@@ -34,12 +34,13 @@ struct Bits {
 
 impl Bits {
     fn new(rule: &Rule) -> Self {
-        let has = |group, kind| rule.holding(group).any(|it| it.characteristics == kind);
-        let mut suspects: Vec<u32> = rule.groups().filter(|&it| has(it, FastCopy) && has(it, NoFastCopy)).collect();
+        let has = |group, kind| rule.holding(group).any(|association| association.characteristics == kind);
+        let mut suspects: Vec<u32> =
+            rule.groups().filter(|&group| has(group, FastCopy) && has(group, NoFastCopy)).collect();
         suspects.sort_unstable();
         let words_of = |association: &Association| {
             let mut words: Vec<(usize, u64)> = Vec::new();
-            for bit in association.groups.iter().filter_map(|it| suspects.binary_search(it).ok()) {
+            for bit in association.groups.iter().filter_map(|group| suspects.binary_search(group).ok()) {
                 match words.last_mut() {
                     Some((index, word)) if *index == bit / 64 => *word |= 1 << (bit % 64),
                     _ => words.push((bit / 64, 1 << (bit % 64))),
@@ -47,7 +48,7 @@ impl Bits {
             }
             words
         };
-        let words = rule.associations().iter().map(|it| (it.id, words_of(it))).collect();
+        let words = rule.associations().iter().map(|association| (association.id, words_of(association))).collect();
         Self { suspects, words }
     }
 }
@@ -61,10 +62,14 @@ impl Rule {
                 return Some(found);
             }
             let partners = |kind: Characteristics| {
-                self.holding(group).filter(move |it| it.characteristics == kind).flat_map(|it| &words[&it.id])
+                self.holding(group)
+                    .filter(move |association| association.characteristics == kind)
+                    .flat_map(|association| &words[&association.id])
             };
             fast.fill(0);
-            partners(FastCopy).for_each(|&(index, word)| fast[index] |= word);
+            for &(index, word) in partners(FastCopy) {
+                fast[index] |= word;
+            }
             fast[own / 64] &= !(1 << (own % 64));
             if let Some(&(index, word)) = partners(NoFastCopy).find(|&&(index, word)| fast[index] & word != 0) {
                 let other = suspects[index * 64 + (fast[index] & word).trailing_zeros() as usize];
@@ -75,7 +80,7 @@ impl Rule {
     }
 
     fn contradiction_in(&self, a: u32, b: u32) -> Option<Contradiction> {
-        let find = |kind| self.joining(a, b).find(|it| it.characteristics == kind);
+        let find = |kind| self.joining(a, b).find(|association| association.characteristics == kind);
         Some(Contradiction { groups: (a, b), fast: find(FastCopy)?.id, slow: find(NoFastCopy)?.id })
     }
 }

@@ -46,7 +46,7 @@ impl Page {
             return;
         }
         self.changes += 1;
-        let find = |entries: &[Entry], id| entries.binary_search_by_key(&id, |it| it.id).ok();
+        let find = |entries: &[Entry], id| entries.binary_search_by_key(&id, |entry| entry.id).ok();
         let counts = &mut self.descriptor_changes;
         for entry in self.entries.iter() {
             let before = match find(&old, entry.id) {
@@ -56,7 +56,7 @@ impl Page {
             };
             counts.extend(before.map(|count| (entry.id, count + 1)));
         }
-        for gone in old.iter().filter(|it| find(&self.entries, it.id).is_none()) {
+        for gone in old.iter().filter(|entry| find(&self.entries, entry.id).is_none()) {
             counts.entry(gone.id).or_insert(0);
         }
         if counts.len() > REMEMBERED {
@@ -105,8 +105,9 @@ impl Page {
     fn ordered(&self) -> Vec<&Entry> {
         let mut entries: Vec<&Entry> = self.entries.iter().collect();
         if self.style.shuffled {
-            entries.sort_by_cached_key(|it| fastrand::Rng::with_seed(self.changes << 32 | u64::from(it.id)).u64(..));
-            if entries.is_sorted_by_key(|it| it.id) {
+            entries
+                .sort_by_cached_key(|entry| fastrand::Rng::with_seed(self.changes << 32 | u64::from(entry.id)).u64(..));
+            if entries.is_sorted_by_key(|entry| entry.id) {
                 entries.reverse();
             }
         }

@@ -56,8 +56,9 @@ impl Rule {
     }
 
     pub(super) fn joining(&self, a: u32, b: u32) -> impl Iterator<Item = &Association> {
-        self.holding(a)
-            .filter(move |it| if a == b { it.groups.len() == 1 } else { it.groups.binary_search(&b).is_ok() })
+        self.holding(a).filter(move |association| {
+            if a == b { association.groups.len() == 1 } else { association.groups.binary_search(&b).is_ok() }
+        })
     }
 
     pub fn associations(&self) -> &[Association] {

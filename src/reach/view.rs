@@ -40,13 +40,13 @@ impl View {
             members.entry(group).or_default().push(nsid);
         }
         let available: Vec<u32> = members.keys().copied().collect();
-        let associations = rule.associations().iter().filter_map(|it| {
+        let associations = rule.associations().iter().filter_map(|association| {
             let unavailable: Vec<u32> =
-                it.groups.iter().copied().filter(|group| available.binary_search(group).is_err()).collect();
-            (unavailable.len() < it.groups.len()).then(|| Entry {
-                id: it.id,
-                characteristics: it.characteristics as u8,
-                list: it.groups.clone(),
+                association.groups.iter().copied().filter(|group| available.binary_search(group).is_err()).collect();
+            (unavailable.len() < association.groups.len()).then(|| Entry {
+                id: association.id,
+                characteristics: association.characteristics as u8,
+                list: association.groups.clone(),
                 unavailable,
             })
         });

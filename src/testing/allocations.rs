@@ -44,7 +44,8 @@ fn reads_writes_and_copies_allocate_nothing() {
         return assert!(report.contains(" 1 passed"), "{report}");
     }
     IS_HOST.set(true);
-    let (dir, topology) = (tempfile::tempdir().unwrap(), Topology::parse(EXAMPLES[0].1, "example", None).unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let topology = Topology::parse(EXAMPLES[0].1, "example", None).unwrap();
     let options = Options { idle: Idle::Spin, ..Options::default() };
     let server = Server::start(topology, b"", &dir.path().join("run"), options, None).unwrap();
     let mut device = Device::open(&server.sockets[0]).unwrap();
@@ -56,7 +57,9 @@ fn reads_writes_and_copies_allocate_nothing() {
     };
     let mut stretch = || {
         let before = ALLOCATIONS.load(Relaxed);
-        (0..20).for_each(|_| round());
+        for _ in 0..20 {
+            round();
+        }
         ALLOCATIONS.load(Relaxed) - before
     };
     assert!(stretch() > 0, "creating the queues is counted");

@@ -77,7 +77,7 @@ impl Change {
             change: Change,
         }
         Words::try_parse_from(words.split_whitespace())
-            .map(|it| it.change)
+            .map(|parsed| parsed.change)
             .map_err(|error| format!("{} is not a change such as \"move 30 2\": {}", value::quote(words), error.kind()))
     }
 }
@@ -89,13 +89,15 @@ impl Topology {
             Change::Move { nsid, group } => self.namespace_mut(*nsid)?.group = *group,
             Change::Associate { id, groups, characteristics } => {
                 let known = self.groups();
-                if let Some(group) = groups.iter().find(|it| !known.contains(it)) {
+                if let Some(group) = groups.iter().find(|group| !known.contains(group)) {
                     return Err(format!("there is no group {group}: no namespace or association names it"));
                 }
                 self.associations.insert(*id, Association::new(*id, groups.clone(), *characteristics));
             }
             Change::Dissociate { id } => {
-                drop(self.associations.remove(id).ok_or(format!("there is no association {id}"))?)
+                if self.associations.remove(id).is_none() {
+                    return Err(format!("there is no association {id}"));
+                }
             }
             Change::Attach { nsid, controller } => {
                 if !self.attachments(*nsid, controller)?.insert(*nsid) {
@@ -147,7 +149,9 @@ impl Topology {
 
     /// Whether a running subsystem can go from `old` to this topology.
     pub fn can_follow(&self, old: &Self) -> Result<(), String> {
-        let shape = |it: &Self| it.controllers.iter().map(|it| (it.name.clone(), it.kind)).collect::<Vec<_>>();
+        let shape = |topology: &Self| {
+            topology.controllers.iter().map(|controller| (controller.name.clone(), controller.kind)).collect::<Vec<_>>()
+        };
         if shape(self) != shape(old) {
             return Err("controllers cannot be added, removed, renamed or reordered while the subsystem runs".into());
         }
@@ -160,8 +164,8 @@ impl Topology {
         }
         for (nsid, new) in &self.namespaces {
             let Some(before) = old.namespaces.get(nsid) else { continue };
-            let attached = |it: &Self| it.controllers.iter().any(|it| it.namespaces.contains(nsid));
-            if self.settings.fixed_group_ids && new.group != before.group && attached(old) {
+            let was_attached = || old.controllers.iter().any(|controller| controller.namespaces.contains(nsid));
+            if self.settings.fixed_group_ids && new.group != before.group && was_attached() {
                 return Err(format!(
                     "namespace {nsid} cannot move while it is attached, because fixed_group_ids is true"
                 ));
@@ -174,7 +178,7 @@ impl Topology {
                 ("read_only", new.read_only != before.read_only),
                 ("shared", new.shared != before.shared),
             ];
-            if let Some((key, _)) = differences.iter().find(|it| it.1) {
+            if let Some((key, _)) = differences.iter().find(|(_, differs)| *differs) {
                 return Err(format!("the {key} of namespace {nsid} cannot change while it exists; delete it first"));
             }
         }

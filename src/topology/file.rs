@@ -62,7 +62,7 @@ impl Topology {
             .and_then(|()| text::check_density(text))
             .map_err(|cause| format!("{name}: {cause}"))?;
         let root = DeTable::parse(text).map_err(|error| {
-            let at = error.span().map_or(0, |it| it.start);
+            let at = error.span().map_or(0, |span| span.start);
             Located(at, format!("{}{}", error.message(), text::lookalike(text, at).unwrap_or_default()))
         });
         let mut lines = Lines::new(text, name);
@@ -117,7 +117,7 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
     match topology.validate() {
         Ok(_) => Ok(topology),
         Err(Mistake { place, key, cause }) => {
-            Err(Located(sections.get(&place).map_or(0, |it| it.place_of(key)), cause))
+            Err(Located(sections.get(&place).map_or(0, |section| section.place_of(key)), cause))
         }
     }
 }
@@ -235,7 +235,7 @@ fn nqn(text: &str) -> Result<String, String> {
 }
 
 fn pci_id(text: &str) -> Result<(u16, u16), String> {
-    let half = |it: &str| u16::from_str_radix(value::fold(it).trim_start_matches("0x"), 16).ok();
+    let half = |digits: &str| u16::from_str_radix(value::fold(digits).trim_start_matches("0x"), 16).ok();
     let pair = text.split_once(':').and_then(|(vendor, device)| half(vendor).zip(half(device)));
     pair.filter(|(vendor, _)| ![0, 0xffff].contains(vendor))
         .ok_or_else(|| format!("{} is not a vendor and a device in hexadecimal, such as \"1234:4e52\"", quote(text)))

@@ -111,8 +111,8 @@ pub enum ControllerKind {
 impl Topology {
     /// The place in `controllers` of the one called `name`.
     pub fn controller(&self, name: &str) -> Result<usize, String> {
-        self.controllers.iter().position(|it| it.name == name).ok_or_else(|| {
-            let names: Vec<&str> = self.controllers.iter().map(|it| it.name.as_str()).collect();
+        self.controllers.iter().position(|controller| controller.name == name).ok_or_else(|| {
+            let names: Vec<&str> = self.controllers.iter().map(|controller| controller.name.as_str()).collect();
             format!("there is no controller {name:?}; there is {}", names.join(", "))
         })
     }
@@ -124,7 +124,7 @@ impl Topology {
 
     /// Every group that a namespace or an association names.
     pub fn groups(&self) -> BTreeSet<u32> {
-        let associated = self.associations.values().flat_map(|it| it.groups.iter().copied());
-        self.namespaces.values().map(|it| it.group).chain(associated).collect()
+        let associated = self.associations.values().flat_map(|association| association.groups.iter().copied());
+        self.namespaces.values().map(|namespace| namespace.group).chain(associated).collect()
     }
 }

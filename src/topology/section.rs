@@ -9,6 +9,7 @@ pub struct Located(pub usize, pub String);
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
+/// One table of the file, whose keys are all known ones. `at` is the byte at which it starts.
 pub struct Section<'a> {
     pub at: usize,
     name: &'static str,
@@ -21,7 +22,8 @@ impl<'a> Section<'a> {
         let mut values = Vec::with_capacity(table.len());
         for (key, value) in table {
             let (at, key) = (key.span().start, key.get_ref().as_ref());
-            let found = known.iter().find(|it| **it == key).or_else(|| known.iter().find(|it| fold(it) == fold(key)));
+            let found =
+                known.iter().find(|name| **name == key).or_else(|| known.iter().find(|name| fold(name) == fold(key)));
             let Some(&found) = found else {
                 let hint = suggest(key, known.iter().copied());
                 return Err(Located(at, format!("unknown key {} in {name}; {hint}", quote(key))));
@@ -41,7 +43,7 @@ impl<'a> Section<'a> {
 
     /// Where `key` stands, or the table itself if it is absent.
     pub fn place_of(&self, key: &str) -> usize {
-        self.value(key).ok().flatten().map_or(self.at, |it| it.span().start)
+        self.value(key).ok().flatten().map_or(self.at, |value| value.span().start)
     }
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>, Located> {
@@ -63,17 +65,18 @@ impl<'a> Section<'a> {
 
     /// The tables under `key`, in the file's order, however the key is spelled each time.
     pub fn tables(&self, key: &'static str, known: &[&'static str], limit: usize) -> Result<Vec<Self>, Located> {
-        let mut tables: Vec<&Value> = self.values.iter().filter(|it| it.0 == key).flat_map(|it| items(it.1)).collect();
-        tables.sort_by_key(|it| it.span().start);
+        let mut tables: Vec<&Value> =
+            self.values.iter().filter(|(name, _)| *name == key).flat_map(|(_, value)| items(value)).collect();
+        tables.sort_by_key(|table| table.span().start);
         if let Some(extra) = tables.get(limit) {
             return Err(Located(
                 extra.span().start,
                 format!("{} {key} tables are past the limit of {limit}", tables.len()),
             ));
         }
-        let section = |it: &'a Value| match it.get_ref() {
-            DeValue::Table(table) => Self::new(key, it.span().start, table, known),
-            _ => Err(Located(it.span().start, format!("{key} must be a table, written [[{key}]]"))),
+        let section = |value: &'a Value| match value.get_ref() {
+            DeValue::Table(table) => Self::new(key, value.span().start, table, known),
+            _ => Err(Located(value.span().start, format!("{key} must be a table, written [[{key}]]"))),
         };
         tables.into_iter().map(section).collect()
     }
@@ -97,13 +100,13 @@ fn scalar<T>(key: &str, value: &Value, parse: impl Fn(&str) -> Result<T, String>
             Err("the text is not UTF-8; save the file as UTF-8".into())
         }
         DeValue::String(text) => parse(text),
-        DeValue::Integer(it) if it.radix() == 10 => parse(it.as_str()),
-        DeValue::Integer(it) => match u64::from_str_radix(it.as_str(), it.radix()) {
+        DeValue::Integer(integer) if integer.radix() == 10 => parse(integer.as_str()),
+        DeValue::Integer(integer) => match u64::from_str_radix(integer.as_str(), integer.radix()) {
             Ok(number) => parse(&number.to_string()),
             Err(error) => Err(error.to_string()),
         },
-        DeValue::Float(it) => parse(it.as_str()),
-        DeValue::Boolean(it) => parse(&it.to_string()),
+        DeValue::Float(float) => parse(float.as_str()),
+        DeValue::Boolean(flag) => parse(&flag.to_string()),
         other => Err(format!("expected a single value, found {}", other.type_str())),
     };
     parsed.map_err(|cause| Located(value.span().start, format!("{key}: {cause}")))

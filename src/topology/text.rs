@@ -40,7 +40,7 @@ pub(super) fn check_density(text: &str) -> Result<(), String> {
         tokens += 1;
         for byte in line.bytes() {
             if quote.is_some() {
-                quote = quote.filter(|it| *it != byte);
+                quote = quote.filter(|opening| *opening != byte);
                 continue;
             }
             // A word is one token, and so is a stretch of blanks.
@@ -67,8 +67,9 @@ pub(super) fn check_density(text: &str) -> Result<(), String> {
 
 /// A hint, if the line of a syntax error has what a web page or a word processor puts for a space or a quote.
 pub(super) fn lookalike(text: &str, at: usize) -> Option<String> {
-    let start = text.get(..at)?.rfind('\n').map_or(0, |it| it + 1);
-    let found = text[start..].lines().next()?.chars().find(|it| "\u{a0}\u{200b}\u{3000}‘’“”".contains(*it))?;
+    let start = text.get(..at)?.rfind('\n').map_or(0, |newline| newline + 1);
+    let found =
+        text[start..].lines().next()?.chars().find(|character| "\u{a0}\u{200b}\u{3000}‘’“”".contains(*character))?;
     Some(format!("; the line has U+{:04X}, where TOML takes only plain spaces and quotes", u32::from(found)))
 }
 

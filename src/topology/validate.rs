@@ -55,8 +55,8 @@ impl Topology {
     }
 
     fn check_settings(&self) -> Result<(), Mistake> {
-        let (place, Settings { max_nsid, max_transfer, capacity, new_namespace_group, .. }) =
-            (Place::Subsystem, &self.settings);
+        let place = Place::Subsystem;
+        let Settings { max_nsid, max_transfer, capacity, new_namespace_group, .. } = &self.settings;
         let nsids = (1..=MAX_NAMESPACES).contains(max_nsid);
         place.check(nsids, "max_nsid", format_args!("needs a max_nsid from 1 to the limit of {MAX_NAMESPACES}"))?;
         let transfer = max_transfer.is_power_of_two() && (8 << 10..=2 << 20).contains(max_transfer);
@@ -70,7 +70,7 @@ impl Topology {
             "new_namespace_group",
             format_args!("names group 0, which is reserved"),
         )?;
-        let used = self.namespaces.values().filter_map(|it| it.size).fold(0, u64::saturating_add);
+        let used = self.namespaces.values().filter_map(|namespace| namespace.size).fold(0, u64::saturating_add);
         let capacity = capacity.unwrap_or(u64::MAX);
         let (capacity_text, used_text) = (show_size(capacity), show_size(used));
         place.check(
@@ -158,11 +158,10 @@ impl Topology {
             )?;
         }
         let rule = Rule::new(self.associations.values().cloned().collect());
-        match rule.contradiction() {
-            None => Ok(rule),
-            Some(it) => {
-                Err(Mistake { place: Place::Association(it.fast.max(it.slow)), key: "groups", cause: it.to_string() })
-            }
+        if let Some(contradiction) = rule.contradiction() {
+            let place = Place::Association(contradiction.fast.max(contradiction.slow));
+            return Err(Mistake { place, key: "groups", cause: contradiction.to_string() });
         }
+        Ok(rule)
     }
 }

@@ -48,8 +48,11 @@ pub static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
     let mut all = Vec::new();
     // The values are those of the opcode's fields, in their order.
     let mut add = |op: &'static Op, nsid, values: &[u64], data: &[u8]| {
-        let command = op.fields.iter().zip(values).fold(Command::new(op, nsid), |it, (field, n)| it.with(*field, *n));
-        let admin = spec::ops().any(|(admin, it)| admin && it.name == op.name);
+        let mut command = Command::new(op, nsid);
+        for (field, value) in op.fields.iter().zip(values) {
+            command = command.with(*field, *value);
+        }
+        let admin = spec::ops().any(|(admin, known)| admin && known.name == op.name);
         all.push(Sample { admin, op, command, data: data.into() });
     };
     for (cns, nsid, csi) in

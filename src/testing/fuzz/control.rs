@@ -38,7 +38,7 @@ pub const REQUESTS: &[&str] = &[
 pub fn seeds() -> Vec<Vec<u8>> {
     let apply = json!({"verb": "apply", "topology": guest::TOPOLOGY, "name": "new", "directory": "."});
     let apply = format!("{}\n{apply}\n{}", REQUESTS[1], REQUESTS[0]);
-    REQUESTS.chunks(3).map(|it| it.join("\n")).chain([apply]).map(Vec::from).collect()
+    REQUESTS.chunks(3).map(|requests| requests.join("\n")).chain([apply]).map(Vec::from).collect()
 }
 
 pub fn run(data: &[u8]) -> usize {
@@ -46,16 +46,16 @@ pub fn run(data: &[u8]) -> usize {
     let ask = |request: &[u8]| {
         // Only `apply` can name a file, and only from the host.
         let parsed = serde_json::from_slice::<Value>(request).unwrap_or_default();
-        let from_host = parsed["verb"].as_str().is_some_and(|it| it != "apply") && request.len().is_multiple_of(2);
+        let from_host = parsed["verb"].as_str().is_some_and(|verb| verb != "apply") && request.len().is_multiple_of(2);
         let before = subsystem.snapshot().generation;
         let reply = answer(&subsystem, request, if from_host { Origin::Host } else { Origin::Guest });
         let (done, now) = (reply["ok"].as_bool().unwrap(), subsystem.snapshot());
         assert!(done || (reply["error"].is_string() && now.generation == before), "a refusal changed something");
-        assert!(now.topology.namespaces.values().all(|it| it.file.is_none()), "a guest named a file");
+        assert!(now.topology.namespaces.values().all(|namespace| namespace.file.is_none()), "a guest named a file");
         assert!(now.used() <= 2 << 20, "the namespaces are past the capacity");
         done
     };
-    let done = data.split(|byte| *byte == b'\n').take(32).filter(|it| ask(it)).count();
+    let done = data.split(|byte| *byte == b'\n').take(32).filter(|request| ask(request)).count();
     assert!(ask(REQUESTS[0].as_bytes()));
     done
 }

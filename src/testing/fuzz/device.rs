@@ -149,7 +149,9 @@ impl Driver {
 
     fn create_pair(&mut self, queue: u16, cq: u16) {
         self.forget(queue);
-        create_queues(queue, cq).into_iter().for_each(|it| self.admin(it));
+        for command in create_queues(queue, cq) {
+            self.admin(command);
+        }
     }
 
     fn enable(&mut self, css: u8) {
@@ -262,13 +264,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
     for (number, group) in (0..).zip(samples.rchunks(18)) {
         for pointers in [0, 3] {
             let options = step(&[number + pointers, number, pointers, number, number, number]);
-            let commands = group.iter().map(|it| step(&[0, *it, pointers]));
+            let commands = group.iter().map(|sample| step(&[0, *sample, pointers]));
             seeds.push([options].into_iter().chain(commands).flatten().collect());
         }
     }
     let others = (24..48).flat_map(|kind| [step(&[kind]), step(&[0, 34]), step(&[46, kind - 20])]);
     let others: Vec<_> = others.collect();
-    seeds.extend((0..).zip(others.chunks(12)).map(|(mode, it)| [&step(&[mode]), it.as_flattened()].concat()));
+    seeds.extend((0..).zip(others.chunks(12)).map(|(mode, steps)| [&step(&[mode]), steps.as_flattened()].concat()));
     seeds
 }
 
@@ -284,10 +286,11 @@ pub fn run(data: &[u8]) -> usize {
         image_io: input.pick(&[ImageIo::Uring, ImageIo::Threads]),
         ..Options::default()
     };
-    let (mut topology, threads) = (guest::topology(), options.threads.into());
+    let mut topology = guest::topology();
+    let threads = options.threads.into();
     let folder = input.pick(&[false, true, true, false]).then(|| tempfile::tempdir().unwrap());
-    topology.namespaces.get_mut(&2).unwrap().file = folder.as_ref().map(|it| it.path().join("image"));
-    let names = topology.controllers.iter().map(|it| it.name.clone()).collect();
+    topology.namespaces.get_mut(&2).unwrap().file = folder.as_ref().map(|folder| folder.path().join("image"));
+    let names = topology.controllers.iter().map(|controller| controller.name.clone()).collect();
     let tracer = (input.below(4) == 2).then(|| Tracer::start(Memory::new(0).0, names).unwrap());
     let subsystem = Arc::new(Subsystem::new(topology, b"fuzz", threads, tracer).unwrap());
     let index = usize::from(input.below(16) == 15);
@@ -301,7 +304,9 @@ pub fn run(data: &[u8]) -> usize {
     driver.enable(if index == 0 { Cc::CSS_ALL } else { Cc::CSS_ADMIN_ONLY });
     driver.create_pair(1, 1);
     driver.succeeded = 0;
-    steps.for_each(|mut input| driver.step(&mut input));
+    for mut input in steps {
+        driver.step(&mut input);
+    }
 
     let succeeded = driver.succeeded;
     driver.take_spare_away();

@@ -35,7 +35,7 @@ const OVERRUN: [[u8; 8]; 6] = [
 ];
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    [&PROGRAM[..], &OVERRUN].map(|it| [&[16, 16, 4, 0, 0, 1, 0, 2], it.as_flattened()].concat()).into()
+    [&PROGRAM[..], &OVERRUN].map(|program| [&[16, 16, 4, 0, 0, 1, 0, 2], program.as_flattened()].concat()).into()
 }
 
 pub fn run(data: &[u8]) -> usize {
@@ -54,7 +54,10 @@ pub fn run(data: &[u8]) -> usize {
     }
     for (cell, length) in cells.iter().zip(lengths) {
         let margins = [&cell[..MARGIN], &cell[MARGIN + length..]];
-        assert!(margins.iter().all(|it| **it == [CANARY; CELL][..it.len()]), "the program wrote outside its ranges");
+        assert!(
+            margins.iter().all(|margin| **margin == [CANARY; CELL][..margin.len()]),
+            "the program wrote outside its ranges"
+        );
     }
     1
 }

@@ -45,6 +45,8 @@ impl<'a> Input<'a> {
     pub fn spoil(&mut self, bytes: &mut [u8]) {
         let (at, width, value) = (usize::from(self.word()), self.pick(&[4, 1, 2, 8]), self.number());
         let at = at % bytes.len().max(1) / width * width;
-        bytes[at..].iter_mut().zip(&value.to_le_bytes()[..width]).for_each(|(byte, new)| *byte = *new);
+        for (byte, new) in bytes[at..].iter_mut().zip(&value.to_le_bytes()[..width]) {
+            *byte = *new;
+        }
     }
 }

@@ -51,7 +51,7 @@ impl Script {
             }
             (_, kind @ (cns::ACTIVE_LIST | cns::SET_ACTIVE_LIST)) => {
                 let listed = |nsid: &u32| kind == cns::ACTIVE_LIST || u64::from(csi(*nsid)) == command.get(CSI);
-                (1..=6).filter(|it| *it > command.nsid()).filter(listed).flat_map(u32::to_le_bytes).collect()
+                (1..=6).filter(|nsid| *nsid > command.nsid()).filter(listed).flat_map(u32::to_le_bytes).collect()
             }
             (_, cns::DESCRIPTORS) => {
                 let mut head = Descriptor::default();
@@ -118,14 +118,17 @@ impl Transport for Scripted {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let texts = EXAMPLES.iter().map(|it| it.1).chain([super::guest::TOPOLOGY]);
+    let texts = EXAMPLES.iter().map(|(_, text)| *text).chain([super::guest::TOPOLOGY]);
     let reports =
-        texts.flat_map(|it| ControllerReport::of_topology(&Topology::parse(it, "seed", None).unwrap()).unwrap());
+        texts.flat_map(|text| ControllerReport::of_topology(&Topology::parse(text, "seed", None).unwrap()).unwrap());
     let seed = |logs: [Vec<u8>; 2]| {
-        let logs = logs.map(|it| [(it.len() as u16).as_bytes(), &it].concat());
+        let logs = logs.map(|log| [(log.len() as u16).as_bytes(), &log].concat());
         [&[3], &logs.concat()[..], &[0; 600]].concat()
     };
-    reports.filter_map(|it| it.pages).map(|it| seed([it.groups.bytes, it.associations.bytes])).collect()
+    reports
+        .filter_map(|report| report.pages)
+        .map(|pages| seed([pages.groups.bytes, pages.associations.bytes]))
+        .collect()
 }
 
 pub fn run(data: &[u8]) -> usize {
@@ -141,15 +144,21 @@ pub fn run(data: &[u8]) -> usize {
     let Ok(mut device) = Device::new(transport) else { return 0 };
 
     let report = ControllerReport::of_device(&mut device);
-    let decoded = report.as_ref().is_ok_and(|it| it.pages.is_some());
-    report.into_iter().for_each(|it| show_all(&[it]));
+    let decoded = report.as_ref().is_ok_and(|report| report.pages.is_some());
+    if let Ok(report) = report {
+        show_all(&[report]);
+    }
     // Each change gives the first group another ID, so that the cases about changes have something to judge.
     let mut stimulus = |step: u32| {
         let first_id = size_of::<crate::spec::reachability::Header>();
-        script.borrow_mut().logs[0].iter_mut().skip(first_id).take(1).for_each(|it| *it ^= step as u8);
+        if let Some(byte) = script.borrow_mut().logs[0].get_mut(first_id) {
+            *byte ^= step as u8;
+        }
         Ok(())
     };
     let report = check::run(&mut device, flags & 2 != 0, Some(&mut stimulus));
-    Format::value_variants().iter().for_each(|format| report.write(*format, "fuzz", &mut Vec::new()).unwrap());
+    for format in Format::value_variants() {
+        report.write(*format, "fuzz", &mut Vec::new()).unwrap();
+    }
     decoded.into()
 }

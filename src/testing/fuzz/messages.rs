@@ -65,7 +65,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     ];
     [greeting.concat(), identify.concat()]
         .iter()
-        .flat_map(|it| [0, 1].map(|mode| [&[mode], &it[..]].concat()))
+        .flat_map(|messages| [0, 1].map(|mode| [&[mode], &messages[..]].concat()))
         .collect()
 }
 

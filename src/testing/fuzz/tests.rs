@@ -19,7 +19,7 @@ fn watch_workers() {
         let report = panic::take_hook();
         panic::set_hook(Box::new(move |info| {
             // A test's own thread is named by its path.
-            if std::thread::current().name().is_some_and(|it| it != "main" && !it.contains("::")) {
+            if std::thread::current().name().is_some_and(|name| name != "main" && !name.contains("::")) {
                 WORKER_PANICKED.store(true, SeqCst);
             }
             report(info);
@@ -51,10 +51,11 @@ fn survive(run: fn(&[u8]) -> usize, data: &[u8]) -> usize {
 fn quick_run(run: fn(&[u8]) -> usize, seeds: &[Vec<u8>], rounds: usize) {
     survive(run, &[]);
     // Not all: a seed may hold its commands up with a fault rule.
-    let sound = seeds.iter().filter(|it| survive(run, it) > 0).count();
+    let sound = seeds.iter().filter(|seed| survive(run, seed) > 0).count();
     assert!(sound > seeds.len() / 2, "only {sound} of {} seeds get past the first check", seeds.len());
     let mut random = fastrand::Rng::with_seed(1);
-    let accepted = seeds.iter().cycle().take(rounds).filter(|it| survive(run, &mutate(&mut random, it)) > 0).count();
+    let accepted =
+        seeds.iter().cycle().take(rounds).filter(|seed| survive(run, &mutate(&mut random, seed)) > 0).count();
     assert!(accepted > rounds / 50, "only {accepted} of {rounds} mutations get past the first check");
 }
 

@@ -51,7 +51,7 @@ change = "associate 1 1,2 --characteristics reachable"
 "#;
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let texts = EXAMPLES.iter().map(|it| it.1).chain([EVERY_KEY, super::guest::TOPOLOGY]);
+    let texts = EXAMPLES.iter().map(|(_, text)| *text).chain([EVERY_KEY, super::guest::TOPOLOGY]);
     let utf16 = format!("\u{feff}{}", EVERY_KEY.replace('\n', "\r\n"));
     texts.map(Vec::from).chain([utf16.encode_utf16().flat_map(u16::to_le_bytes).collect()]).collect()
 }
