@@ -42,6 +42,16 @@ impl Kind {
         }
     }
 
+    /// Whether its namespaces are made of logical blocks, and so have an LBA format, can be the
+    /// source of a Copy, and come under the NVM command set's Identify data and features.
+    #[inline]
+    pub fn has_blocks(self) -> bool {
+        match self {
+            Self::Block => true,
+            Self::Memory | Self::Compute => false,
+        }
+    }
+
     /// The Command Set Identifier.
     pub fn csi(self) -> u8 {
         self.names().csi

@@ -68,7 +68,7 @@ impl FaultRule {
             return wrong("lba", "lba matches I/O commands only");
         }
         if let (Some(_), Opcode::Named(name)) = (&spec.lba, &opcode)
-            && (*name == nvm::FLUSH.name || Kind::Block.io_ops().iter().all(|op| op.name != *name))
+            && !has_blocks(name)
         {
             return wrong("lba", &format!("{name} has no blocks, so lba would never match"));
         }
@@ -137,6 +137,12 @@ fn opcode(spec: &FaultSpec) -> Result<(Opcode, bool), Wrong> {
             Err(("opcode", format!("there is no command {}; {hint}", quote(text))))
         }
     }
+}
+
+/// Whether the I/O command of that name is about some blocks of its namespace.
+fn has_blocks(name: &str) -> bool {
+    let mut ops = Kind::ALL.into_iter().filter(|kind| kind.has_blocks()).flat_map(Kind::io_ops);
+    name != nvm::FLUSH.name && ops.any(|op| op.name == name)
 }
 
 fn blocks(text: &str) -> Result<RangeInclusive<u64>, String> {

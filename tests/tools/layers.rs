@@ -75,7 +75,7 @@ fn scan(stream: TokenStream, module: &Module, found: &mut Vec<Module>) {
             let module = module.iter().cloned().chain(inline_module.map(TokenTree::to_string)).collect();
             scan(group.stream(), &module, found);
         } else if (is(token, "crate") || is(token, "super"))
-            && tokens.get(place + 1).is_some_and(|token| is(token, ":"))
+            && tokens.get(place + 1).is_some_and(|token| is(token, ":") || is(token, "as"))
             && !before(3).is_some_and(|token| is(token, "super"))
         {
             follow(&tokens[place..], module.clone(), found);
@@ -152,6 +152,7 @@ fn an_import_that_runs_the_wrong_way_is_found_however_it_is_written() {
         ("device/queue/mod.rs", "mod inner { use super::super::commands; }", circle),
         ("device/queue/pass.rs", "use crate::vm::Boot;", "device/queue/mod.rs should say"),
         ("device/queue/pass.rs", "use crate::device;", "device/queue/mod.rs uses device, which is no layer"),
+        ("device/queue/pass.rs", "use crate as root;", "device/queue/mod.rs uses , which is no layer"),
         ("topology/file.rs", "use crate::device::programs::ebpf;", "topology/mod.rs is in a circle"),
     ] {
         let mut sources = sources();

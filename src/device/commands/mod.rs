@@ -1,7 +1,7 @@
 //! What commands mean. A handler is given a command and a context, and answers with a step.
 //!
-//! From the top: `admin` and `sets` hold the tables and the handlers, `filters` is the one way to a
-//! namespace's blocks, `data` moves the bytes, and `context` says what a handler may touch.
+//! From the top: `admin` and `sets` hold the tables and the handlers, `filters` is an I/O command's way
+//! to its blocks, `data` moves the bytes, and `context` says what a handler may touch.
 //!
 //! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `programs`, `storage`, `dma`, `diagnostics`,
 //! `options`, `topology`, `reach`, `spec`, `util`.

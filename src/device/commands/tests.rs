@@ -1,18 +1,17 @@
 //! What a filter can count on. The one filter that there is cannot show it through a socket.
 
 use super::context::IoContext;
-use super::data::{Access, Blocks, CopyRules, Filter, Next, Operation, check_copy};
+use super::data::{Blocks, CopyRules, Filter, Next, Operation, check_copy};
 use crate::device::connection::Connection;
 use crate::device::diagnostics::Refusal;
 use crate::device::dma::{Bus, Lost, Mapping, SharedFiles};
 use crate::device::options::Options;
-use crate::device::queue::Step;
+use crate::device::queue::{Request, Step};
 use crate::device::subsystem::{Filters, Subsystem};
 use crate::spec::nvm::{COPY, DESFMT, SourceRange};
 use crate::spec::status::{INVALID_FIELD, LBA_OUT_OF_RANGE};
 use crate::spec::{Command, PAGE};
 use crate::topology::Topology;
-use std::cell::Cell;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use zerocopy::IntoBytes;
@@ -30,28 +29,22 @@ fn with_context<T>(nsid: u32, test: impl FnOnce(&IoContext) -> T) -> T {
     let topology = Topology::parse(TOPOLOGY, "topology", Some(folder.path())).unwrap();
     let subsystem = Arc::new(Subsystem::new(topology, b"", 1, None).unwrap());
     let (snapshot, connection) = (subsystem.snapshot(), Connection::new(subsystem, 0, Options::default()).unwrap());
-    let allocated = snapshot.allocated(nsid).unwrap();
-    test(&IoContext {
-        command: &Command::new(&COPY, nsid).with(DESFMT, 2u8),
-        namespace: &allocated.namespace,
-        allocated,
-        namespaces: connection.namespaces(&snapshot),
-        features: &connection.features,
-        tally: &Cell::default(),
-        fail_at: None,
-        synced: false,
-        one_thread: true,
-    })
+    let mut request = Request::new(1, Command::new(&COPY, nsid).with(DESFMT, 2u8));
+    test(&IoContext::new(
+        &connection,
+        connection.namespaces(&snapshot),
+        snapshot.allocated(nsid).unwrap(),
+        &mut request,
+    ))
 }
 
 /// A filter that signs what comes back up through it.
-fn signing<const DIGIT: u64>(io: &IoContext, access: Access, next: Next) -> Result<Step, Refusal> {
-    let Step::Done(below) = next.run(io, access)? else { panic!("a Verify in memory is done at once") };
-    Ok(Step::Done(10 * below + DIGIT))
+fn signing<const DIGIT: u64>(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Refusal> {
+    Step::then(next.run(io, operation), |outcome| Ok(Step::Done(10 * outcome? + DIGIT)))
 }
 
 #[test]
-fn an_access_goes_down_through_the_filters_that_apply_and_comes_back_up() {
+fn an_operation_goes_down_through_the_filters_that_apply_and_comes_back_up() {
     static TABLE: &[Filter] = &[
         Filter { bit: Filters::PAGE_CACHE, run: signing::<1> },
         Filter { bit: Filters::NONE, run: signing::<2> },
@@ -59,8 +52,8 @@ fn an_access_goes_down_through_the_filters_that_apply_and_comes_back_up() {
     ];
     for (filters, signatures) in [(Filters::PAGE_CACHE, 31), (Filters::NONE, 0)] {
         with_context(PLAIN, |io| {
-            let access = Access { operation: Operation::Verify(Blocks { first: 0, count: 8 }), write_through: false };
-            let step = Next { table: TABLE, filters }.run(io, access);
+            let operation = Operation::Verify(Blocks { first: 0, count: 8 });
+            let step = Next { table: TABLE, filters }.run(io, operation);
             assert!(matches!(step, Ok(Step::Done(result)) if result == signatures));
             assert_eq!(io.tally.get().bytes_read, 4096, "it has reached the store");
         });

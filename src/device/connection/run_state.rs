@@ -82,7 +82,7 @@ impl RunState {
         }
     }
 
-    /// Says whether [`Self::report_halted_work`] is to keep quiet about that kind of halt.
+    /// With `reported`, [`Self::report_halted_work`] keeps quiet about that kind of halt. Without, it speaks once more.
     pub fn set_halt_reported(&self, halt: Halt, reported: bool) {
         self.halt_reported[halt as usize].store(reported, Relaxed);
     }

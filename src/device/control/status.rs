@@ -1,7 +1,6 @@
 //! The replies to `status` and `fault-list`.
 
 use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Origin, Snapshot, Subsystem};
-use crate::spec::Kind;
 use crate::spec::admin::Event;
 use crate::topology::FaultSpec;
 use crate::util::threads::lock;
@@ -38,7 +37,7 @@ fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin
         "kind": namespace.kind.name(),
         "group": allocated.group,
         "size": namespace.size,
-        "block_size": (namespace.kind == Kind::Block).then_some(namespace.format.block_size()),
+        "block_size": namespace.kind.has_blocks().then_some(namespace.format.block_size()),
         "read_only": namespace.read_only,
         "shared": namespace.shared,
         "file": file.map(|path| path.to_string_lossy()),

@@ -83,7 +83,7 @@ impl Controller {
         self.admin_queue.reset(&Ack::unawaited());
         self.io_queues.reset();
         // Nobody else can take the results of the admin queue's jobs, so this thread waits by taking them.
-        while self.admin_queue.is_touching_data() {
+        while self.admin_queue.may_touch_namespaces() {
             state.waker.sleep(&[], Some(Duration::from_millis(100)));
             self.admin_queue.refresh();
             self.admin_queue.collect();

@@ -34,7 +34,7 @@ struct AdminWatch {
 }
 
 /// What the thread keeps for one connected controller.
-struct Client {
+struct PolledController {
     queues: QueueSet,
     watch: Option<AdminWatch>,
     turn: Turn,
@@ -44,34 +44,35 @@ pub struct Poller {
     number: usize,
     inbox: Receiver<Order>,
     waker: Arc<Waker>,
-    clients: Vec<Client>,
+    controllers: Vec<PolledController>,
 }
 
 impl Poller {
     pub fn new(number: usize, inbox: Receiver<Order>, waker: Arc<Waker>) -> Self {
-        Self { number, inbox, waker, clients: Vec::new() }
+        Self { number, inbox, waker, controllers: Vec::new() }
     }
 
     pub fn run<E: Executor>(mut self) {
         let mut backoff = Backoff::new(SPIN);
         let (mut now, mut next_sweep) = (Instant::now(), Instant::now());
         loop {
-            let sweep = now >= next_sweep || !self.clients.iter().any(|client| client.queues.is_hot());
+            let sweep = now >= next_sweep || !self.controllers.iter().any(|polled| polled.queues.is_hot());
             if sweep {
                 next_sweep = now + SWEEP;
                 if !self.obey() {
                     return;
                 }
-                for Client { queues, watch, .. } in &mut self.clients {
+                for PolledController { queues, watch, .. } in &mut self.controllers {
                     if let Some(watch) = watch {
                         watch.look(&queues.connection, now);
                     }
                 }
             }
             let mut progress = false;
-            for place in 0..self.clients.len() {
-                let in_turn = self.clients[place].turn.has_come(now, self.clients.iter().map(|client| client.turn));
-                let Client { queues, turn, .. } = &mut self.clients[place];
+            for place in 0..self.controllers.len() {
+                let in_turn =
+                    self.controllers[place].turn.has_come(now, self.controllers.iter().map(|polled| polled.turn));
+                let PolledController { queues, turn, .. } = &mut self.controllers[place];
                 let (started, worked) = (now, queues.poll::<E>(now, sweep, in_turn));
                 // A controller that has to wait for its turn may have commands, so the thread must not sleep.
                 progress |= !in_turn;
@@ -85,7 +86,8 @@ impl Poller {
             }
             if progress {
                 backoff.worked(now);
-            } else if let Some(nap) = backoff.nap(now).or(self.clients.is_empty().then_some(SPIN)).filter(|_| sweep) {
+            } else if let Some(nap) = backoff.nap(now).or(self.controllers.is_empty().then_some(SPIN)).filter(|_| sweep)
+            {
                 self.rest(now, nap);
                 now = Instant::now();
                 next_sweep = now;
@@ -102,31 +104,31 @@ impl Poller {
                 Err(error) => return error == TryRecvError::Empty,
                 Ok(Order::Attach(connection, _ack)) => {
                     let queues = QueueSet::new(connection, self.number, self.waker.clone());
-                    self.clients.push(Client { queues, watch: None, turn: Turn::new(Instant::now()) });
+                    self.controllers.push(PolledController { queues, watch: None, turn: Turn::new(Instant::now()) });
                 }
-                Ok(Order::Detach(controller, _ack)) => self.clients.retain(|client| client.controller() != controller),
+                Ok(Order::Detach(controller, _ack)) => self.controllers.retain(|polled| polled.index() != controller),
                 Ok(Order::Watch(controller, on, _ack)) => {
-                    if let Some(client) = self.client(controller) {
-                        client.watch = on.then(|| AdminWatch { admin_doorbells: 0, next_search: Instant::now() });
+                    if let Some(polled) = self.find(controller) {
+                        polled.watch = on.then(|| AdminWatch { admin_doorbells: 0, next_search: Instant::now() });
                     }
                 }
                 Ok(Order::Run(controller, work)) => {
-                    if let Some(client) = self.client(controller) {
-                        work(&mut client.queues);
+                    if let Some(polled) = self.find(controller) {
+                        work(&mut polled.queues);
                     }
                 }
             }
         }
     }
 
-    fn client(&mut self, controller: usize) -> Option<&mut Client> {
-        self.clients.iter_mut().find(|client| client.controller() == controller)
+    fn find(&mut self, controller: usize) -> Option<&mut PolledController> {
+        self.controllers.iter_mut().find(|polled| polled.index() == controller)
     }
 
     /// Sleeps for as long as nothing can be missed.
     fn rest(&mut self, now: Instant, nap: Duration) {
         let mut until = None;
-        for Client { queues, watch, .. } in &mut self.clients {
+        for PolledController { queues, watch, .. } in &mut self.controllers {
             let (options, live) = (queues.connection.options, queues.has_queues() || watch.is_some());
             if (live && options.idle == Idle::Spin) || !queues.arm() {
                 return;
@@ -134,13 +136,13 @@ impl Poller {
             let polled = (live && options.doorbells == DoorbellMode::Mapped).then_some(now + nap);
             until = [until, polled, queues.deadline(now)].into_iter().flatten().min();
         }
-        let rings: Vec<_> = self.clients.iter().filter_map(|client| client.queues.fd()).collect();
+        let rings: Vec<_> = self.controllers.iter().filter_map(|polled| polled.queues.fd()).collect();
         self.waker.sleep(&rings, until.map(|until| until.saturating_duration_since(now)));
     }
 }
 
-impl Client {
-    fn controller(&self) -> usize {
+impl PolledController {
+    fn index(&self) -> usize {
         self.queues.connection.controller.index
     }
 }

@@ -71,7 +71,7 @@ impl QueueSet {
         }
     }
 
-    /// Tells the host's side: the Error Information log, and SMART's count of media errors.
+    /// Tells the host: the Error Information log, and SMART's count of media errors.
     #[cold]
     fn record_error(&self, request: &Request, refusal: &Refusal, status: u16, cq: u16) {
         let (health, command) = (&self.connection.controller.health, &request.command);

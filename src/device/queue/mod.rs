@@ -11,6 +11,7 @@
 mod admit;
 mod complete;
 mod completion;
+mod data_op;
 mod ids;
 mod moderation;
 mod pass;
@@ -22,13 +23,16 @@ mod set;
 mod shadow;
 mod step;
 mod submission;
+#[cfg(test)]
+mod tests;
 mod uring;
 
 pub use completion::CompletionQueueSpec;
+pub use data_op::{DataOp, Direction};
 pub use request::{Executor, Request};
 pub use running::Ack;
 pub use set::QueueSet;
-pub use step::{DataOp, Direction, Job, Step, Touches, check_cancelled, sync_all};
+pub use step::{Job, Step, Touches, check_cancelled, sync_all};
 pub use submission::SubmissionQueueSpec;
 
 pub const MAX_ENTRIES: u32 = 4096;

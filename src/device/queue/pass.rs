@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 pub(super) const BURST: usize = 16;
 /// Past these, a queue's further commands wait in guest memory.
 const MAX_RUNNING: usize = 128;
-const MAX_PARKED: usize = 4096;
+const MAX_HELD: usize = 4096;
 /// Past so many bytes in running commands, so do those of all the set's queues. It bounds our
 /// memory, and how long a reset waits for the disk.
 const MAX_WEIGHT: usize = 64 << 20;
@@ -158,11 +158,12 @@ impl QueueSet {
         let Some(sq) = self.sqs[usize::from(id)].as_ref().filter(|sq| sq.head != sq.tail && !sq.broken) else {
             return 0;
         };
-        if sq.running >= MAX_RUNNING || sq.parked >= MAX_PARKED || !self.takes_commands() {
+        if sq.running >= MAX_RUNNING || sq.held >= MAX_HELD || !self.takes_commands() {
             return 0;
         }
         if self.pending.weight >= MAX_WEIGHT {
-            // It must stay hot, or the queues that are would take all the weight that comes free.
+            // It must stay hot. Otherwise only sweeps would look at it, and whenever running commands
+            // ended, the hot queues would be the first to start new ones.
             self.worked.insert(id);
             return 0;
         }

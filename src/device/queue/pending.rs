@@ -103,7 +103,7 @@ impl QueueSet {
 
     fn count_pending(&mut self, request: &Request, wait: &Wait, change: isize) {
         if let Some(sq) = &mut self.sqs[usize::from(request.sq)] {
-            let count = if matches!(wait, Wait::Running(_)) { &mut sq.running } else { &mut sq.parked };
+            let count = if matches!(wait, Wait::Running(_)) { &mut sq.running } else { &mut sq.held };
             *count = count.saturating_add_signed(change);
         }
     }

@@ -27,7 +27,7 @@ pub struct Request {
 
 impl Request {
     #[inline]
-    pub(super) fn new(sq: u16, command: Command) -> Self {
+    pub fn new(sq: u16, command: Command) -> Self {
         Self { command, sq, owns_id: false, started: None, fail_at: None, synced: false, tally: Tally::default() }
     }
 

@@ -4,7 +4,7 @@
 use super::pending::Wait;
 use super::step::Need;
 use super::uring::Uring;
-use super::{DataOp, Job, QueueSet, Request, Step, Touches, check_cancelled};
+use super::{DataOp, Job, QueueSet, Request, Step, Touches};
 use crate::device::diagnostics::Refusal;
 use crate::device::options::ImageIo;
 use crate::spec::status::{ABORT_REQUESTED, ABORTED_BY_POWER_LOSS, INTERNAL_ERROR};
@@ -13,8 +13,8 @@ use crossbeam::channel::{Sender, bounded};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-/// Whoever asked a queue set for something waits until every clone of this has been dropped. A set
-/// that cannot be done at once leaves clones with the running commands that stand in the way.
+/// Whoever asked a queue set for something waits until every clone of this has been dropped. Where
+/// running commands must end first, the queue set leaves a clone with each of them.
 #[derive(Clone)]
 pub struct Ack {
     _held: Sender<()>,
@@ -84,7 +84,7 @@ impl QueueSet {
         let (results, waker) = (self.pending.results.0.clone(), self.waker.clone());
         cache::fence();
         let started = self.connection.controller.workers.pool(work).try_run(cancel.clone(), move || {
-            let step = check_cancelled(&cancel).and_then(|()| run(&cancel));
+            let step = run(&cancel);
             cache::fence();
             // The queue set may be gone, if it had no need to wait for this.
             let _ = results.send((key, step));
@@ -125,7 +125,7 @@ impl QueueSet {
     /// Goes on with the commands whose work has ended, and says whether there were any.
     pub fn collect(&mut self) -> bool {
         let mut progress = false;
-        while let Some((key, op, moved)) = self.pending.uring().and_then(Uring::reap) {
+        while let Some((key, mut op, moved)) = self.pending.uring().and_then(Uring::reap) {
             progress = true;
             if moved.is_ok_and(|moved| moved == op.data.len()) {
                 self.finish(key, op.next_step());
@@ -212,7 +212,7 @@ impl QueueSet {
     }
 
     /// Whether anything that is running may still change a namespace or guest memory.
-    pub fn is_touching_data(&self) -> bool {
+    pub fn may_touch_namespaces(&self) -> bool {
         self.running().any(|running| running.touches >= Touches::Namespaces)
     }
 

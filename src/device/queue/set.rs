@@ -85,8 +85,8 @@ impl QueueSet {
         self.live_sqs.insert(spec.id);
     }
 
-    /// Says whether the host may yet ring its doorbell: for entries that it has not consumed, or
-    /// after the shadow doorbell.
+    /// Says whether the host may yet ring its doorbell: to consume entries that were left, or
+    /// because a write to the register can arrive after the one to its shadow.
     pub fn remove_cq(&mut self, id: u16) -> bool {
         self.read_head(id);
         let unconsumed = self.cqs[usize::from(id)].as_ref().is_some_and(|cq| cq.unconsumed() > 0);

@@ -1,9 +1,9 @@
 //! What a command's handler answers with: the command is done, or here is the work that it needs.
 //! Work that a polling thread must not wait for goes to io_uring, or to a worker thread.
 
+use super::DataOp;
 use crate::device::diagnostics::{Outcome, Refusal};
-use crate::device::dma::Pinned;
-use crate::device::storage::{Claiming, Extent, Store, StoreError, Syncer};
+use crate::device::storage::{StoreError, Syncer};
 use crate::device::subsystem::Namespace;
 use crate::spec::Status;
 use crate::util::threads::Work;
@@ -50,6 +50,9 @@ pub struct Job {
     pub(super) run: Run,
 }
 
+/// What is to follow a command's work, given its outcome.
+pub(super) type Sequel = Box<dyn FnOnce(Outcome) -> Result<Step, Refusal> + Send>;
+
 /// A namespace without which a job is stopped, and the status that its command then gets.
 pub(super) struct Need {
     pub nsid: u32,
@@ -58,11 +61,13 @@ pub(super) struct Need {
 }
 
 impl Job {
+    /// `run` is not called if the command has ended before a worker is free.
     pub fn new(
         work: Work,
         touches: Touches,
         run: impl FnOnce(&AtomicBool) -> Result<Step, Refusal> + Send + 'static,
     ) -> Self {
+        let run = |cancel: &_| check_cancelled(cancel).and_then(|()| run(cancel));
         Self { work, touches, weight: 0, needs: Vec::new(), run: Box::new(run) }
     }
 
@@ -79,6 +84,11 @@ impl Job {
             status,
         }));
         self
+    }
+
+    pub(super) fn followed_by(self, sequel: Sequel) -> Self {
+        let run = self.run;
+        Self { run: Box::new(move |cancel| Step::followed_by(run(cancel), sequel)), ..self }
     }
 }
 
@@ -100,6 +110,28 @@ pub fn sync_all(syncers: &[Arc<Syncer>], cancel: &AtomicBool) -> Result<(), Refu
 impl Step {
     pub const DONE: Result<Self, Refusal> = Ok(Self::Done(0));
 
+    /// Has `sequel` follow a step, wherever its work is done and however that ends: well, refused
+    /// or cancelled. Any thread may call it, so it must not wait; it can answer with a job.
+    ///
+    /// It is dropped uncalled only if the work never begins: when the handler is to be called once
+    /// more, or when no worker thread can be started.
+    pub fn then(
+        step: Result<Self, Refusal>,
+        sequel: impl FnOnce(Outcome) -> Result<Self, Refusal> + Send + 'static,
+    ) -> Result<Self, Refusal> {
+        Self::followed_by(step, Box::new(sequel))
+    }
+
+    pub(super) fn followed_by(step: Result<Self, Refusal>, sequel: Sequel) -> Result<Self, Refusal> {
+        match step {
+            Err(refusal) => sequel(Err(refusal)),
+            Ok(Self::Done(result)) => sequel(Ok(result)),
+            Ok(Self::Data(op)) => Ok(Self::Data(op.followed_by(sequel))),
+            Ok(Self::Job(job)) => Ok(Self::job(job.followed_by(sequel))),
+            Ok(Self::Run { .. } | Self::Hold) => step,
+        }
+    }
+
     /// Gives the outcome once the images are synced. That is a step of its own, as it cannot be
     /// cut short, and a reset has no need to wait for it.
     pub fn after_sync(syncers: impl IntoIterator<Item = Arc<Syncer>>, outcome: Outcome) -> Result<Self, Refusal> {
@@ -114,56 +146,5 @@ impl Step {
 
     pub fn job(job: Job) -> Self {
         Self::Job(Box::new(job))
-    }
-}
-
-/// One read or write between a store and guest memory.
-pub struct DataOp {
-    pub store: Arc<Store>,
-    pub offset: u64,
-    pub data: Pinned,
-    pub direction: Direction,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
-    Read,
-    Write,
-    /// A write that is synced before it completes.
-    WriteThrough,
-}
-
-impl Direction {
-    pub fn extent(self, offset: u64, length: u64) -> Extent {
-        if self == Self::Read { Extent::reading(offset, length) } else { Extent::writing(offset, length) }
-    }
-}
-
-impl DataOp {
-    pub(super) fn extent(&self) -> Extent {
-        self.direction.extent(self.offset, self.data.len() as u64)
-    }
-
-    /// What follows once the data has moved.
-    pub(super) fn next_step(&self) -> Result<Step, Refusal> {
-        match self.direction {
-            Direction::Read | Direction::Write => Step::DONE,
-            Direction::WriteThrough => Step::after_sync(self.store.syncer().cloned(), Ok(0)),
-        }
-    }
-
-    /// The same operation, done with blocking calls.
-    pub(super) fn into_job(self) -> Job {
-        let (weight, work) = (self.data.weight(), Work::for_transfer(self.data.len()));
-        let run = move |cancel: &_| {
-            let claim = self.store.claim(Claiming::Wait(cancel), self.extent())?;
-            check_cancelled(cancel)?;
-            match self.direction {
-                Direction::Read => claim.read(self.offset, self.data.slices())?,
-                Direction::Write | Direction::WriteThrough => claim.write(self.offset, self.data.slices())?,
-            }
-            self.next_step()
-        };
-        Job::new(work, Touches::GuestMemory, run).weighing(weight)
     }
 }

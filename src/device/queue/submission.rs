@@ -22,7 +22,7 @@ pub struct SubmissionQueue {
     /// Whether the log has said that the queue's memory is gone.
     pub stalled: bool,
     /// Commands held back by a fault, or waiting for an event.
-    pub parked: usize,
+    pub held: usize,
     /// Commands with another thread, or with the kernel.
     pub running: usize,
     /// A bit for each command ID that is outstanding.
@@ -37,7 +37,7 @@ pub fn distance(from: u32, to: u32, entries: u32) -> u32 {
 
 impl SubmissionQueue {
     pub fn new(spec: SubmissionQueueSpec) -> Self {
-        Self { spec, head: 0, tail: 0, broken: false, stalled: false, parked: 0, running: 0, ids: Box::new([0; 1024]) }
+        Self { spec, head: 0, tail: 0, broken: false, stalled: false, held: 0, running: 0, ids: Box::new([0; 1024]) }
     }
 
     #[inline]

@@ -2,8 +2,8 @@
 
 use super::Namespace;
 use crate::device::dma::Bus;
+use crate::spec::Command;
 use crate::spec::nvm::*;
-use crate::spec::{Command, Kind};
 use crate::topology::FaultRule;
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -66,7 +66,7 @@ fn touches(namespace: &Namespace, command: &Command, bus: &mut Bus, wanted: &Ran
         count > 0 && first <= *wanted.end() && first.saturating_add(count - 1) >= *wanted.start()
     };
     match command.opcode() {
-        code if namespace.kind != Kind::Block || code == FLUSH.code => false,
+        code if !namespace.kind.has_blocks() || code == FLUSH.code => false,
         code if code == DATASET_MANAGEMENT.code => {
             let list = bus.fetch(command, DatasetRange::list_length(command)).unwrap_or_default();
             DatasetRange::list(list).any(|range| overlaps(range.start, range.blocks.into()))

@@ -102,10 +102,8 @@ impl History {
                     Arc::new(Namespace::open(nsid, spec, uuid)?)
                 }
             };
-            if let Some(&(_, format)) = draft.formats.iter().find(|(formatted, _)| *formatted == nsid)
-                && format != namespace.format
-            {
-                namespace = Arc::new(namespace.with_format(format));
+            if let Some(&(_, format)) = draft.formats.iter().find(|(formatted, _)| *formatted == nsid) {
+                namespace = Arc::new(namespace.formatted(format));
             }
             namespaces.resize_with(nsid as usize, || None);
             namespaces.push(Some(AllocatedNamespace { namespace, group: spec.group, controllers: 0 }));

@@ -22,7 +22,7 @@ pub use controller::ControllerState;
 pub use draft::{Draft, Origin};
 pub use events::Events;
 pub use fault::Fault;
-pub use health::{ERROR_ENTRIES, Tally};
+pub use health::{ERROR_ENTRIES, Health, Tally};
 pub use lookup::{Namespaces, one_nsid};
 pub use namespace::{Filters, Namespace};
 pub use snapshot::{AllocatedNamespace, Snapshot};

@@ -39,6 +39,11 @@ impl Filters {
     /// Its writes wait in the host's page cache until its image is synced.
     pub const PAGE_CACHE: Self = Self(1 << 0);
 
+    /// This is asked when a namespace is opened, and again after each Format NVM.
+    fn of(store: &Store) -> Self {
+        if store.syncer().is_some() { Self::PAGE_CACHE } else { Self::NONE }
+    }
+
     #[inline]
     pub fn with(self, more: Self) -> Self {
         Self(self.0 | more.0)
@@ -58,7 +63,7 @@ impl Namespace {
             uuid,
             size,
             format: spec.format(),
-            filters: if store.syncer().is_some() { Filters::PAGE_CACHE } else { Filters::NONE },
+            filters: Filters::of(&store),
             read_only: spec.read_only,
             shared: spec.shared,
             store: Arc::new(store),
@@ -66,9 +71,9 @@ impl Namespace {
         })
     }
 
-    /// The same namespace after Format NVM.
-    pub(super) fn with_format(&self, format: BlockFormat) -> Self {
-        Self { format, ..self.clone() }
+    /// The same namespace after Format NVM has erased it, whether or not its format is another.
+    pub(super) fn formatted(&self, format: BlockFormat) -> Self {
+        Self { format, filters: Filters::of(&self.store), ..self.clone() }
     }
 
     /// For a command that would change or destroy its data (Base §8.1.17).

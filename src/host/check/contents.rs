@@ -265,7 +265,7 @@ fn steady(probe: &mut Probe) -> Result<Verdict> {
     Ok(Pass)
 }
 
-/// Relies on the reset that came with connecting. Changes may have come since, so a page that does not count 0
+/// Relies on our last reset of the controller. Changes may have come since, so a page that does not count 0
 /// is a note. In one that does, a descriptor must count 1, or 0 if it keeps no count.
 fn after_reset(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {

@@ -40,19 +40,19 @@ struct Feature {
     offered: Offered,
     get: Get,
     set: Set,
-    /// The command set that it belongs to, if it is not the Base specification's.
-    kind: Option<Kind>,
+    /// Whether it is the NVM command set's, rather than the Base specification's.
+    of_blocks: bool,
     /// Whether each namespace has its own value.
     per_namespace: bool,
 }
 
 impl Feature {
     const fn new(id: u8, offered: Offered, get: Get, set: Set) -> Self {
-        Self { id, offered, get, set, kind: None, per_namespace: false }
+        Self { id, offered, get, set, of_blocks: false, per_namespace: false }
     }
 
-    const fn of(self, kind: Kind) -> Self {
-        Self { kind: Some(kind), ..self }
+    const fn of_blocks(self) -> Self {
+        Self { of_blocks: true, ..self }
     }
 
     const fn per_namespace(self) -> Self {
@@ -64,13 +64,12 @@ const FEATURES: &[Feature] = &[
     Feature::new(fid::ARBITRATION, IO_CONTROLLERS, |query| Ok(query.values.arbitration), set_arbitration),
     Feature::new(fid::POWER_MANAGEMENT, EVERYWHERE, |query| Ok(query.values.power), set_power),
     Feature::new(fid::TEMPERATURE_THRESHOLD, EVERYWHERE, get_threshold, set_threshold),
-    Feature::new(fid::ERROR_RECOVERY, IO_CONTROLLERS, get_recovery, set_recovery).of(Kind::Block).per_namespace(),
+    Feature::new(fid::ERROR_RECOVERY, IO_CONTROLLERS, get_recovery, set_recovery).of_blocks().per_namespace(),
     Feature::new(fid::VOLATILE_WRITE_CACHE, IO_CONTROLLERS, |query| Ok(query.values.write_cache.into()), set_cache),
     Feature::new(fid::NUMBER_OF_QUEUES, IO_CONTROLLERS, |_| Ok(QUEUE_COUNTS), set_queues),
     Feature::new(fid::INTERRUPT_COALESCING, EVERYWHERE, get_coalescing, set_coalescing),
     Feature::new(fid::INTERRUPT_VECTOR, EVERYWHERE, get_vector, set_vector),
-    Feature::new(fid::WRITE_ATOMICITY, IO_CONTROLLERS, |query| Ok(query.values.atomicity), set_atomicity)
-        .of(Kind::Block),
+    Feature::new(fid::WRITE_ATOMICITY, IO_CONTROLLERS, |query| Ok(query.values.atomicity), set_atomicity).of_blocks(),
     Feature::new(fid::EVENT_CONFIGURATION, EVERYWHERE, |query| Ok(query.values.events), set_events),
     Feature::new(fid::HOST_BEHAVIOR, EVERYWHERE, get_behavior, set_behavior),
     Feature::new(fid::COMMAND_SET_PROFILE, IO_CONTROLLERS, |_| Ok(0), set_profile),
@@ -83,7 +82,7 @@ fn features(profile: Profile) -> impl Iterator<Item = &'static Feature> {
 /// Log 12h, for the command set of that kind.
 pub fn effects(profile: Profile, kind: Kind) -> [u32; 256] {
     let mut entries = [0; 256];
-    for feature in features(profile).filter(|feature| feature.kind.is_none_or(|own| own == kind)) {
+    for feature in features(profile).filter(|feature| !feature.of_blocks || kind.has_blocks()) {
         let scope = if feature.per_namespace { effect::NAMESPACE_SCOPE } else { effect::CONTROLLER_SCOPE };
         entries[usize::from(feature.id)] = effect::SUPPORTED | scope;
     }

@@ -18,7 +18,7 @@ use crate::util::threads::lock;
 
 const LOGS: &[Log] = &[
     Log::per_set(lid::SUPPORTED, supported),
-    Log::new(lid::ERRORS, |context| Contents::of(&context.controller.health.errors())),
+    Log::new(lid::ERRORS, |context| Contents::of(&context.health.errors())),
     Log::new(lid::HEALTH, health),
     Log::new(lid::FIRMWARE, firmware),
     Log::new(lid::CHANGED_NAMESPACES, changed_namespaces),
@@ -65,9 +65,8 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
 
     // Held until the event is cleared, or a change in between would lose its notice.
     let mut events = lock(&controller.events);
-    let features = &context.state.features;
-    let contents =
-        (log.read)(&LogContext { command, profile, namespaces, controller, events: &events, features, set })?;
+    let (features, health) = (&context.state.features, &controller.health);
+    let contents = (log.read)(&LogContext { command, profile, namespaces, health, events: &events, features, set })?;
     let start = start(command, &contents, (log.indexed)(&profile))?;
     context.bus.deliver(command, &contents.bytes[start..], length)?;
     if let Some(count) = contents.change_count {
@@ -116,7 +115,7 @@ fn health(context: &LogContext) -> Result<Contents, Refusal> {
         temperature: KELVINS.to_le_bytes(),
         spare: 100,
         spare_threshold: 10,
-        ..context.controller.health.log()
+        ..context.health.log()
     })
 }
 

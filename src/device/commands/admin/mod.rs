@@ -101,14 +101,12 @@ fn no_nsid(command: &Command) -> Result<(), Refusal> {
 mod tests {
     use super::*;
     use crate::spec;
-    use crate::topology::{EXAMPLES, Topology};
 
     /// A command without a name could be neither traced nor faulted, and a name without a command would be a false promise.
     #[test]
     fn the_commands_that_have_names_are_those_that_have_handlers() {
-        let settings = Topology::parse(EXAMPLES[0].1, "example", None).unwrap().settings;
-        let admin = COMMANDS.iter().chain(sets::supported(&settings).flat_map(|set| set.admin));
-        let io = sets::supported(&settings).flat_map(|set| set.io);
+        let admin = COMMANDS.iter().chain(sets::all().flat_map(|set| set.admin));
+        let io = sets::all().flat_map(|set| set.io);
         let handled = admin.map(|row| (true, row.op.name)).chain(io.map(|row| (false, row.op.name)));
         let (mut handled, mut named): (Vec<_>, Vec<_>) =
             (handled.collect(), spec::ops().map(|(admin, op)| (admin, op.name)).collect());

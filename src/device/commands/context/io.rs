@@ -1,6 +1,7 @@
 //! What I/O commands may touch.
 
-use crate::device::connection::SharedFeatures;
+use crate::device::connection::Connection;
+use crate::device::queue::Request;
 use crate::device::storage::{Claiming, Store};
 use crate::device::subsystem::{AllocatedNamespace, Namespace, Namespaces, Tally};
 use crate::spec::Command;
@@ -19,25 +20,55 @@ pub struct IoContext<'a> {
     pub allocated: &'a AllocatedNamespace,
     /// For a command that names others too.
     pub namespaces: Namespaces<'a>,
-    pub features: &'a SharedFeatures,
     /// What the command adds to the SMART counters when it completes.
     pub tally: &'a Cell<Tally>,
     /// The source range at which a fault stops this copy.
     pub fail_at: Option<(u8, Failure)>,
     /// Whether the handler is being called again, after the sync that it asked for.
     pub synced: bool,
-    /// Whether the server has only one polling thread.
-    pub one_thread: bool,
+    /// Handlers get no more of it than the methods give.
+    connection: &'a Connection,
 }
 
-impl IoContext<'_> {
+impl<'a> IoContext<'a> {
+    #[inline]
+    pub fn new(
+        connection: &'a Connection,
+        namespaces: Namespaces<'a>,
+        allocated: &'a AllocatedNamespace,
+        request: &'a mut Request,
+    ) -> Self {
+        Self {
+            command: &request.command,
+            namespace: &allocated.namespace,
+            allocated,
+            namespaces,
+            tally: Cell::from_mut(&mut request.tally),
+            fail_at: request.fail_at,
+            synced: request.synced,
+            connection,
+        }
+    }
+
+    /// Whether the host has left the volatile write cache on (feature 06h).
+    pub fn has_write_cache(&self) -> bool {
+        self.connection.features.write_cache.load(Ordering::Relaxed)
+    }
+
+    /// Whether the host has enabled that copy descriptor format (feature 16h), or the topology has.
+    #[inline]
+    pub fn enables_copy_format(&self, format: u8) -> bool {
+        self.namespaces.snapshot.topology.settings.copy_formats_always
+            || self.connection.features.copy_formats.load(Ordering::Relaxed) >> format & 1 != 0
+    }
+
     /// How this polling thread may claim a store. An image it may not touch at all, as that could block.
     ///
-    /// Whoever hands a store to another thread clones it. So with one polling thread and no clone,
+    /// Whoever hands a store to another thread clones its own `Arc`, not that of its namespace. So with one polling thread and no clone,
     /// nobody else can be at the store, and no claim is needed.
     #[inline]
     pub fn claiming(&self, store: &Arc<Store>) -> Option<Claiming<'static>> {
-        let alone = self.one_thread && Arc::strong_count(store) == 1;
+        let alone = self.connection.options.threads == 1 && Arc::strong_count(store) == 1;
         fence(Ordering::Acquire);
         (!store.is_image()).then_some(if alone { Claiming::Alone } else { Claiming::Try })
     }

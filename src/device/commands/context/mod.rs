@@ -1,4 +1,4 @@
-//! What each sort of handler is given, which is all that it can touch, and the rows of the tables
+//! What each sort of handler is given, which says what it may touch, and the rows of the tables
 //! that name handlers.
 //!
 //! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `storage`, `dma`, `diagnostics`, `options`,

@@ -5,7 +5,7 @@ use super::{AdminContext, FeatureValues, IoContext, Profile, QueueContext};
 use crate::device::diagnostics::Refusal;
 use crate::device::dma::Bus;
 use crate::device::queue::Step;
-use crate::device::subsystem::{ControllerState, Events, Namespace, Namespaces};
+use crate::device::subsystem::{Events, Health, Namespace, Namespaces};
 use crate::spec::{Command, Kind, Op};
 use crate::topology::Settings;
 use zerocopy::{Immutable, IntoBytes};
@@ -97,8 +97,7 @@ pub struct LogContext<'a> {
     pub command: &'a Command,
     pub profile: Profile<'a>,
     pub namespaces: Namespaces<'a>,
-    pub controller: &'a ControllerState,
-    /// The controller's, which are locked already.
+    pub health: &'a Health,
     pub events: &'a Events,
     pub features: &'a FeatureValues,
     /// The one that the CSI selects.

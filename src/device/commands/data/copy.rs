@@ -57,7 +57,7 @@ impl CheckedCopy<'_> {
     /// A short copy in memory is done at once. A worker does any other, and also takes over one
     /// that meets blocks which another command has claimed.
     #[inline]
-    pub(super) fn run(&self, io: &IoContext, sync: bool) -> Result<Step, Refusal> {
+    pub(super) fn run(&self, io: &IoContext) -> Result<Step, Refusal> {
         let last_range = || (SourceRange::list(self.list, self.descriptor_format).len() - 1) as u8;
         let fail_at = io.fail_at.map(|(range, failure)| (range.min(last_range()), failure));
         let mut copier = Copier::new(self.destination, self.unit, fail_at);
@@ -69,23 +69,20 @@ impl CheckedCopy<'_> {
                 return outcome.map(Step::Done);
             }
         }
-        Ok(job(copier, io.namespace, self.sources(io).collect(), sync))
+        Ok(job(copier, io.namespace, self.sources(io).collect()))
     }
 }
 
 #[inline(never)]
-fn job(mut copier: Copier, destination: &Namespace, sources: Vec<Source>, sync: bool) -> Step {
+fn job(mut copier: Copier, destination: &Namespace, sources: Vec<Source>) -> Step {
     let ranges: Vec<_> =
         sources.iter().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
     let (into, weight) = (destination.store.clone(), 2 * size_of_val(ranges.as_slice()));
     let work = Work::for_range(sources.iter().map(|source| source.length).sum());
     let job = Job::new(work, Touches::Namespaces, move |cancel| {
         let ranges = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
-        let outcome =
-            copier.run(Claiming::Wait(cancel), &into, ranges, cancel).unwrap_or_else(|| Err(StoreError::Busy.into()));
-        // Dword 0 of a failure vouches for the ranges before it.
-        let vouches = outcome.as_ref().err().is_none_or(|refusal| refusal.result > 0);
-        Step::after_sync(into.syncer().filter(|_| sync && vouches).cloned(), outcome)
+        let outcome = copier.run(Claiming::Wait(cancel), &into, ranges, cancel);
+        outcome.unwrap_or_else(|| Err(StoreError::Busy.into())).map(Step::Done)
     });
     let needed = sources.iter().map(|source| source.namespace).chain([destination]);
     Step::job(job.weighing(weight).needing(needed, INVALID_FIELD))

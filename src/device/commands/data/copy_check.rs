@@ -14,7 +14,6 @@ use crate::spec::nvm::{DESFMT, SourceRange};
 use crate::spec::reachability::Characteristics;
 use crate::spec::status::*;
 use crate::spec::{Kind, Status};
-use std::sync::atomic::Ordering::Relaxed;
 
 /// MSRC, as a plain count.
 pub const MAX_RANGES: usize = 128;
@@ -78,10 +77,7 @@ pub fn check_copy<'a>(io: &IoContext, bus: &'a mut Bus, rules: &CopyRules) -> Re
 #[inline]
 fn check_descriptor_format(io: &IoContext, rules: &CopyRules, format: u8) -> Result<(), Refusal> {
     ensure!(rules.formats >> format & 1 != 0, INVALID_FIELD, DESFMT, "descriptor format {format:X}h is not supported");
-    if format < 2
-        || io.namespaces.snapshot.topology.settings.copy_formats_always
-        || io.features.copy_formats.load(Relaxed) >> format & 1 != 0
-    {
+    if format < 2 || io.enables_copy_format(format) {
         return Ok(());
     }
     let hint = "for a host that cannot, such as Linux, set copy_formats = \"always\"";
@@ -124,8 +120,9 @@ impl<'a> Checker<'a> {
             return Some(self.io.allocated);
         }
         let wanted = if format == 4 { Kind::Memory } else { Kind::Block };
+        let fits = |kind: Kind| if format == 4 { kind == Kind::Memory } else { kind.has_blocks() };
         match self.io.namespaces.active(nsid) {
-            Ok(source) if source.namespace.kind == wanted => return Some(source),
+            Ok(source) if fits(source.namespace.kind) => return Some(source),
             Ok(source) => reject!(
                 self,
                 Kind,
@@ -170,7 +167,7 @@ impl<'a> Checker<'a> {
         }
         let (nsid, from_memory, limit) = (namespace.id, self.format == 4, self.rules.max_range);
         let (theirs, ours) = (namespace.format, self.io.namespace.format);
-        let between_blocks = !from_memory && self.io.namespace.kind == namespace.kind;
+        let between_blocks = !from_memory && self.io.namespace.kind.has_blocks();
         // MSSRL and MCL count blocks, whatever their size.
         let counted = if between_blocks { ours.bytes(theirs.blocks(length)) } else { length };
         if counted > limit {

@@ -13,7 +13,7 @@ mod zero;
 
 pub use copy::CheckedCopy;
 pub use copy_check::{CopyRules, MAX_RANGES, check_copy};
-pub use operation::{Access, BlockRanges, Blocks, Filter, Next, Operation};
+pub use operation::{BlockRanges, Blocks, Filter, Next, Operation};
 pub use transfer::transfer;
 pub use zero::{clear, zero};
 

@@ -60,49 +60,41 @@ pub enum Operation<'a> {
     Flush,
 }
 
-/// An operation on its way down through the filters.
-pub struct Access<'a> {
-    pub operation: Operation<'a>,
-    /// Whether what it writes must be synced before the command completes.
-    pub write_through: bool,
-}
-
-impl Access<'_> {
+impl Operation<'_> {
     /// What is under the last filter, and all that a plain namespace has.
     #[inline(always)]
     pub fn perform(self, io: &IoContext) -> Result<Step, Refusal> {
-        let (format, sync) = (io.namespace.format, self.write_through);
+        let format = io.namespace.format;
         let extent = move |blocks: Blocks| (format.bytes(blocks.first), format.bytes(blocks.count));
-        match self.operation {
+        match self {
             Operation::Read(blocks, bus) => {
                 let (offset, length) = extent(blocks);
                 transfer(io, bus, offset, length, Direction::Read, Tally::reading(length))
             }
             Operation::Write(blocks, bus) => {
                 let (offset, length) = extent(blocks);
-                let direction = if sync { Direction::WriteThrough } else { Direction::Write };
-                transfer(io, bus, offset, length, direction, Tally::writing(length))
+                transfer(io, bus, offset, length, Direction::Write, Tally::writing(length))
             }
             Operation::Compare(blocks, bus) => compare(io, bus, extent(blocks)),
             Operation::Verify(blocks) => verify(io, extent(blocks)),
-            Operation::WriteZeroes(blocks) => zero(io, once(extent(blocks)), sync),
-            Operation::Deallocate(ranges) => zero(io, ranges.iter().map(extent), sync),
-            Operation::Copy(copy) => copy.run(io, sync),
+            Operation::WriteZeroes(blocks) => zero(io, once(extent(blocks))),
+            Operation::Deallocate(ranges) => zero(io, ranges.iter().map(extent)),
+            Operation::Copy(copy) => copy.run(io),
             // Without a filter that caches, there is nothing to flush.
             Operation::Flush => Step::DONE,
         }
     }
 }
 
-/// A feature that stands between commands and a store. It may refuse an access, change it, do it
-/// in a way of its own, or pass it on and add to the step that comes back.
+/// A feature that stands between commands and a store. It may refuse an operation, change it, do it
+/// in a way of its own, or pass it on and act on its outcome with [`Step::then`].
 pub struct Filter {
-    /// It sees the accesses of the namespaces that have this bit.
+    /// It sees the operations on the namespaces that have this bit.
     pub bit: Filters,
-    pub run: fn(&IoContext, Access, Next) -> Result<Step, Refusal>,
+    pub run: fn(&IoContext, Operation, Next) -> Result<Step, Refusal>,
 }
 
-/// The rest of an access's way down.
+/// The rest of an operation's way down.
 #[derive(Clone, Copy)]
 pub struct Next {
     pub table: &'static [Filter],
@@ -111,10 +103,10 @@ pub struct Next {
 }
 
 impl Next {
-    pub fn run(self, io: &IoContext, access: Access) -> Result<Step, Refusal> {
+    pub fn run(self, io: &IoContext, operation: Operation) -> Result<Step, Refusal> {
         match self.table.iter().position(|filter| self.filters.has(filter.bit)) {
-            Some(place) => (self.table[place].run)(io, access, Self { table: &self.table[place + 1..], ..self }),
-            None => access.perform(io),
+            Some(place) => (self.table[place].run)(io, operation, Self { table: &self.table[place + 1..], ..self }),
+            None => operation.perform(io),
         }
     }
 }

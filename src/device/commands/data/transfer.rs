@@ -55,5 +55,5 @@ fn shared(
     if let Some(Ok(claim)) = claiming.map(|claiming| store.claim(claiming, direction.extent(offset, length))) {
         return at_once(&claim, offset, direction == Direction::Read, &transfer);
     }
-    Ok(Step::Data(DataOp { store: store.clone(), offset, data: transfer.pin(), direction }))
+    Ok(Step::Data(DataOp::new(store.clone(), offset, transfer.pin(), direction)))
 }

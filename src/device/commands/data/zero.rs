@@ -13,8 +13,8 @@ use std::sync::atomic::AtomicBool;
 /// split no block and no huge page.
 const STRIDE: u64 = 8 << 20;
 
-/// `ranges` are offsets and lengths in bytes, already checked. With `sync`, an image is synced afterwards.
-pub fn zero(io: &IoContext, ranges: impl Iterator<Item = (u64, u64)> + Clone, sync: bool) -> Result<Step, Refusal> {
+/// `ranges` are offsets and lengths in bytes, already checked.
+pub fn zero(io: &IoContext, ranges: impl Iterator<Item = (u64, u64)> + Clone) -> Result<Step, Refusal> {
     let (store, total) = (&io.namespace.store, ranges.clone().map(|(_, length)| length).sum::<u64>());
     if let Some(claiming) = io.claiming(store)
         && total <= INLINE_BYTES
@@ -28,7 +28,7 @@ pub fn zero(io: &IoContext, ranges: impl Iterator<Item = (u64, u64)> + Clone, sy
         for (offset, length) in ranges {
             clear(&store, offset, length, cancel)?;
         }
-        Step::after_sync(store.syncer().filter(|_| sync).cloned(), Ok(0))
+        Step::DONE
     });
     Ok(Step::job(job.weighing(weight).needing([io.namespace], INVALID_FIELD)))
 }

@@ -1,29 +1,30 @@
-//! The one way from a command to a namespace's blocks, and the features that stand in it.
+//! The one way from an I/O command to its namespace's blocks, and the features that stand in it.
 //!
 //! Each such feature is a file or a folder here, a line in [`FILTERS`], and a bit that
-//! `Namespace::open` sets. A namespace with no bit set goes straight to its store.
+//! `Filters::of` sets. A namespace with no bit set goes straight to its store.
 //!
 //! May use: `data`, `context`, `queue`, `subsystem`, `diagnostics`, `spec`, `util`.
 
 mod page_cache;
 
 use crate::device::commands::context::IoContext;
-use crate::device::commands::data::{Access, Filter, Next, Operation};
+use crate::device::commands::data::{Filter, Next, Operation};
 use crate::device::diagnostics::Refusal;
 use crate::device::queue::Step;
 use crate::device::subsystem::Filters;
 
-/// In the order in which they see an access: the one nearest to the host comes first.
+/// In the order in which they see an operation: the one nearest to the host comes first.
+/// `page_cache` may have a command's handler called again, and those before it then see it twice.
 static FILTERS: &[Filter] = &[Filter { bit: Filters::PAGE_CACHE, run: page_cache::run }];
 
 /// Does an operation whose ranges have been checked. A copy goes through the filters of its sources
 /// as well as those of its destination, so that each can hold it to its own rules.
+/// The context is that of the destination in either case.
 #[inline(always)]
 pub fn run(io: &IoContext, operation: Operation) -> Result<Step, Refusal> {
     let filters = match &operation {
         Operation::Copy(copy) => copy.filters,
         _ => io.namespace.filters,
     };
-    let access = Access { operation, write_through: false };
-    if filters == Filters::NONE { access.perform(io) } else { Next { table: FILTERS, filters }.run(io, access) }
+    if filters == Filters::NONE { operation.perform(io) } else { Next { table: FILTERS, filters }.run(io, operation) }
 }

@@ -18,7 +18,6 @@ use crate::spec::nvm::FLUSH;
 use crate::spec::status::INVALID_OPCODE;
 use crate::spec::{BROADCAST, Command, Kind};
 use crate::topology::Settings;
-use std::cell::Cell;
 
 #[inline]
 fn command_set(kind: Kind) -> &'static CommandSet {
@@ -29,9 +28,13 @@ fn command_set(kind: Kind) -> &'static CommandSet {
     }
 }
 
+pub fn all() -> impl Iterator<Item = &'static CommandSet> {
+    Kind::ALL.into_iter().map(command_set)
+}
+
 /// The command sets that a subsystem supports.
 pub fn supported(settings: &Settings) -> impl Iterator<Item = &'static CommandSet> {
-    Kind::ALL.into_iter().map(command_set).filter(|set| (set.supported)(settings))
+    all().filter(|set| (set.supported)(settings))
 }
 
 /// What the polling threads run.
@@ -74,17 +77,6 @@ impl Executor for IoCommands {
                 connection.controller.will_write(syncer);
             }
         }
-        let io = IoContext {
-            command,
-            namespace,
-            allocated,
-            namespaces,
-            features: &connection.features,
-            tally: Cell::from_mut(&mut request.tally),
-            fail_at: request.fail_at,
-            synced: request.synced,
-            one_thread: connection.options.threads == 1,
-        };
-        (row.run)(&io, bus)
+        (row.run)(&IoContext::new(connection, namespaces, allocated, request), bus)
     }
 }

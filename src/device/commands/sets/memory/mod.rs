@@ -74,7 +74,7 @@ fn write(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
 }
 
 fn fill(io: &IoContext, _: &mut Bus) -> Result<Step, Refusal> {
-    zero(io, once(extent(io)?), false)
+    zero(io, once(extent(io)?))
 }
 
 fn copy(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {

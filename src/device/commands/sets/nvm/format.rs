@@ -19,7 +19,7 @@ use zerocopy::IntoBytes;
 
 fn has_blocks(namespace: &Namespace) -> Result<(), Refusal> {
     let Namespace { id, kind, .. } = namespace;
-    ensure!(*kind == Kind::Block, INVALID_COMMAND_SET, NSID, "namespace {id} is a {kind} namespace, and has no blocks");
+    ensure!(kind.has_blocks(), INVALID_COMMAND_SET, NSID, "namespace {id} is a {kind} namespace, and has no blocks");
     Ok(())
 }
 
@@ -85,7 +85,7 @@ pub fn read_creation(data: &[u8]) -> Result<NamespaceSpec, Refusal> {
 pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
     let (command, nsid) = (context.command, context.command.nsid());
     let namespaces: Vec<Arc<Namespace>> = match nsid {
-        BROADCAST => context.namespaces.attached().filter(|namespace| namespace.kind == Kind::Block).cloned().collect(),
+        BROADCAST => context.namespaces.attached().filter(|namespace| namespace.kind.has_blocks()).cloned().collect(),
         // It need not be attached (Base Figure 192).
         _ => vec![context.namespaces.allocated(nsid)?.namespace.clone()],
     };

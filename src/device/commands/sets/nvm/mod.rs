@@ -2,7 +2,7 @@
 //!
 //! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `dma`, `diagnostics`, `topology`, `spec`, `util`.
 
-mod blocks;
+pub mod blocks;
 mod format;
 pub mod prefetch;
 
