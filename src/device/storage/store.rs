@@ -5,7 +5,6 @@ use super::{Extent, Image, PIECE, StoreError, Syncer};
 use crate::util::cache;
 use crate::util::ram::Ram;
 use crate::util::threads;
-use std::io;
 use std::iter::once;
 use std::ops::Deref;
 use std::os::fd::RawFd;
@@ -167,34 +166,25 @@ impl Store {
     }
 }
 
-/// Visits consecutive pieces, each with the offset at which it starts.
-#[inline(always)]
-fn each_piece<'a>(
-    mut offset: u64,
-    pieces: impl Iterator<Item = VolatileSlice<'a>>,
-    visit: impl Fn(u64, VolatileSlice) -> io::Result<()>,
-) -> io::Result<()> {
-    for piece in pieces {
-        visit(offset, piece)?;
-        offset += piece.len() as u64;
-    }
-    Ok(())
-}
-
+// The pieces are folded, because `for` loops here compile to random reads that are several percent slower.
 impl Medium {
     #[inline]
-    fn read<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+    fn read<'a>(&self, offset: u64, mut pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
         match self {
-            Self::Ram(ram) => each_piece(offset, pieces, |at, piece| ram.read(at, piece)),
+            Self::Ram(ram) => pieces
+                .try_fold(offset, |at, piece| ram.read(at, piece).map(|()| at + piece.len() as u64))
+                .map(|_end| ()),
             Self::Image(image) => image.read(offset, pieces),
         }
         .map_err(StoreError::Reading)
     }
 
     #[inline]
-    fn write<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+    fn write<'a>(&self, offset: u64, mut pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
         match self {
-            Self::Ram(ram) => each_piece(offset, pieces, |at, piece| ram.write(at, piece)),
+            Self::Ram(ram) => pieces
+                .try_fold(offset, |at, piece| ram.write(at, piece).map(|()| at + piece.len() as u64))
+                .map(|_end| ()),
             Self::Image(image) => image.write(offset, pieces),
         }
         .map_err(StoreError::Writing)
