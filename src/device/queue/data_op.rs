@@ -35,7 +35,7 @@ impl DataOp {
 
     pub(super) fn followed_by(mut self, sequel: Sequel) -> Self {
         self.sequel = Some(match self.sequel.take() {
-            Some(earlier) => Box::new(move |outcome| Step::followed_by(earlier(outcome), sequel)),
+            Some(earlier) => Sequel::new(move |outcome| Step::followed_by(earlier.call(outcome), sequel)),
             None => sequel,
         });
         self
@@ -47,7 +47,7 @@ impl DataOp {
 
     /// What follows once io_uring has moved all the data.
     pub(super) fn next_step(&mut self) -> Result<Step, Refusal> {
-        self.sequel.take().map_or(Step::DONE, |sequel| sequel(Ok(0)))
+        self.sequel.take().map_or(Step::DONE, |sequel| sequel.call(Ok(0)))
     }
 
     /// The same operation, done with blocking calls.

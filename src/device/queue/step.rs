@@ -50,8 +50,31 @@ pub struct Job {
     pub(super) run: Run,
 }
 
-/// What is to follow a command's work, given its outcome.
-pub(super) type Sequel = Box<dyn FnOnce(Outcome) -> Result<Step, Refusal> + Send>;
+type Follow = Box<dyn FnOnce(Outcome) -> Result<Step, Refusal> + Send>;
+
+/// What is to follow a command's work, given its outcome. If the work is dropped, it hears of an abort.
+pub(super) struct Sequel(Option<Follow>);
+
+impl Sequel {
+    pub fn new(follow: impl FnOnce(Outcome) -> Result<Step, Refusal> + Send + 'static) -> Self {
+        Self(Some(Box::new(follow)))
+    }
+
+    pub fn call(mut self, outcome: Outcome) -> Result<Step, Refusal> {
+        match self.0.take() {
+            Some(follow) => follow(outcome),
+            None => outcome.map(Step::Done),
+        }
+    }
+}
+
+impl Drop for Sequel {
+    fn drop(&mut self) {
+        if let Some(follow) = self.0.take() {
+            let _ = follow(Err(Refusal::aborted()));
+        }
+    }
+}
 
 /// A namespace without which a job is stopped, and the status that its command then gets.
 pub(super) struct Need {
@@ -110,22 +133,24 @@ pub fn sync_all(syncers: &[Arc<Syncer>], cancel: &AtomicBool) -> Result<(), Refu
 impl Step {
     pub const DONE: Result<Self, Refusal> = Ok(Self::Done(0));
 
-    /// Has `sequel` follow a step, wherever its work is done and however that ends: well, refused
-    /// or cancelled. Any thread may call it, so it must not wait; it can answer with a job.
+    /// Has `sequel` called exactly once after a step, wherever its work is done and however that
+    /// ends. Any thread may call it, even after a reset, so it must not wait; it can answer with a job.
     ///
-    /// It is dropped uncalled only if the work never begins: when the handler is to be called once
-    /// more, or when no worker thread can be started.
+    /// An error does not say that nothing was written: the sync after a write can fail or be aborted.
+    /// Where the rest of the work is dropped, the sequel hears of an abort and its answer is ignored.
+    /// That is so when the queue has gone, when no worker can be started, and when the handler is to
+    /// be called once more.
     pub fn then(
         step: Result<Self, Refusal>,
         sequel: impl FnOnce(Outcome) -> Result<Self, Refusal> + Send + 'static,
     ) -> Result<Self, Refusal> {
-        Self::followed_by(step, Box::new(sequel))
+        Self::followed_by(step, Sequel::new(sequel))
     }
 
     pub(super) fn followed_by(step: Result<Self, Refusal>, sequel: Sequel) -> Result<Self, Refusal> {
         match step {
-            Err(refusal) => sequel(Err(refusal)),
-            Ok(Self::Done(result)) => sequel(Ok(result)),
+            Err(refusal) => sequel.call(Err(refusal)),
+            Ok(Self::Done(result)) => sequel.call(Ok(result)),
             Ok(Self::Data(op)) => Ok(Self::Data(op.followed_by(sequel))),
             Ok(Self::Job(job)) => Ok(Self::job(job.followed_by(sequel))),
             Ok(Self::Run { .. } | Self::Hold) => step,

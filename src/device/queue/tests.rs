@@ -8,8 +8,8 @@ use crate::spec::Command;
 use crate::spec::status::{ABORT_REQUESTED, INVALID_FIELD};
 use crate::util::ram::Ram;
 use crate::util::threads::Work;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, mpsc};
 
 type Answer = Result<Step, Refusal>;
 
@@ -66,5 +66,30 @@ fn a_sequel_sees_every_outcome() {
     ];
     for (number, (step, way, status)) in cases.into_iter().enumerate() {
         assert_eq!(seen(step, way), status, "case {number}");
+    }
+}
+
+/// A queue drops a step when its command has ended, such as the sync that was to follow a write.
+#[test]
+fn a_sequel_hears_once_of_work_that_is_dropped() {
+    let write_then_sync = || Step::then(data(true), |_| job(|| Step::DONE));
+    let cases = [
+        (job(|| Step::DONE), false),
+        (data(true), false),
+        (Ok(Step::Run { synced: true }), false),
+        (write_then_sync(), false),
+        (write_then_sync(), true),
+    ];
+    for (number, (step, is_written)) in cases.into_iter().enumerate() {
+        let (tell, heard) = mpsc::channel();
+        let step = Step::then(step, move |outcome| {
+            tell.send(outcome.err().map(|refusal| refusal.status.0)).unwrap();
+            Step::DONE
+        });
+        match step {
+            Ok(Step::Data(mut op)) if is_written => drop(op.next_step()),
+            step => drop(step),
+        }
+        assert_eq!(heard.try_iter().collect::<Vec<_>>(), [Some(ABORT_REQUESTED.0)], "case {number}");
     }
 }
