@@ -6,6 +6,7 @@ use crate::device::diagnostics::Refusal;
 use crate::device::dma::Pinned;
 use crate::device::storage::{Claiming, Extent, Store};
 use crate::util::threads::Work;
+use std::mem::take;
 use std::sync::Arc;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,20 +26,16 @@ pub struct DataOp {
     pub(super) offset: u64,
     pub(super) data: Pinned,
     pub(super) direction: Direction,
-    sequel: Option<Sequel>,
+    sequel: Sequel,
 }
 
 impl DataOp {
     pub fn new(store: Arc<Store>, offset: u64, data: Pinned, direction: Direction) -> Self {
-        Self { store, offset, data, direction, sequel: None }
+        Self { store, offset, data, direction, sequel: Sequel::default() }
     }
 
-    pub(super) fn followed_by(mut self, sequel: Sequel) -> Self {
-        self.sequel = Some(match self.sequel.take() {
-            Some(earlier) => Sequel::new(move |outcome| Step::followed_by(earlier.call(outcome), sequel)),
-            None => sequel,
-        });
-        self
+    pub(super) fn followed_by(self, sequel: Sequel) -> Self {
+        Self { sequel: self.sequel.followed_by(sequel), ..self }
     }
 
     pub(super) fn extent(&self) -> Extent {
@@ -47,12 +44,12 @@ impl DataOp {
 
     /// What follows once io_uring has moved all the data.
     pub(super) fn next_step(&mut self) -> Result<Step, Refusal> {
-        self.sequel.take().map_or(Step::DONE, |sequel| sequel.call(Ok(0)))
+        take(&mut self.sequel).call(Ok(0))
     }
 
     /// The same operation, done with blocking calls.
     pub(super) fn into_job(mut self) -> Job {
-        let (weight, work, sequel) = (self.data.weight(), Work::for_transfer(self.data.len()), self.sequel.take());
+        let (weight, work, sequel) = (self.data.weight(), Work::for_transfer(self.data.len()), take(&mut self.sequel));
         let run = move |cancel: &_| {
             let claim = self.store.claim(Claiming::Wait(cancel), self.extent())?;
             check_cancelled(cancel)?;
@@ -62,10 +59,6 @@ impl DataOp {
             }
             Step::DONE
         };
-        let job = Job::new(work, Touches::GuestMemory, run).weighing(weight);
-        match sequel {
-            Some(sequel) => job.followed_by(sequel),
-            None => job,
-        }
+        Job::new(work, Touches::GuestMemory, run).weighing(weight).followed_by(sequel)
     }
 }

@@ -53,11 +53,21 @@ pub struct Job {
 type Follow = Box<dyn FnOnce(Outcome) -> Result<Step, Refusal> + Send>;
 
 /// What is to follow a command's work, given its outcome. If the work is dropped, it hears of an abort.
+/// The default is empty, and passes the outcome on.
+#[derive(Default)]
 pub(super) struct Sequel(Option<Follow>);
 
 impl Sequel {
-    pub fn new(follow: impl FnOnce(Outcome) -> Result<Step, Refusal> + Send + 'static) -> Self {
+    fn new(follow: impl FnOnce(Outcome) -> Result<Step, Refusal> + Send + 'static) -> Self {
         Self(Some(Box::new(follow)))
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub fn followed_by(self, later: Self) -> Self {
+        if self.is_empty() { later } else { Self::new(move |outcome| Step::followed_by(self.call(outcome), later)) }
     }
 
     pub fn call(mut self, outcome: Outcome) -> Result<Step, Refusal> {
@@ -110,6 +120,9 @@ impl Job {
     }
 
     pub(super) fn followed_by(self, sequel: Sequel) -> Self {
+        if sequel.is_empty() {
+            return self;
+        }
         let run = self.run;
         Self { run: Box::new(move |cancel| Step::followed_by(run(cancel), sequel)), ..self }
     }
@@ -147,7 +160,7 @@ impl Step {
         Self::followed_by(step, Sequel::new(sequel))
     }
 
-    pub(super) fn followed_by(step: Result<Self, Refusal>, sequel: Sequel) -> Result<Self, Refusal> {
+    fn followed_by(step: Result<Self, Refusal>, sequel: Sequel) -> Result<Self, Refusal> {
         match step {
             Err(refusal) => sequel.call(Err(refusal)),
             Ok(Self::Done(result)) => sequel.call(Ok(result)),
