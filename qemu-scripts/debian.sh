@@ -10,6 +10,15 @@ SUITE=trixie
 say() { printf 'nvreach: %s\n' "$*" >&2; }
 die() { say "$@"; exit 1; }
 
+# The guest's architecture, as QEMU, Debian's packages and Debian's library folders name it.
+ARCH=${NVREACH_GUEST_ARCH:-x86_64}
+# shellcheck disable=SC2034 # for the scripts that source this one
+case $ARCH in
+    x86_64) DEBIAN_ARCH=amd64 ;;
+    aarch64) DEBIAN_ARCH=arm64 ;;
+    *) die "NVREACH_GUEST_ARCH is $ARCH, and must be x86_64 or aarch64" ;;
+esac
+
 # cached NAME BUILDER: prints the path of cache entry NAME, which `BUILDER DIR` fills if it is missing.
 # An entry appears by a rename, under a lock, so it is whole or absent however runs race or die.
 cached() {
@@ -47,9 +56,39 @@ private_apt() {
     APT_CONFIG=$CACHE/work/apt/apt.conf "$tool" "$@"
 }
 
-# prepare_apt ADVICE: fetches the package lists. ADVICE says what to do where that is impossible.
+# bar LABEL PERCENT: redraws the progress bar, on a terminal only. With no arguments, erases it.
+bar() {
+    local full='##############################'
+    [ -t 2 ] || return 0
+    printf '\r\033[K' >&2
+    [ $# -eq 0 ] || printf '%-13s [%-30s] %3d%%' "$1" "${full:0:$2 * 30 / 100}" "$2" >&2
+}
+
+# download LABEL APT-GET-ARGUMENTS...: runs apt-get behind the bar, up to three times.
+# apt itself tries again only after a broken connection, and not after an error page or a wrong checksum.
+download() {
+    local label=$1 log=$CACHE/work/apt/log attempt kind percent
+    shift
+    for attempt in 1 2 3; do
+        if private_apt apt-get -q -y -o APT::Status-Fd=3 "$@" 3>&1 >"$log" 2>&1 |
+            while IFS=: read -r kind _ percent _; do
+                [ "$kind" != dlstatus ] || bar "$label" "${percent%%[.,]*}"
+            done; then
+            bar
+            return
+        fi
+        bar
+        [ $attempt -lt 3 ] || break
+        say "the download failed; trying again"
+        sleep $attempt
+    done
+    grep -E '^[EW]: ' "$log" | head -n 5 >&2
+    return 1
+}
+
+# prepare_apt ADVICE [ARCHITECTURE]: fetches the package lists. ADVICE says what to do where that is impossible.
 prepare_apt() {
-    local apt=$CACHE/work/apt keyring=/usr/share/keyrings/debian-archive-keyring.gpg url tool
+    local architecture=${2:-amd64} apt=$CACHE/work/apt keyring=/usr/share/keyrings/debian-archive-keyring.gpg url tool
     for tool in apt-get apt-cache dpkg-deb; do
         command -v "$tool" >/dev/null || die "$tool is missing, so Debian's packages cannot be fetched. $1"
     done
@@ -72,8 +111,8 @@ Dir::State "$apt";
 Dir::State::Lists "$apt/lists";
 Dir::State::Status "$apt/status";
 Dir::Cache "$apt";
-APT::Architecture "amd64";
-APT::Architectures { "amd64"; };
+APT::Architecture "$architecture";
+APT::Architectures { "$architecture"; };
 APT::Install-Recommends "false";
 APT::Sandbox::User "$(id -un 2>/dev/null || echo root)";
 Acquire::Languages "none";
@@ -82,19 +121,34 @@ Debug::NoLocking "true";
 END
     # Keep the machine's proxies and the like, but none of its hooks, which expect root.
     apt-config dump | grep -E '^Acquire::(https?::|Check-)' >"$apt/parts/network" || true
-    say "reading Debian's package lists"
-    private_apt apt-get -q --error-on=any update || die "cannot read the package lists at $url. $1"
+    download 'package lists' --error-on=any update || die "cannot read the package lists at $url. $1"
 }
 
 # unpack DIR APT-GET-ARGUMENTS...: downloads what the arguments name and unpacks it into DIR.
 unpack() {
-    local into=$1 archives=$CACHE/work/apt/archives deb
+    local into=$1 archives=$CACHE/work/apt/archives deb unpacked=0
     shift
-    (cd "$archives" && private_apt apt-get -q -y "$@") | grep -E '^(Get|Need|Fetched|Err)' ||
-        die "the download failed"
-    say "unpacking"
-    for deb in "$archives"/*.deb; do
+    (cd "$archives" && download downloading "$@") || die "the download failed"
+    set -- "$archives"/*.deb
+    for deb; do
+        bar unpacking $((unpacked++ * 100 / $#))
         dpkg-deb -x "$deb" "$into"
         rm "$deb"
     done
+    bar
+    rm -rf "$into"/usr/share/{doc,man,locale}
+}
+
+# wrap TREE PROGRAM [ARGUMENTS [VARIABLES]]: makes a command in TREE, under PROGRAM's last name, that runs it with the
+# tree's own loader and libraries, as the machine's may be older. ARGUMENTS and VARIABLES are shell text, which
+# may use $tree and $lib.
+wrap() {
+    cat >"$1/${2##*/}" <<END
+#!/bin/sh
+tree=\${0%/*}
+lib=\$tree/usr/lib/x86_64-linux-gnu
+${4:+export $4}
+exec "\$lib/ld-linux-x86-64.so.2" --library-path "\$lib" "\$tree/$2" ${3:-} "\$@"
+END
+    chmod +x "$1/${2##*/}"
 }

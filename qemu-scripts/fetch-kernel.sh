@@ -1,33 +1,58 @@
 #!/usr/bin/env bash
-# Usage: fetch-kernel.sh [stable|backports]
-# Prints the path of Debian's cloud kernel, unpacked into the cache on first use.
+# Usage: [NVREACH_GUEST_ARCH=aarch64] fetch-kernel.sh [stable|backports|stable-16k|backports-16k]
+# Prints the path of one of Debian's kernels, unpacked into the cache on first use. Beside it are its `config`,
+# and its modules in lib/modules/RELEASE. The kernels with 16 KiB pages are for aarch64.
 set -euo pipefail
+here=$(dirname "$0")
 # shellcheck source=qemu-scripts/debian.sh
-. "$(dirname "$0")/debian.sh"
+. "$here/debian.sh"
 
 flavour=${1:-stable}
+case $flavour/$ARCH in
+    stable/* | backports/*) package=linux-image-cloud-$DEBIAN_ARCH ;;
+    stable-16k/aarch64 | backports-16k/aarch64) package=linux-image-arm64-16k ;;
+    *) die "Debian has no kernel $flavour for $ARCH: there are stable and backports, and for aarch64 each with -16k" ;;
+esac
 case $flavour in
-    stable) release=$SUITE ;;
-    backports) release=$SUITE-backports ;;
-    *) die "usage: fetch-kernel.sh [stable|backports]" ;;
+    stable*) package+=/$SUITE ;;
+    backports*) package+=/$SUITE-backports ;;
 esac
 
-# The kernel packages that PACKAGE depends on, with their versions.
+# The packages of one kernel release that PACKAGE depends on.
 kernel_parts() {
-    private_apt apt-cache show "$1" | sed -n 's/^Depends: //p' | tr ',' '\n' |
-        sed -nE 's/^ *(linux-(image|binary)-[0-9][^ ]*).*/\1/p' | sort -u
+    private_apt apt-cache show "$1" | sed -n 's/^\(Pre-\)\?Depends: //p' | tr ',' '\n' |
+        sed -nE 's/^ *(linux-(image|binary|modules|base)-[0-9][^ ]*).*/\1/p' | sort -u
 }
 
 build() {
-    local tree=$CACHE/work/tree image binary
+    local tree=$CACHE/work/tree image parts modules
     say "fetching Debian's $flavour kernel into $CACHE, once"
-    prepare_apt "Or name a kernel with --kernel."
-    image=$(kernel_parts "linux-image-cloud-amd64/$release" | head -n 1)
-    # Newer packaging keeps vmlinuz in a package of its own, under usr/lib/modules.
-    binary=$(kernel_parts "$image")
-    unpack "$tree" download "${binary:-$image}"
-    find "$tree" -type f -name 'vmlinuz*' -exec cp {} "$1/vmlinuz" \; -quit
-    [ -s "$1/vmlinuz" ] || die "${binary:-$image} holds no kernel"
+    prepare_apt "Or name a kernel with --kernel." "$DEBIAN_ARCH"
+    image=$(kernel_parts "$package" | grep -m 1 '^linux-image-') || die "the mirror has no $package"
+    # Newer packaging splits a kernel into several packages, and keeps all of it under usr/lib/modules.
+    mapfile -t parts < <(kernel_parts "$image")
+    unpack "$tree" download "$image" "${parts[@]}"
+    find "$tree" -maxdepth 5 -type f -name 'vmlinuz*' -exec mv {} "$1/vmlinuz" \; -quit
+    find "$tree" -maxdepth 5 -type f -name 'config*' -exec mv {} "$1/config" \; -quit
+    [[ -s $1/vmlinuz && -s $1/config ]] || die "$image holds no kernel"
+
+    modules=$1/lib/modules/${image#linux-image-}
+    mkdir -p "$modules"
+    mv "$tree/usr/lib/modules/${modules##*/}"/{kernel,modules.*} "$modules/"
+    "$tools/depmod" -b "$1" "${modules##*/}"
 }
 
-cached "kernel-$flavour-1" build | sed 's|$|/vmlinuz|'
+# A cache that an earlier nvreach filled has the kernel without its modules, and still serves without a network.
+earlier=$CACHE/kernel-$flavour-1
+set +e
+entry=$(
+    set -e
+    tools=$(bash "$here/fetch-tools.sh")
+    cached "kernel-$flavour-$ARCH-2" build
+)
+if [ -z "$entry" ]; then
+    [ "$ARCH" = x86_64 ] && [ -d "$earlier" ] || exit 1
+    say "using the kernel that was fetched before, which has no modules"
+    entry=$earlier
+fi
+printf '%s\n' "$entry/vmlinuz"

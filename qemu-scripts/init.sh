@@ -1,22 +1,75 @@
 #!/bin/sh
-# The guest's first process: waits for the namespaces, runs the job and reports how it ended.
+# The guest's first process: loads the drivers, waits for the namespaces, runs the job and reports how it ended.
+# With the host's files as the root, it starts a second time there, with the argument "moved".
 #
-# Serial ports: 0 the kernel's console, 1 the job's output (or the shell), 2 its errors, 3 reports.
-export PATH=/usr/bin:/work HOME=/work
-mount -t devtmpfs dev /dev
-mount -t proc proc /proc
-mount -t sysfs sys /sys
-ln -s /proc/self/fd /dev/fd
-ln -s fd/0 /dev/stdin
-ln -s fd/1 /dev/stdout
-ln -s fd/2 /dev/stderr
-exec 3>/dev/ttyS3
+# Serial ports: 1 the job's output (or the shell), 2 its errors, 3 reports out and the terminal's sizes in.
+# Standard output is the kernel's console.
+stage=${1:-}
+
+# What build-image.sh can set. The job's command comes with it, as the arguments.
+nodes=''         # the number of namespaces to wait for, or "none"
+modules=''       # to load at the start, where the kernel has them as modules
+hotplug=''       # not empty: the controllers are behind hot-plug ports
+iommu=''         # the option that builds the driver for the machine's IOMMU
+host_root=''     # not empty: the virtiofs device "root" is to be the root
+home='' path=''  # the user's HOME and PATH on the host
+start=/work      # the job's first folder
+shell='sh'       # for a job with no command
+rows=0 columns=0 # the terminal's size; TERM can be set too
+# shellcheck source=/dev/null
+. /.nvreach/job
+
+# Ends a boot that cannot go on. The reason goes to the console, which needs least of the kernel.
+give_up() {
+    echo "nvreach-init: $*"
+    stty raw
+    reboot -f
+}
+
+lacks() { give_up "the kernel lacks $1; see \`nvreach example kernel-config\`"; }
 
 finish() {
     echo "$1" >&3
     # Setting a port's modes waits until it has sent everything.
     for port in 1 2 3; do stty -F /dev/ttyS$port raw; done
     poweroff -f
+}
+
+# Makes the kernel's own file systems appear under $1.
+mount_system() {
+    mount -t proc proc "$1/proc" || lacks CONFIG_PROC_FS
+    mount -t devtmpfs dev "$1/dev" || lacks CONFIG_DEVTMPFS
+    mount -t sysfs sys "$1/sys" || lacks CONFIG_SYSFS
+}
+
+# mount_virtiofs TAG PATH [OPTION...]
+mount_virtiofs() {
+    tag=$1 place=$2
+    shift 2
+    grep -qw virtiofs /proc/filesystems || lacks CONFIG_VIRTIO_FS
+    [ -d /sys/bus/pci/drivers/virtio-pci ] || lacks CONFIG_VIRTIO_PCI
+    { mkdir -p "$place" && mount -t virtiofs "$@" "$tag" "$place"; } || give_up "cannot mount the host's files at $place"
+}
+
+load_drivers() {
+    for module in $modules; do
+        modprobe "$module" || give_up "the kernel refuses its module $module; were both built together?"
+    done
+    if [ -n "$iommu" ] && [ "$(count /sys/class/iommu/*)" = 0 ] && ! grep -q iommu=off /proc/cmdline; then
+        lacks "$iommu"
+    fi
+    [ -z "$hotplug" ] || [ -d /sys/bus/pci_express/drivers/pciehp ] || lacks CONFIG_HOTPLUG_PCI_PCIE
+    [ -d /sys/bus/pci ] || [ "$nodes" = none ] || lacks CONFIG_PCI
+    [ -d /sys/bus/pci/drivers/nvme ] || [ "$nodes" = none ] || controllers_live ||
+        lacks "CONFIG_BLK_DEV_NVME, or has it as a module, which comes along only if --kernel names the tree"
+    # Linux's driver does not claim administrative controllers by itself.
+    for class in /sys/bus/pci/devices/*/class; do
+        read -r code <"$class"
+        [ "$code" = 0x010803 ] || continue
+        device=${class%/class}
+        echo nvme >"$device/driver_override"
+        echo "${device##*/}" >/sys/bus/pci/drivers_probe
+    done
 }
 
 count() { if [ -e "$1" ]; then echo $#; else echo 0; fi; }
@@ -47,39 +100,71 @@ wait_for_namespaces() {
     return 1
 }
 
-nodes=
-# shellcheck source=/dev/null
-. /etc/job
-# Linux's driver does not claim administrative controllers by itself.
-for class in /sys/bus/pci/devices/*/class; do
-    read -r code <"$class"
-    [ "$code" = 0x010803 ] || continue
-    device=${class%/class}
-    echo nvme >"$device/driver_override"
-    echo "${device##*/}" >/sys/bus/pci/drivers_probe
-done
-[ "$nodes" = none ] || wait_for_namespaces || finish "missing $seen"
-cd /work || finish "exit 126"
-echo started >&3
+run_shell() {
+    stty -F /dev/ttyS1 rows "$rows" cols "$columns"
+    while read -r rows columns; do stty -F /dev/ttyS1 rows "$rows" cols "$columns"; done </dev/ttyS3 &
+    setsid sh -c 'exec "$@" </dev/ttyS1 >/dev/ttyS1 2>&1' sh "$@" 3>&-
+}
 
-if [ $# -eq 0 ]; then
-    setsid sh -c 'exec sh -i </dev/ttyS1 >/dev/ttyS1 2>&1' 3>&-
-    finish "exit $?"
+# Through pipes, so that the job sees no terminal and its bytes pass unchanged.
+run_command() {
+    stty -F /dev/ttyS1 raw -echo
+    stty -F /dev/ttyS2 raw -echo
+    mkfifo /.nvreach/out /.nvreach/err
+    cat /.nvreach/out >/dev/ttyS1 &
+    out=$!
+    cat /.nvreach/err >/dev/ttyS2 &
+    err=$!
+    (exec "$@") </dev/null >/.nvreach/out 2>/.nvreach/err 3>&-
+    status=$?
+    # Whatever the job left running would hold the pipes open.
+    for process in /proc/[0-9]*; do
+        case ${process#/proc/} in 1 | "$out" | "$err") ;; *) kill -9 "${process#/proc/}" 2>/dev/null ;; esac
+    done
+    wait $out $err
+    return $status
+}
+
+# shellcheck source=qemu-scripts/host-root.sh
+. /.nvreach/host-root.sh
+if [ "$stage" != moved ] || [ ! -d $SMALL_ROOT ]; then
+    export PATH=/usr/bin:/work HOME=/work
+    mount_system ''
+    ln -s /proc/self/fd /dev/fd
+    ln -s fd/0 /dev/stdin
+    ln -s fd/1 /dev/stdout
+    ln -s fd/2 /dev/stderr
+    load_drivers
+    if [ -d /sys/firmware/devicetree/base/psci ]; then
+        [ -d /sys/bus/pci/drivers/serial ] || lacks CONFIG_SERIAL_8250_PCI
+    else
+        # Without it the guest cannot turn itself off.
+        [ -d /sys/firmware/acpi ] || lacks CONFIG_ACPI
+    fi
+    stty -F /dev/ttyS3 -echo || lacks CONFIG_SERIAL_8250_RUNTIME_UARTS=4
+    exec 3>/dev/ttyS3
+    [ -z "$host_root" ] || move_to_host_root
+else
+    export HOME="$home"
+    bring_our_files
+    mount_services
 fi
+# shellcheck source=/dev/null
+. /.nvreach/shares
+[ "$nodes" = none ] || wait_for_namespaces || finish "missing $seen"
 
-# Pipes, so that the job sees no terminal and its bytes pass unchanged.
-stty -F /dev/ttyS1 raw -echo
-stty -F /dev/ttyS2 raw -echo
-mkfifo /run/out /run/err
-cat /run/out >/dev/ttyS1 &
-out=$!
-cat /run/err >/dev/ttyS2 &
-err=$!
-(exec "$@") </dev/null >/run/out 2>/run/err 3>&-
-status=$?
-# Whatever the job left running would hold the pipes open.
-for process in /proc/[0-9]*; do
-    case ${process#/proc/} in 1 | "$out" | "$err") ;; *) kill -9 "${process#/proc/}" 2>/dev/null ;; esac
-done
-wait $out $err
-finish "exit $status"
+run=run_command
+if [ $# -eq 0 ]; then
+    run=run_shell
+    export TERM
+    set -- "$shell" -i
+fi
+if [ -n "$host_root" ]; then
+    start_udev
+    # The host's env finds the host's programs, where busybox would prefer its own.
+    set -- /usr/bin/env "PATH=$(host_path)" "$@"
+fi
+cd "$start" || give_up "the guest cannot enter $start; start in another folder, or --share it"
+echo started >&3
+$run "$@"
+finish "exit $?"

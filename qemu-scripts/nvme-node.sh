@@ -2,7 +2,7 @@
 # Usage: nvme-node NSID|CONTROLLER
 # In the guest: prints the node of a block namespace, or of a controller named as in the topology.
 # The numbers in Linux's names are neither NSIDs nor controller IDs, and change from boot to boot.
-id=$(grep -nxF -- "${1:?usage: nvme-node NSID|CONTROLLER}" /etc/controllers)
+id=$(grep -nxF -- "${1:?usage: nvme-node NSID|CONTROLLER}" /.nvreach/controllers)
 if [ -n "$id" ]; then
     set -- "${id%%:*}" /sys/class/nvme/*/cntlid
 else

@@ -7,12 +7,13 @@ use crate::device::options::Options;
 use crate::device::server::{Server, StartError};
 use crate::device::subsystem::Subsystem;
 use crate::topology::Topology;
-use crate::util::value::{duration, size, suggest};
-use crate::vm::{Boot, Ending, Interrupt, Scripts, device_argument};
+use crate::util::value::{duration, suggest};
+use crate::vm::{Debugger, Ending, Guest, HostFiles, Interrupt, Job, Limits, Machine, Scripts};
 use clap::ValueEnum;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
-use std::io::{self, IsTerminal, Write};
+use std::fs::File;
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ const TIMED_OUT: u8 = 124;
 /// `git bisect run` skips a commit that gives this.
 const NOT_STARTED: u8 = 125;
 const CONSOLE_LINES: usize = 60;
+const BOOT_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
 #[command(after_help = "Exit status: COMMAND's own; 123 if the guest's kernel crashed, 124 for a time-out, \
@@ -28,8 +30,9 @@ const CONSOLE_LINES: usize = 60;
 pub struct Vm {
     /// A topology file [default: the built-in example]
     topology: Option<PathBuf>,
-    /// A bzImage of your own, or one of Debian's: stable or backports
-    #[arg(long, value_name = "FILE", default_value = "stable")]
+    /// A built kernel tree, a bzImage, an Image or a vmlinux; or one of Debian's: stable or backports, and on
+    /// aarch64 also stable-16k or backports-16k
+    #[arg(long, value_name = "PATH", default_value = "stable")]
     kernel: PathBuf,
     /// The QEMU to use [default: yours if it has vfio-user-pci, otherwise Debian's]
     #[arg(long, value_name = "FILE")]
@@ -37,21 +40,33 @@ pub struct Vm {
     /// Copy a file or a folder into the guest's /work, where COMMAND starts
     #[arg(long, value_name = "PATH")]
     add: Vec<PathBuf>,
+    /// Give the guest the host's files as its root; what it writes there is thrown away
+    #[arg(long)]
+    host_root: bool,
+    /// Let the guest read and write a folder of the host, at the same path
+    #[arg(long, value_name = "DIR")]
+    share: Vec<PathBuf>,
     /// More arguments for the guest's kernel
     #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
     append: Vec<String>,
     /// Give up after so many seconds, the boot included
     #[arg(long, value_name = "S", value_parser = duration)]
     timeout: Option<Duration>,
+    /// Give up with 125 if COMMAND has not begun after so many seconds [default: 300, and never with --gdb]
+    #[arg(long, value_name = "S", value_parser = duration)]
+    boot_timeout: Option<Duration>,
     /// Fail the run if the guest's driver raises this host check, or any with "all"
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = denied)]
     deny: Vec<&'static [Check]>,
     /// Write each command, register write, event and change to FILE, as JSON lines
     #[arg(long, value_name = "FILE")]
     trace: Option<PathBuf>,
-    /// Keep the kernel's console in FILE
+    /// Write the kernel's console to FILE, as it happens
     #[arg(long, value_name = "FILE")]
     console: Option<PathBuf>,
+    /// Wait for gdb on a Unix socket before the guest's first instruction [default: a socket whose path is printed]
+    #[arg(long, value_name = "SOCKET")]
+    gdb: Option<Option<PathBuf>>,
     /// Put the sockets here, so that `nvreach ctl --run-dir DIR` works from outside
     #[arg(long, value_name = "DIR")]
     run_dir: Option<PathBuf>,
@@ -64,15 +79,8 @@ pub struct Vm {
     /// Wait for N namespaces before COMMAND; with 0, not even for the driver [default: the topology's]
     #[arg(long, value_name = "N")]
     namespaces: Option<usize>,
-    /// The guest's processors
-    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
-    cpus: u8,
-    /// The guest's RAM
-    #[arg(long, value_name = "SIZE", value_parser = size, default_value = "1GiB")]
-    memory: u64,
-    /// One more argument for QEMU, placed before the device's
-    #[arg(long, value_name = "ARG", allow_hyphen_values = true)]
-    qemu_arg: Vec<OsString>,
+    #[command(flatten)]
+    machine: Machine,
     /// What to run in the guest [default: a shell]
     #[arg(last = true)]
     command: Vec<OsString>,
@@ -97,29 +105,49 @@ impl Vm {
         for path in &self.add {
             path.metadata().map_err(|error| Failure::input(format_args!("--add {}: {error}", path.display())))?;
         }
+        let files = HostFiles::new(self.host_root, &self.share, self.machine.arch, !self.add.is_empty())
+            .map_err(Failure::input)?;
+        let create = |path: &PathBuf| {
+            File::create(path).map_err(|error| Failure::input(format_args!("--console {}: {error}", path.display())))
+        };
+        let console = self.console.as_ref().map(create).transpose()?;
         let interrupt = Interrupt::register()?;
         let not_started =
             |error| interrupt.status().map_or(Failure::new(NOT_STARTED, error), |status| Failure::new(status, ""));
-        let scripts = Scripts::unpack(interrupt.clone()).map_err(not_started)?;
+        let scripts = Scripts::unpack(self.machine.arch, interrupt.clone()).map_err(not_started)?;
+        let debugger = self.gdb.clone().map(|path| Debugger::listen(path.unwrap_or(scripts.path("gdb"))));
+        let debugger = debugger.transpose().map_err(Failure::input)?;
         let server = topology.clone().map(|topology| self.serve(topology, &scripts)).transpose()?;
-        let sockets = server.as_ref().map_or(&self.connect, |server| &server.sockets);
-        let boot = self.prepare(&scripts, topology.as_ref(), sockets).map_err(not_started)?;
-        let ending = boot.run().map_err(not_started)?;
+        let guest = Guest {
+            kernel: &self.kernel,
+            append: &self.append,
+            qemu: self.qemu.as_deref(),
+            machine: &self.machine,
+            debugger: debugger.as_ref(),
+            controllers: server.as_ref().map_or(&self.connect, |server| &server.sockets),
+            files,
+            job: self.job(topology.as_ref()),
+        };
+        let boot = guest.prepare(&scripts).map_err(not_started)?;
+        if let Some(Debugger { path, .. }) = &debugger {
+            let _ = writeln!(io::stderr(), "nvreach: waiting for gdb: target remote {}", path.display());
+        }
+        let limits = Limits {
+            boot: self.boot_timeout.or(debugger.is_none().then_some(BOOT_TIMEOUT)),
+            whole: self.timeout,
+            servers: &self.connect,
+        };
+        let outcome = boot.run(&limits, console).map_err(not_started)?;
 
         // Some checks are settled only when the server has seen the guest go.
         let subsystem = server.map(|server| server.subsystem.clone());
         let raised = subsystem.is_some_and(|subsystem| self.report_denied(&subsystem));
-        if let Some(path) = &self.console
-            && let Err(error) = std::fs::write(path, boot.read("console"))
-        {
-            log::error!("--console {}: {error}", path.display());
-        }
-        for line in boot.read("qemu").lines() {
+        for line in outcome.qemu.lines() {
             if !line.contains("terminating on signal") {
                 let _ = writeln!(io::stderr(), "{line}");
             }
         }
-        let (status, cause) = match ending {
+        let (status, cause) = match outcome.ending {
             Ending::Exited(0) if raised => return Ok(FAILED),
             Ending::Exited(status) | Ending::Interrupted(status) => return Ok(status),
             Ending::TimedOut => (TIMED_OUT, format!("timed out after {:?}", self.timeout.unwrap_or_default())),
@@ -127,9 +155,8 @@ impl Vm {
             Ending::NotStarted(cause) => (NOT_STARTED, cause),
             Ending::Vanished => (FAILED, "the guest rebooted or stopped before its command ended".into()),
         };
-        let console = boot.read("console");
-        let skipped = console.lines().count().saturating_sub(CONSOLE_LINES);
-        for line in console.lines().skip(skipped) {
+        let skipped = outcome.console.lines().count().saturating_sub(CONSOLE_LINES);
+        for line in outcome.console.lines().skip(skipped) {
             let _ = writeln!(io::stderr(), "console: {line}");
         }
         Err(Failure::new(status, cause))
@@ -145,76 +172,16 @@ impl Vm {
         })
     }
 
-    /// Fetches what is missing, and builds the guest's image.
-    fn prepare<'a>(
-        &'a self,
-        scripts: &'a Scripts,
-        topology: Option<&Topology>,
-        sockets: &[PathBuf],
-    ) -> anyhow::Result<Boot<'a>> {
-        let kernel = match self.kernel.to_str() {
-            _ if self.kernel.is_file() => self.kernel.clone().into(),
-            Some(flavour @ ("stable" | "backports")) => scripts.run("fetch-kernel.sh", &[flavour])?,
-            _ => anyhow::bail!("--kernel {}: there is no such file", self.kernel.display()),
-        };
-        let qemu = scripts.run("fetch-qemu.sh", self.qemu.as_slice())?;
-        let append = self.append.join(" ");
-        let interactive = self.command.is_empty() && io::stdin().is_terminal();
-        self.build_image(scripts, topology, &append, interactive)?;
-
-        let memory = format!("{}M", self.memory.div_ceil(1 << 20));
-        let mut qemu_arguments: Vec<OsString> = vec![memory.into(), "-smp".into(), self.cpus.to_string().into()];
-        qemu_arguments.extend_from_slice(&self.qemu_arg);
-        for (index, socket) in sockets.iter().enumerate() {
-            let device = device_argument(socket, index, sockets.len());
-            qemu_arguments.extend(["-device".into(), device.into()]);
+    fn job<'a>(&'a self, topology: Option<&'a Topology>) -> Job<'a> {
+        let controllers = topology.iter().flat_map(|topology| &topology.controllers);
+        let expected = topology.map(|topology| expected_nodes(topology, &self.append.join(" ")));
+        Job {
+            command: &self.command,
+            added: &self.add,
+            awaits_driver: self.namespaces != Some(0),
+            nodes: self.namespaces.or(expected),
+            controllers: controllers.map(|controller| controller.name.as_str()).collect(),
         }
-        Ok(Boot {
-            scripts,
-            qemu,
-            kernel,
-            append,
-            qemu_arguments,
-            interactive,
-            timeout: self.timeout,
-            servers: &self.connect,
-        })
-    }
-
-    /// Builds the initramfs, which holds this program, the added files and the command to run.
-    fn build_image(
-        &self,
-        scripts: &Scripts,
-        topology: Option<&Topology>,
-        append: &str,
-        interactive: bool,
-    ) -> anyhow::Result<()> {
-        let mut image: Vec<OsString> =
-            vec![scripts.path("initramfs").into(), "--nvreach".into(), std::env::current_exe()?.into()];
-        let mut option = |name: &str, value: OsString| image.extend([name.into(), value]);
-        match (self.namespaces, topology) {
-            (Some(0), _) => option("--nodes", "none".into()),
-            (Some(count), _) => option("--nodes", count.to_string().into()),
-            (None, Some(topology)) => option("--nodes", expected_nodes(topology, append).to_string().into()),
-            (None, None) => {}
-        }
-        if let Some(topology) = topology {
-            for controller in &topology.controllers {
-                option("--controller", controller.name.as_str().into());
-            }
-        }
-        for path in &self.add {
-            option("--add", path.into());
-        }
-        let mut command = self.command.clone();
-        if command.is_empty() && !interactive {
-            // A serial line has no end of file, so a shell's piped input goes in as a script.
-            io::copy(&mut io::stdin(), &mut std::fs::File::create(scripts.path(".input"))?)?;
-            option("--add", scripts.path(".input").into());
-            command = vec!["sh".into(), ".input".into()];
-        }
-        scripts.run("build-image.sh", &[image, vec!["--".into()], command].concat())?;
-        Ok(())
     }
 
     /// Says which denied checks were raised, and whether any was.

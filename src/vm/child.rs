@@ -4,6 +4,7 @@
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::{self, Command, ExitStatus};
 use std::sync::Arc;
@@ -38,6 +39,18 @@ impl Interrupt {
     }
 }
 
+/// Lets that one command's process keep a descriptor, under its number. It must be open when the command is spawned.
+pub fn inherit(command: &mut Command, fd: BorrowedFd) {
+    let fd = fd.as_raw_fd();
+    // SAFETY: the closure makes one system call, which touches no memory, and neither allocates nor locks.
+    unsafe {
+        command.pre_exec(move || match libc::fcntl(fd, libc::F_SETFD, 0) {
+            -1 => Err(io::Error::last_os_error()),
+            _ => Ok(()),
+        })
+    };
+}
+
 /// Is ended when it is dropped, and killed by the kernel if we are.
 pub struct Child {
     process: process::Child,
@@ -53,6 +66,10 @@ impl Child {
         // SAFETY: the closure makes one system call, and neither allocates nor locks.
         unsafe { command.pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)) };
         Ok(Self { process: command.spawn()?, group })
+    }
+
+    pub fn exited(&mut self) -> Option<ExitStatus> {
+        self.process.try_wait().ok()?
     }
 
     /// Waits for its exit, or until `give_up` has a reason.

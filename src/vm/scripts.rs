@@ -1,5 +1,6 @@
 //! The scripts, carried in the binary so that an installed copy needs no checkout.
 
+use super::Arch;
 use super::child::{Child, Interrupt};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::ffi::{OsStr, OsString};
@@ -8,8 +9,6 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use tempfile::TempDir;
-
-pub const KERNEL_CONFIG: &str = include_str!("../../qemu-scripts/kernel.config");
 
 macro_rules! scripts {
     ($($name:literal),*) => { &[$(($name, include_str!(concat!("../../qemu-scripts/", $name)))),*] };
@@ -21,6 +20,9 @@ const SCRIPTS: &[(&str, &str)] = scripts![
     "fetch-guest.sh",
     "fetch-kernel.sh",
     "fetch-qemu.sh",
+    "fetch-tools.sh",
+    "fetch-virtiofsd.sh",
+    "host-root.sh",
     "init.sh",
     "launch.sh",
     "nvme-node.sh"
@@ -29,11 +31,12 @@ const SCRIPTS: &[(&str, &str)] = scripts![
 /// A private folder with the scripts, and with everything else that one run makes.
 pub struct Scripts {
     dir: TempDir,
+    arch: Arch,
     pub interrupt: Interrupt,
 }
 
 impl Scripts {
-    pub fn unpack(interrupt: Interrupt) -> Result<Self> {
+    pub fn unpack(arch: Arch, interrupt: Interrupt) -> Result<Self> {
         let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
         let dir = tempfile::Builder::new()
             .prefix("nvreach-")
@@ -43,7 +46,7 @@ impl Scripts {
         for (name, text) in SCRIPTS {
             fs::write(dir.path().join(name), text)?;
         }
-        Ok(Self { dir, interrupt })
+        Ok(Self { dir, arch, interrupt })
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -53,17 +56,22 @@ impl Scripts {
     /// Through `bash`, as the temporary folder may forbid execution.
     pub(super) fn command(&self, script: &str) -> Command {
         let mut command = Command::new("bash");
-        command.arg(self.path(script));
+        command.arg(self.path(script)).env("NVREACH_GUEST_ARCH", self.arch.to_string());
         command
     }
 
     /// Runs a script, whose progress and errors go to standard error. Gives the line that it prints.
-    pub fn run(&self, script: &str, arguments: &[impl AsRef<OsStr>]) -> Result<OsString> {
-        let (mut command, answer) = (self.command(script), self.path("answer"));
-        command.args(arguments).stdin(Stdio::null()).stdout(File::create(&answer)?);
-        let mut child = Child::spawn(&mut command, true).context("cannot run bash")?;
+    pub(super) fn run(&self, script: &str, arguments: &[impl AsRef<OsStr>]) -> Result<OsString> {
+        self.run_program(script, self.command(script).args(arguments))
+    }
+
+    /// The same for any program, which errors call `name`.
+    pub(super) fn run_program(&self, name: &str, command: &mut Command) -> Result<OsString> {
+        let answer = self.path("answer");
+        command.stdin(Stdio::null()).stdout(File::create(&answer)?);
+        let mut child = Child::spawn(command, true).with_context(|| format!("cannot run {name}"))?;
         let status = child.wait(|| self.interrupt.status())?.map_err(|_| anyhow!("interrupted"))?;
-        ensure!(status.success(), "{script} failed");
+        ensure!(status.success(), "{name} failed");
         Ok(OsString::from_vec(fs::read(answer)?.trim_ascii_end().into()))
     }
 }

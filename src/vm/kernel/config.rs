@@ -1,0 +1,100 @@
+//! What a guest needs of its kernel's configuration. Where that is unknown, `init.sh` looks for the same at run time.
+
+use super::modules::Modules;
+use crate::vm::{Arch, Guest};
+use anyhow::{Context, Result, ensure};
+use std::path::Path;
+
+pub const KERNEL_CONFIG: &str = include_str!("../../../qemu-scripts/kernel.config");
+
+/// An option, and its module if it may be one.
+type Need = (&'static str, Option<&'static str>);
+
+const ALWAYS: &[Need] = &[
+    ("CONFIG_64BIT", None),
+    ("CONFIG_BLK_DEV_INITRD", None),
+    ("CONFIG_BINFMT_ELF", None),
+    ("CONFIG_BINFMT_SCRIPT", None),
+    ("CONFIG_DEVTMPFS", None),
+    ("CONFIG_PROC_FS", None),
+    ("CONFIG_SYSFS", None),
+    ("CONFIG_PCI", None),
+    ("CONFIG_SERIAL_8250", None),
+];
+const X86_64: &[Need] = &[("CONFIG_ACPI", None), ("CONFIG_SERIAL_8250_CONSOLE", None)];
+const AARCH64: &[Need] = &[
+    ("CONFIG_PCI_HOST_GENERIC", Some("pci_host_generic")),
+    ("CONFIG_SERIAL_AMBA_PL011_CONSOLE", None),
+    ("CONFIG_SERIAL_8250_PCI", Some("8250_pci")),
+];
+const VIRTIO: Need = ("CONFIG_VIRTIO_PCI", Some("virtio_pci"));
+const INTEL_IOMMU: Need = ("CONFIG_INTEL_IOMMU", None);
+const VIRTIO_IOMMU: Need = ("CONFIG_VIRTIO_IOMMU", Some("virtio_iommu"));
+const HOTPLUG: &[Need] = &[("CONFIG_HOTPLUG_PCI_PCIE", None)];
+const HOST_FILES: &[Need] = &[VIRTIO, ("CONFIG_VIRTIO_FS", Some("virtiofs"))];
+const HOST_ROOT: &[Need] = &[("CONFIG_OVERLAY_FS", Some("overlay")), ("CONFIG_TMPFS_XATTR", None)];
+const NVME: &[Need] = &[("CONFIG_BLK_DEV_NVME", Some("nvme"))];
+
+pub fn iommu_option(arch: Arch) -> &'static str {
+    if arch == Arch::X86_64 { INTEL_IOMMU.0 } else { VIRTIO_IOMMU.0 }
+}
+
+/// The text of a kernel's `.config`.
+pub struct Config(pub String);
+
+impl Config {
+    pub fn read(path: &Path) -> Result<Self> {
+        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
+        Ok(Self(String::from_utf8_lossy(&bytes).into()))
+    }
+
+    pub fn value(&self, option: &str) -> Option<&str> {
+        self.0.lines().find_map(|line| line.strip_prefix(option)?.strip_prefix('='))
+    }
+
+    /// The modules that the guest must load first; or an error that names every option that it would miss.
+    pub fn modules_to_load(&self, guest: &Guest, built: Option<&Modules>) -> Result<Vec<&'static str>> {
+        let Guest { machine, files, job, .. } = guest;
+        let is_x86 = machine.arch == Arch::X86_64;
+        let has_driver = self.value(NVME[0].0).is_some();
+        let groups = [
+            (true, "", ALWAYS),
+            (true, "", if is_x86 { X86_64 } else { AARCH64 }),
+            (machine.iommu, " (for --iommu)", if is_x86 { &[INTEL_IOMMU] } else { &[VIRTIO, VIRTIO_IOMMU] }),
+            (machine.hotplug, " (for --hotplug)", HOTPLUG),
+            (files.any(), if files.root { " (for --host-root)" } else { " (for --share)" }, HOST_FILES),
+            (files.root, " (for --host-root)", HOST_ROOT),
+            (has_driver || job.awaits_driver, "", NVME),
+        ];
+        let (mut modules, mut missing) = (Vec::new(), Vec::new());
+        for (_, purpose, needs) in groups.into_iter().filter(|(wanted, ..)| *wanted) {
+            for &(option, module) in needs {
+                match (self.value(option), module) {
+                    (Some("y"), _) => {}
+                    (Some("m"), Some(module)) => {
+                        let is_built = built.is_some_and(|built| built.has(module));
+                        ensure!(is_built, "{option} is a module, which is not built; run `make modules`");
+                        modules.push(module);
+                    }
+                    _ => missing.push(format!("{option}=y{purpose}")),
+                }
+            }
+        }
+        ensure!(missing.is_empty(), "the kernel lacks {}; see `nvreach example kernel-config`", missing.join(", "));
+        Ok(modules)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_fragment_that_the_errors_point_to_meets_every_need() {
+        let fragment = Config(KERNEL_CONFIG.into());
+        let needs = [ALWAYS, X86_64, AARCH64, &[INTEL_IOMMU, VIRTIO_IOMMU], HOTPLUG, HOST_FILES, HOST_ROOT, NVME];
+        for (option, _) in needs.concat() {
+            assert_eq!(fragment.value(option), Some("y"), "{option}");
+        }
+    }
+}

@@ -1,0 +1,80 @@
+//! Turns `--kernel` into something that QEMU can boot, with the modules and the configuration that belong to it.
+
+mod config;
+mod image;
+mod modules;
+mod tree;
+
+pub use config::KERNEL_CONFIG;
+pub(super) use config::iommu_option;
+
+use super::{Guest, Scripts};
+use anyhow::{Context, Result, bail};
+use config::Config;
+use modules::Modules;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+const DEBIANS: [&str; 4] = ["stable", "backports", "stable-16k", "backports-16k"];
+
+pub(super) struct Kernel {
+    pub image: PathBuf,
+    /// The modules that the guest loads before its job, in order.
+    pub first_modules: Vec<&'static str>,
+    build: Option<Build>,
+}
+
+/// What a tree or a package has beside the kernel's image.
+struct Build {
+    release: String,
+    config: Config,
+    modules: Option<Modules>,
+    tree: Option<PathBuf>,
+}
+
+impl Kernel {
+    pub fn find(guest: &Guest, scripts: &Scripts) -> Result<Self> {
+        let (path, arch) = (guest.kernel, guest.machine.arch);
+        let find = || {
+            let (image, build) = match path.to_str() {
+                _ if path.is_file() => {
+                    let image = image::bootable(path, arch, scripts)?;
+                    (image, tree::around_vmlinux(path).map(|folder| tree::build(folder, scripts)).transpose()?)
+                }
+                Some(name) if DEBIANS.contains(&name) => debians(name, scripts)?,
+                _ if path.is_dir() => {
+                    (image::bootable(&tree::image(path, arch)?, arch, scripts)?, Some(tree::build(path, scripts)?))
+                }
+                _ => bail!("there is no such file or folder, and Debian's kernels are {}", DEBIANS.join(", ")),
+            };
+            let first_modules = match &build {
+                Some(build) => build.config.modules_to_load(guest, build.modules.as_ref())?,
+                None => Vec::new(),
+            };
+            Ok(Self { image, first_modules, build })
+        };
+        find().with_context(|| format!("--kernel {}", path.display()))
+    }
+
+    /// Appends the configuration and the modules to an initramfs.
+    pub fn add_to_image(&self, initramfs: &Path, guest: &Guest) -> Result<()> {
+        self.build.as_ref().map_or(Ok(()), |build| modules::append(initramfs, build, &self.first_modules, guest))
+    }
+}
+
+fn debians(name: &str, scripts: &Scripts) -> Result<(PathBuf, Option<Build>)> {
+    let image = PathBuf::from(scripts.run("fetch-kernel.sh", &[name])?);
+    // An earlier nvreach's cache has the image alone.
+    let Some(folder) = fs::read_dir(image.with_file_name("lib/modules")).ok().and_then(|mut entries| entries.next())
+    else {
+        return Ok((image, None));
+    };
+    let folder = folder?;
+    let build = Build {
+        release: folder.file_name().to_string_lossy().into(),
+        config: Config::read(&image.with_file_name("config"))?,
+        modules: Some(Modules::open(folder.path())?),
+        tree: None,
+    };
+    Ok((image, Some(build)))
+}

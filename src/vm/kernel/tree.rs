@@ -1,0 +1,96 @@
+//! A built kernel tree, or the folder that `make O=` filled. Nothing in it is changed.
+
+use super::config::Config;
+use super::{Build, Modules};
+use crate::vm::{Arch, Scripts};
+use anyhow::{Context, Result, bail, ensure};
+use std::fs;
+use std::os::unix::fs::symlink;
+use std::path::{Component, Path, PathBuf};
+use std::process::Command;
+
+const RELEASE: &str = "include/config/kernel.release";
+
+/// The tree at whose top this `vmlinux` lies, if it is one and does.
+pub fn around_vmlinux(file: &Path) -> Option<&Path> {
+    let folder = file.parent().map(|folder| if folder.as_os_str().is_empty() { Path::new(".") } else { folder })?;
+    (file.ends_with("vmlinux") && folder.join(RELEASE).is_file()).then_some(folder)
+}
+
+/// The file to boot.
+pub fn image(tree: &Path, arch: Arch) -> Result<PathBuf> {
+    ensure!(
+        tree.join(".config").is_file(),
+        "it has no .config; name a built kernel tree, or the folder of its `make O=`"
+    );
+    let config = Config::read(&tree.join(".config"))?;
+    let is_set = |option| config.value(option) == Some("y");
+    let image = match arch {
+        Arch::X86_64 if is_set("CONFIG_X86_64") => tree.join("arch/x86/boot/bzImage"),
+        Arch::Aarch64 if is_set("CONFIG_ARM64") => tree.join("arch/arm64/boot/Image"),
+        _ if is_set("CONFIG_X86_64") => return Err(super::image::for_another(Some(Arch::X86_64), arch)),
+        _ => return Err(super::image::for_another(is_set("CONFIG_ARM64").then_some(Arch::Aarch64), arch)),
+    };
+    let vmlinux = tree.join("vmlinux");
+    let changed = |file: &Path| file.metadata().and_then(|metadata| metadata.modified()).ok();
+    match (changed(&image), changed(&vmlinux)) {
+        (None, None) => bail!("the tree is not built, as it has no {}; run `make` in it", image.display()),
+        (None, Some(_)) => return Ok(vmlinux),
+        (Some(packed), Some(linked)) if packed < linked => {
+            log::warn!("{} is older than vmlinux, and is booted all the same; run `make`", image.display());
+        }
+        _ => {}
+    }
+    Ok(image)
+}
+
+pub fn build(tree: &Path, scripts: &Scripts) -> Result<Build> {
+    let tree = tree.canonicalize()?;
+    let config = Config::read(&tree.join(".config"))?;
+    let release = fs::read_to_string(tree.join(RELEASE))
+        .with_context(|| format!("the tree is not built, as it has no {RELEASE}; run `make` in it"))?;
+    let release = release.trim().to_owned();
+    ensure!(stays_inside(&release) && !release.contains('/'), "{RELEASE} holds no kernel release");
+    let has_modules = config.value("CONFIG_MODULES") == Some("y");
+    let modules = has_modules.then(|| install_modules(&tree, &release, scripts)).transpose()?;
+    Ok(Build { release, config, modules, tree: Some(tree) })
+}
+
+fn stays_inside(path: &str) -> bool {
+    !path.is_empty() && Path::new(path).components().all(|part| matches!(part, Component::Normal(_)))
+}
+
+/// Does what `make modules_install` would, in our own folder and with links in place of copies.
+fn install_modules(tree: &Path, release: &str, scripts: &Scripts) -> Result<Modules> {
+    let base = scripts.path("modules");
+    let folder = base.join("lib/modules").join(release);
+    fs::create_dir_all(&folder)?;
+    let mut order = String::new();
+    let mut unbuilt = 0;
+    // `make bzImage` alone leaves no list. Over the years it has held kernel/x.ko, x.ko and x.o.
+    for line in fs::read_to_string(tree.join("modules.order")).unwrap_or_default().lines() {
+        ensure!(stays_inside(line), "modules.order names {line}, which is not in the tree");
+        let module = Path::new(line).with_extension("ko");
+        let names = [Some(module.as_path()), module.strip_prefix("kernel").ok()];
+        let Some(module) = names.into_iter().flatten().find(|module| tree.join(module).is_file()) else {
+            unbuilt += 1;
+            continue;
+        };
+        let link = folder.join("kernel").join(module);
+        if !link.exists() {
+            fs::create_dir_all(link.parent().unwrap_or(&folder))?;
+            symlink(tree.join(module), link)?;
+            order += &format!("kernel/{}\n", module.display());
+        }
+    }
+    if unbuilt > 0 {
+        log::warn!("{unbuilt} of the modules in {} are not built; run `make modules`", tree.display());
+    }
+    fs::write(folder.join("modules.order"), order)?;
+    for name in ["modules.builtin", "modules.builtin.modinfo"] {
+        fs::write(folder.join(name), fs::read(tree.join(name)).unwrap_or_default())?;
+    }
+    let tools = PathBuf::from(scripts.run("fetch-tools.sh", &[""; 0])?);
+    scripts.run_program("depmod", Command::new(tools.join("depmod")).arg("-b").arg(base).arg(release))?;
+    Modules::open(folder)
+}

@@ -1,0 +1,165 @@
+//! The emulated machine around the controllers, as QEMU's arguments. `launch.sh` has the board and its serial ports.
+
+use super::host_files::MOST_SHARES;
+use anyhow::{Context, Result, bail};
+use std::ffi::{OsStr, OsString};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::{fmt, fs, io};
+
+/// The root bus has 32 slots. QEMU fills it from the bottom, and devices that come in numbers share slots from
+/// these on, eight functions to a slot.
+const CONTROLLER_SLOTS: usize = 16;
+const SHARE_SLOTS: usize = 24;
+const _: () = assert!(SHARE_SLOTS + (MOST_SHARES + 1).div_ceil(8) <= 31, "slot 31 is the board's");
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Arch {
+    #[value(name = "x86_64", aliases = ["x86-64", "amd64"])]
+    X86_64,
+    #[value(alias = "arm64")]
+    Aarch64,
+}
+
+impl fmt::Display for Arch {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::X86_64 => "x86_64",
+            Self::Aarch64 => "aarch64",
+        })
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Machine {
+    /// The guest's architecture
+    #[arg(long, value_enum, default_value_t = Arch::X86_64)]
+    pub arch: Arch,
+    /// The guest's processors
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..))]
+    cpus: u8,
+    /// The guest's RAM
+    #[arg(long, value_name = "SIZE", value_parser = crate::util::value::size, default_value = "1GiB")]
+    pub(super) memory: u64,
+    /// Put each controller behind a PCIe root port with a hot-plug slot
+    #[arg(long)]
+    pub(super) hotplug: bool,
+    /// Put the controllers behind a virtual IOMMU
+    #[arg(long)]
+    pub(super) iommu: bool,
+    /// One more argument for QEMU, placed before the device's
+    #[arg(long, value_name = "ARG", allow_hyphen_values = true)]
+    qemu_arg: Vec<OsString>,
+}
+
+impl Machine {
+    /// For `launch.sh`, from the memory's size on. `exports` has each virtiofs device's tag and socket.
+    pub(super) fn qemu_arguments<'a>(
+        &self,
+        controllers: &[PathBuf],
+        exports: impl Iterator<Item = (&'a str, &'a Path)>,
+    ) -> Vec<OsString> {
+        let mut arguments = vec![format!("{}M", self.memory.div_ceil(1 << 20)).into()];
+        let option = |name: &str, value: OsString| [name.into(), value];
+        arguments.extend(option("-smp", self.cpus.to_string().into()));
+        if self.iommu {
+            // Only these tell QEMU of each new mapping, which it must pass on to the server. Arm's SMMU does not.
+            let device = if self.arch == Arch::X86_64 { "intel-iommu,caching-mode=on" } else { "virtio-iommu-pci" };
+            arguments.extend(option("-device", device.into()));
+        }
+        if self.hotplug && self.arch == Arch::X86_64 {
+            // Leaves the slots to the kernel's own PCIe driver, as on most servers, and not to ACPI.
+            arguments.extend(option("-global", "ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off".into()));
+        }
+        arguments.extend_from_slice(&self.qemu_arg);
+        for (index, socket) in controllers.iter().enumerate() {
+            let device = if self.hotplug {
+                let (address, slot) = (address(CONTROLLER_SLOTS, index), index + 1);
+                let port = format!("pcie-root-port,id=port{index},slot={slot},addr={address},multifunction=on");
+                // Sixteen ports would use up the I/O space, of which NVMe needs none.
+                arguments.extend(option("-device", (port + ",io-reserve=0").into()));
+                controller(socket, &format!(r#","id":"nvme{index}","bus":"port{index}""#))
+            } else {
+                device_argument(socket, index, controllers.len())
+            };
+            arguments.extend(option("-device", device.into()));
+        }
+        for (index, (tag, socket)) in exports.enumerate() {
+            let mut chardev = OsString::from(format!("socket,id=fs-{tag},path="));
+            chardev.push(escape_commas(socket.as_os_str()));
+            let address = address(SHARE_SLOTS, index);
+            let device = format!("vhost-user-fs-pci,chardev=fs-{tag},tag={tag},addr={address},multifunction=on");
+            arguments.extend([option("-chardev", chardev), option("-device", device.into())].concat());
+        }
+        arguments
+    }
+
+    /// What the kernel must be told to use this machine.
+    pub(super) fn kernel_arguments(&self) -> Option<&'static str> {
+        (self.iommu && self.arch == Arch::X86_64).then_some("intel_iommu=on")
+    }
+}
+
+fn address(first_slot: usize, index: usize) -> String {
+    format!("{:x}.{}", first_slot + index / 8, index % 8)
+}
+
+fn escape_commas(value: &OsStr) -> OsString {
+    OsString::from_vec(value.as_bytes().split(|byte| *byte == b',').collect::<Vec<_>>().join(&b",,"[..]))
+}
+
+/// The value of QEMU's `-device` for controller `index` of `count`, on the root bus.
+pub fn device_argument(socket: &Path, index: usize, count: usize) -> String {
+    let shared_slot = format!(r#","addr":"{}","multifunction":true"#, address(CONTROLLER_SLOTS, index));
+    controller(socket, if count > 16 { &shared_slot } else { "" })
+}
+
+fn controller(socket: &Path, place: &str) -> String {
+    let path = serde_json::Value::from(socket.to_string_lossy());
+    // INTx needs each doorbell write answered before the guest goes on. QEMU turns the doorbells'
+    // mapping off and on, so a mapped write could overtake a posted one; and a posted head would
+    // come too late to take back the signal for the entries that it consumes.
+    format!(r#"{{"driver":"vfio-user-pci","socket":{{"type":"unix","path":{path}}},"x-no-posted-writes":true{place}}}"#)
+}
+
+/// The socket on which QEMU waits for gdb. It is made here, so that only its owner can use it and QEMU replaces
+/// no file. It is removed when this is dropped.
+pub struct Debugger {
+    pub path: PathBuf,
+    listener: UnixListener,
+}
+
+impl Debugger {
+    pub fn listen(path: PathBuf) -> Result<Self> {
+        let name = format!("--gdb {}", path.display());
+        // A socket that is there is not tried to see whether it is dead, as that would stop another run's guest.
+        let listener = match UnixListener::bind(&path) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => bail!("{name}: it exists; name a new socket"),
+            outcome => outcome.context(name.clone())?,
+        };
+        let debugger = Self { path, listener };
+        fs::set_permissions(&debugger.path, fs::Permissions::from_mode(0o600)).context(name)?;
+        Ok(debugger)
+    }
+
+    /// For a QEMU that inherits the descriptor.
+    pub(super) fn qemu_arguments(&self) -> [OsString; 5] {
+        let chardev = format!("socket,id=gdb,fd={},server=on,wait=off", self.listener.as_raw_fd());
+        ["-chardev", &chardev, "-gdb", "chardev:gdb", "-S"].map(OsString::from)
+    }
+}
+
+impl AsFd for Debugger {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.listener.as_fd()
+    }
+}
+
+impl Drop for Debugger {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.path);
+    }
+}
