@@ -21,12 +21,6 @@ offer_spare_programs() {
 move_to_host_root() {
     new=/.nvreach/root layer=/.nvreach/layer
     mount_virtiofs root $HOST_FILES -o ro
-    # A kernel that came without modules may be one that the host has installed.
-    if [ ! -d /lib/modules ]; then
-        ln -s $HOST_FILES/lib/modules /lib/modules
-        grep -qw overlay /proc/filesystems || modprobe overlay
-        rm /lib/modules
-    fi
     grep -qw overlay /proc/filesystems || lacks CONFIG_OVERLAY_FS
     mkdir $new $layer $SMALL_ROOT
     mount -t tmpfs layer $layer || lacks CONFIG_TMPFS

@@ -52,12 +52,12 @@ mount_virtiofs() {
 }
 
 load_drivers() {
+    # They come into place only now, or a kernel would load some as it starts, which takes time.
+    [ ! -d /.nvreach/modules ] || mv /.nvreach/modules /usr/lib/modules
     for module in $modules; do
         modprobe "$module" || give_up "the kernel refuses its module $module; were both built together?"
     done
-    if [ -n "$iommu" ] && [ "$(count /sys/class/iommu/*)" = 0 ] && ! grep -q iommu=off /proc/cmdline; then
-        lacks "$iommu"
-    fi
+    [ -z "$iommu" ] || grep -q iommu=off /proc/cmdline || soon has_iommu || lacks "$iommu"
     [ -z "$hotplug" ] || [ -d /sys/bus/pci_express/drivers/pciehp ] || lacks CONFIG_HOTPLUG_PCI_PCIE
     [ -d /sys/bus/pci ] || [ "$nodes" = none ] || lacks CONFIG_PCI
     [ -d /sys/bus/pci/drivers/nvme ] || [ "$nodes" = none ] || controllers_live ||
@@ -73,6 +73,17 @@ load_drivers() {
 }
 
 count() { if [ -e "$1" ]; then echo $#; else echo 0; fi; }
+
+has_iommu() { [ "$(count /sys/class/iommu/*)" != 0 ]; }
+
+# Whether a command succeeds within some ten seconds. Devices that had to wait for a module appear in the background.
+soon() {
+    tries=200
+    until "$@" 2>/dev/null; do
+        [ $((tries -= 1)) -gt 0 ] || return 1
+        sleep 0.05
+    done
+}
 
 controllers_live() {
     for class in /sys/bus/pci/devices/*/class; do
@@ -141,7 +152,7 @@ if [ "$stage" != moved ] || [ ! -d $SMALL_ROOT ]; then
         # Without it the guest cannot turn itself off.
         [ -d /sys/firmware/acpi ] || lacks CONFIG_ACPI
     fi
-    stty -F /dev/ttyS3 -echo || lacks CONFIG_SERIAL_8250_RUNTIME_UARTS=4
+    soon stty -F /dev/ttyS3 -echo || lacks CONFIG_SERIAL_8250_RUNTIME_UARTS=4
     exec 3>/dev/ttyS3
     [ -z "$host_root" ] || move_to_host_root
 else

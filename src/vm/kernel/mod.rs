@@ -39,7 +39,12 @@ impl Kernel {
             let (image, build) = match path.to_str() {
                 _ if path.is_file() => {
                     let image = image::bootable(path, arch, scripts)?;
-                    (image, tree::around_vmlinux(path).map(|folder| tree::build(folder, scripts)).transpose()?)
+                    let build = match tree::around_vmlinux(path) {
+                        Some(folder) => Some(tree::build(folder, scripts)?),
+                        None if guest.files.root => installed(path)?,
+                        None => None,
+                    };
+                    (image, build)
                 }
                 Some(name) if DEBIANS.contains(&name) => debians(name, scripts)?,
                 _ if path.is_dir() => {
@@ -65,16 +70,24 @@ impl Kernel {
 fn debians(name: &str, scripts: &Scripts) -> Result<(PathBuf, Option<Build>)> {
     let image = PathBuf::from(scripts.run("fetch-kernel.sh", &[name])?);
     // An earlier nvreach's cache has the image alone.
-    let Some(folder) = fs::read_dir(image.with_file_name("lib/modules")).ok().and_then(|mut entries| entries.next())
-    else {
-        return Ok((image, None));
-    };
-    let folder = folder?;
-    let build = Build {
-        release: folder.file_name().to_string_lossy().into(),
-        config: Config::read(&image.with_file_name("config"))?,
-        modules: Some(Modules::open(folder.path())?),
-        tree: None,
-    };
-    Ok((image, Some(build)))
+    let folder = fs::read_dir(image.with_file_name("lib/modules")).ok().and_then(|mut entries| entries.next());
+    let build = folder.map(|folder| Build::packaged(&image.with_file_name("config"), folder?.path())).transpose()?;
+    Ok((image, build))
+}
+
+/// What a distribution has installed along with `/boot/vmlinuz-RELEASE`, if the file is such a one.
+fn installed(image: &Path) -> Result<Option<Build>> {
+    let image = image.canonicalize()?;
+    let release = image.file_name().and_then(|name| name.to_str()?.strip_prefix("vmlinuz-"));
+    let Some(release) = release else { return Ok(None) };
+    let config = image.with_file_name(format!("config-{release}"));
+    let folder = image.with_file_name("../lib/modules").join(release);
+    (config.is_file() && folder.is_dir()).then(|| Build::packaged(&config, folder)).transpose()
+}
+
+impl Build {
+    fn packaged(config: &Path, modules: PathBuf) -> Result<Self> {
+        let release = modules.file_name().unwrap_or_default().to_string_lossy().into();
+        Ok(Self { release, config: Config::read(config)?, modules: Some(Modules::open(modules)?), tree: None })
+    }
 }

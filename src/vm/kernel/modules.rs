@@ -49,7 +49,7 @@ pub fn append(initramfs: &Path, build: &Build, first: &[&str], guest: &Guest) ->
     let out = File::options().append(true).open(initramfs)?;
     let taken = out.metadata()?.len();
     let mut archive = Archive { out: BufWriter::new(out), folders: BTreeSet::new() };
-    let home = format!("usr/lib/modules/{}", build.release);
+    let home = format!(".nvreach/modules/{}", build.release);
     archive.file(&format!("boot/config-{}", build.release), build.config.0.as_bytes())?;
     if let Some(tree) = build.tree.as_ref().filter(|_| guest.files.root) {
         archive.link(&format!("{home}/build"), tree)?;

@@ -1,0 +1,41 @@
+#!/bin/bash
+# Usage: blktests.sh CHECKOUT RESULTS [VM-OPTION...] [-- CHECK-ARGUMENT...]
+# Runs a built checkout of blktests on the device, and leaves in RESULTS its results and the kernel's console.
+# The arguments for its `check` are by default the groups block, nvme and zbd. TOPOLOGY may name a file of your
+# own, whose first namespace is tested; TIMEOUT is the seconds for each test that runs by the clock.
+set -eu
+fail() { echo "blktests.sh: $*" >&2; exit 2; }
+[ $# -ge 2 ] || fail "usage: blktests.sh CHECKOUT RESULTS [VM-OPTION...] [-- CHECK-ARGUMENT...]"
+[ -x "$1/check" ] || fail "$1 is not a checkout of blktests"
+checkout=$(realpath -- "$1")
+mkdir -p -- "$2"
+results=$(realpath -- "$2")
+shift 2
+options=()
+while [ $# -gt 0 ] && [ "$1" != -- ]; do options+=("$1") && shift; done
+if [ $# -gt 1 ]; then shift; else set -- block nvme zbd; fi
+
+topology=${TOPOLOGY:-$results/topology.toml}
+[ -n "${TOPOLOGY:-}" ] || printf '[[namespace]]\nid = 1\ngroup = 1\nsize = "1GiB"\n' >"$topology"
+
+in_guest() {
+    cd "$1" || exit
+    # blktests cannot read a release such as 7.3.4+deb13, and then drops tests without a word. Show it 7.3.4-deb13.
+    real=$(uname -r)
+    shown=${real/+/-}
+    if [ "$shown" != "$real" ]; then
+        ln -s "$real" "/lib/modules/$shown"
+        ln -s "config-$real" "/boot/config-$shown"
+        printf '#!/bin/sh\n%s "$@" | sed "s/%s/%s/"\n' "$(command -v uname)" "$real" "$shown" >/.nvreach/bin/uname
+        chmod +x /.nvreach/bin/uname
+    fi
+    # With a device named and --device-only, no test falls back to null_blk.
+    printf 'TEST_DEVS=(/dev/nvme0n1)\nNORMAL_USER=nobody\nTIMEOUT=%q\n' "$3" >/run/blktests.config
+    exec ./check --config /run/blktests.config --device-only --output "$2" "${@:4}"
+}
+
+# Several tests need a second processor, a hot-plug slot, or a node that is the PCI device's own.
+[[ " ${options[*]} " == *" --cpus"[\ =]* ]] || options+=(--cpus 2)
+exec nvreach vm "$topology" --host-root --share "$results" --console "$results/console.txt" \
+    --hotplug --append nvme_core.multipath=N "${options[@]}" \
+    -- bash -c "$(declare -f in_guest); in_guest \"\$@\"" bash "$checkout" "$results" "${TIMEOUT:-30}" "$@"
