@@ -119,5 +119,8 @@ conformance() {
 
 nothing_to_warn_of() { kernel_log_is_clean 'resetting controller'; }
 
-run groups_log associations_log show_decodes_the_logs pci_function all_49_copies fast_copy_only other_commands \
-    fio_over_several_queues controller_reset_under_io pci_reset_under_io conformance nothing_to_warn_of
+# A guest of another architecture has no nvreach.
+[ "$(uname -m)" != x86_64 ] || show=show_decodes_the_logs check=conformance
+# shellcheck disable=SC2086 # an empty one is no case
+run groups_log associations_log $show pci_function all_49_copies fast_copy_only other_commands \
+    fio_over_several_queues controller_reset_under_io pci_reset_under_io $check nothing_to_warn_of

@@ -57,6 +57,20 @@ bring_our_files() {
     [ -x /sbin/modprobe ] || [ ! -e /proc/sys/kernel/modprobe ] || echo /.nvreach/spare/modprobe >/proc/sys/kernel/modprobe
 }
 
+# is_closed FILE: it is there, and the user who runs the guest may not read it.
+is_closed() { [ -f "$1" ] && ! head -c 1 "$1" >/dev/null 2>&1; }
+
+# su and sudo need files that only the host's root can read, and sudo a name for the machine.
+let_root_switch_users() {
+    if is_closed /etc/shadow; then
+        rm /etc/shadow && sed 's/:.*/:*:::::::/' /etc/passwd >/etc/shadow
+    fi
+    if is_closed /etc/sudoers; then
+        rm /etc/sudoers && echo 'root ALL=(ALL:ALL) ALL' >/etc/sudoers && chmod 440 /etc/sudoers
+    fi
+    hostname localhost
+}
+
 # shellcheck disable=SC2154 # init.sh has it
 host_path() { echo "/.nvreach/bin:$path:/usr/local/sbin:/usr/sbin:/usr/bin:/sbin:/bin:/.nvreach/spare"; }
 

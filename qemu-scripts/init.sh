@@ -112,9 +112,11 @@ wait_for_namespaces() {
 }
 
 run_shell() {
+    # A port that nobody has open forgets its size.
+    exec 4</dev/ttyS1
     stty -F /dev/ttyS1 rows "$rows" cols "$columns"
     while read -r rows columns; do stty -F /dev/ttyS1 rows "$rows" cols "$columns"; done </dev/ttyS3 &
-    setsid sh -c 'exec "$@" </dev/ttyS1 >/dev/ttyS1 2>&1' sh "$@" 3>&-
+    setsid sh -c 'exec "$@" </dev/ttyS1 >/dev/ttyS1 2>&1' sh "$@" 3>&- 4<&-
 }
 
 # Through pipes, so that the job sees no terminal and its bytes pass unchanged.
@@ -158,6 +160,7 @@ if [ "$stage" != moved ] || [ ! -d $SMALL_ROOT ]; then
 else
     export HOME="$home"
     bring_our_files
+    let_root_switch_users
     mount_services
 fi
 # shellcheck source=/dev/null

@@ -1,8 +1,8 @@
 #!/bin/bash
 # Usage: blktests.sh CHECKOUT RESULTS [VM-OPTION...] [-- CHECK-ARGUMENT...]
 # Runs a built checkout of blktests on the device, and leaves in RESULTS its results and the kernel's console.
-# The arguments for its `check` are by default the groups block, nvme and zbd. TOPOLOGY may name a file of your
-# own, whose first namespace is tested; TIMEOUT is the seconds for each test that runs by the clock.
+# With no arguments, its `check` runs every test that takes a device. TOPOLOGY may name a file of your own, with
+# one namespace; TIMEOUT is the seconds for each test that runs by the clock.
 set -eu
 fail() { echo "blktests.sh: $*" >&2; exit 2; }
 [ $# -ge 2 ] || fail "usage: blktests.sh CHECKOUT RESULTS [VM-OPTION...] [-- CHECK-ARGUMENT...]"
@@ -13,11 +13,12 @@ results=$(realpath -- "$2")
 shift 2
 options=()
 while [ $# -gt 0 ] && [ "$1" != -- ]; do options+=("$1") && shift; done
-if [ $# -gt 1 ]; then shift; else set -- block nvme zbd; fi
+[ $# -eq 0 ] || shift
 
 topology=${TOPOLOGY:-$results/topology.toml}
 [ -n "${TOPOLOGY:-}" ] || printf '[[namespace]]\nid = 1\ngroup = 1\nsize = "1GiB"\n' >"$topology"
 
+# in_guest CHECKOUT RESULTS TIMEOUT CHECK-ARGUMENT...
 in_guest() {
     cd "$1" || exit
     # blktests cannot read a release such as 7.3.4+deb13, and then drops tests without a word. Show it 7.3.4-deb13.
@@ -29,8 +30,20 @@ in_guest() {
         printf '#!/bin/sh\n%s "$@" | sed "s/%s/%s/"\n' "$(command -v uname)" "$real" "$shown" >/.nvreach/bin/uname
         chmod +x /.nvreach/bin/uname
     fi
-    # With a device named and --device-only, no test falls back to null_blk.
-    printf 'TEST_DEVS=(/dev/nvme0n1)\nNORMAL_USER=nobody\nTIMEOUT=%q\n' "$3" >/run/blktests.config
+    echo 'blktests:*:60999:60999::/:/bin/sh' >>/etc/passwd
+    printf 'TEST_DEVS=(/dev/nvme0n1)\nNORMAL_USER=blktests\nTIMEOUT=%q\n' "$3" >/run/blktests.config
+
+    # Where the device does not suit a whole group, its tests would run on null_blk or scsi_debug, and pass there.
+    unsuited=(scsi)
+    [ "$(cat /sys/block/nvme0n1/queue/zoned)" = host-managed ] || unsuited+=(zbd)
+    echo "EXCLUDE=(${unsuited[*]})" >>/run/blktests.config
+    for argument in "${@:4}"; do
+        name=${argument#tests/}
+        if [[ " ${unsuited[*]} " == *" ${name%%/*} "* ]]; then
+            echo "blktests.sh: $argument would not run on this device; leave it out" >&2
+            exit 2
+        fi
+    done
     exec ./check --config /run/blktests.config --device-only --output "$2" "${@:4}"
 }
 

@@ -10,4 +10,5 @@ trap 'kill $server 2>/dev/null && wait $server; rm -rf "$sockets"' EXIT
 # The line comes once the sockets listen. It is quoted for a shell.
 read -r device <&3 || exit 125
 eval "set -- $device \"\$@\""
-vng --disable-microvm "$@" 3<&-
+# strict=on keeps SeaBIOS from probing every NSID of a device that it will not boot from.
+vng --disable-microvm --qemu-opts='-boot strict=on' "$@" 3<&-

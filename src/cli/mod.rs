@@ -36,7 +36,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Boot a small Linux guest on the device, run a command in it, and exit with its status
-    Vm(vm::Vm),
+    Vm(Box<vm::Vm>),
     /// Serve each controller on a vfio-user socket, and print the arguments for your own QEMU
     Serve(serve::Serve),
     /// Print groups, associations and who reaches whom

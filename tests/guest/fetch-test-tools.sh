@@ -9,9 +9,9 @@ build() {
     local program
     say "fetching the tests' tools into $CACHE, once"
     prepare_apt "The tests need Debian's packages."
-    unpack "$1" install --download-only virtme-ng udev
+    unpack "$1" install --download-only virtme-ng udev zstd
     (cd "$1/usr/lib/x86_64-linux-gnu" && ln -s systemd/libsystemd-shared-*.so .)
-    for program in usr/bin/udevadm usr/lib/systemd/systemd-udevd usr/sbin/modprobe usr/sbin/depmod; do
+    for program in usr/bin/udevadm usr/lib/systemd/systemd-udevd usr/sbin/modprobe usr/sbin/depmod usr/bin/zstd; do
         wrap "$1" $program
     done
     wrap "$1" usr/bin/file '' 'MAGIC="$tree/usr/lib/file/magic.mgc"'

@@ -20,7 +20,7 @@ fn the_tests_for_inside_a_guest_pass() {
     fs::write(&topology, disks.concat()).unwrap();
     let script = format!(
         r#"mkdir -p "$(dirname "$NVREACH")"; ln -s /usr/bin/nvreach "$NVREACH"
-        {INSIDE}=1 $(ls /opt/nvreach/ld-*) --library-path /opt/nvreach ./{} --ignored --test-threads 1 inside::"#,
+        {INSIDE}=1 $(ls /.nvreach/lib/ld-*) --library-path /.nvreach/lib ./{} --ignored --test-threads 1 inside::"#,
         program.file_name().unwrap().display()
     );
     let script = format!("NVREACH='{}'\n{script}", env!("CARGO_BIN_EXE_nvreach").replace('\'', "'\\''"));

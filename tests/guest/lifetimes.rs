@@ -16,8 +16,7 @@ fn unusual(options: &[&str], confirmation: &str) {
 
 #[test]
 fn virtual_iommu() {
-    let options =
-        ["--qemu-arg=-device", "--qemu-arg=intel-iommu,caching-mode=on", "--append", "intel_iommu=on iommu.strict=1"];
+    let options = ["--iommu", "--append", "iommu.strict=1"];
     unusual(&options, "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type");
 }
 

@@ -2,32 +2,72 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod downloads;
+mod host_files;
 mod inside;
+mod kernels;
 mod lifetimes;
 mod locks;
+mod machine;
 mod recipes;
 mod suites;
+mod terminal;
 mod vm;
 
 use common::{nvreach, output};
 use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::Once;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// `nvreach vm`, with the guest's tests in its /work.
-fn vm(options: &[&str]) -> Command {
+/// The path that one of the fetch scripts prints.
+fn fetched(arch: &str, script: &str, arguments: &[&str]) -> PathBuf {
+    let mut command = Command::new(format!("{ROOT}/qemu-scripts/fetch-{script}.sh"));
+    passes(command.env("NVREACH_GUEST_ARCH", arch).args(arguments)).trim().into()
+}
+
+/// A folder of commands from Debian's packages: vng, udev and a few more.
+fn test_tools() -> PathBuf {
+    passes(&mut Command::new(format!("{ROOT}/tests/guest/fetch-test-tools.sh"))).trim().into()
+}
+
+/// Our PATH, and after it these folders.
+fn path_with(folders: &[&Path]) -> std::ffi::OsString {
+    let ours = std::env::var_os("PATH").unwrap();
+    std::env::join_paths(std::env::split_paths(&ours).chain(folders.iter().map(PathBuf::from))).unwrap()
+}
+
+/// A folder whose name has what QEMU's options and a shell would trip on.
+fn awkward_folder() -> tempfile::TempDir {
+    tempfile::Builder::new().prefix("it's a, $b=").tempdir().unwrap()
+}
+
+/// `nvreach vm`, with nothing added.
+fn bare_vm(options: &[&str]) -> Command {
     // Whichever test comes first, no download may add to its guest's time or output.
     static FETCH: Once = Once::new();
     FETCH.call_once(|| {
-        for script in ["fetch-kernel.sh", "fetch-qemu.sh", "fetch-guest.sh"] {
-            passes(&mut Command::new(format!("{ROOT}/qemu-scripts/{script}")));
+        for script in ["kernel", "qemu", "guest"] {
+            fetched("x86_64", script, &[]);
         }
     });
     let mut command = nvreach();
-    command.current_dir(ROOT).args(["vm", "--timeout", "900", "--add", "guest-tests"]).args(options);
+    command.current_dir(ROOT).args(["vm", "--timeout", "900"]).args(options);
     command
+}
+
+/// `nvreach vm`, with the guest's tests in its /work.
+fn vm(options: &[&str]) -> Command {
+    bare_vm(&[&["--add", "guest-tests"], options].concat())
+}
+
+/// The run ends with `status`, and names the cause.
+#[track_caller]
+fn refused(options: &[&str], status: i32, cause: &str) {
+    let (found, _, err) = output(&mut shell(options, "true"));
+    assert!(found == status && err.contains(cause), "{options:?}: {found}: {err}");
 }
 
 fn shell(options: &[&str], script: &str) -> Command {
@@ -73,11 +113,20 @@ impl Running {
         self.child.wait().unwrap().code()
     }
 
-    /// The process ID of its QEMU.
+    /// The process ID of its QEMU, which it starts last.
     fn qemu(&self) -> u32 {
-        let children = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", self.child.id())).unwrap();
-        children.trim().parse().unwrap()
+        *children(self.child.id()).last().unwrap()
     }
+}
+
+fn children(pid: u32) -> Vec<u32> {
+    let list = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
+    list.split_whitespace().map(|child| child.parse().unwrap()).collect()
+}
+
+/// Empty for a process that has ended.
+fn command_line(pid: u32) -> String {
+    String::from_utf8_lossy(&std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default()).into()
 }
 
 impl Drop for Running {
@@ -91,4 +140,10 @@ impl Drop for Running {
 
 fn signal(pid: u32, signal: rustix::process::Signal) {
     rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+}
+
+/// Keeps the cache where it is, for a command that gets another HOME.
+fn with_our_cache(mut command: Command) -> Command {
+    command.env("NVREACH_CACHE", fetched("x86_64", "guest", &[]).parent().unwrap());
+    command
 }

@@ -2,7 +2,6 @@
 
 use super::*;
 use std::fs;
-use std::path::Path;
 
 /// A program that finds `nvreach` on its PATH.
 fn with_nvreach(program: impl AsRef<std::ffi::OsStr>) -> Command {
@@ -20,8 +19,7 @@ fn bisect_finds_the_bad_commit_and_skips_one_that_does_not_boot() {
         let identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"];
         passes(with_nvreach("git").current_dir(&tree).args(identity).args(arguments))
     };
-    let kernel =
-        |flavour| passes(Command::new(format!("{ROOT}/qemu-scripts/fetch-kernel.sh")).arg(flavour)).trim().to_owned();
+    let kernel = |flavour| fetched("x86_64", "kernel", &[flavour]).display().to_string();
     let (good, bad, broken) = (kernel("stable"), kernel("backports"), "Makefile".to_owned());
     git(&["init", "-q"]);
     for (number, image) in [&good, &broken, &broken, &good, &bad, &bad].into_iter().enumerate() {
@@ -56,4 +54,52 @@ fn a_ci_job_keeps_the_junit_file_and_the_trace() {
 fn linux_times_out_and_resets_the_controller() {
     let out = passes(&mut with_nvreach(format!("{ROOT}/recipes/timeout.sh")));
     assert!(out.contains("timeout, aborting") && out.contains("timeout, reset controller"), "{out}");
+}
+
+/// The checkout is a stand-in, which looks for what the real one needs and writes where it is told to.
+#[test]
+fn blktests_gets_the_device_and_its_results_reach_the_host() {
+    let dir = awkward_folder();
+    let [checkout, results] = ["checkout", "results"].map(|name| dir.path().join(name));
+    let check = r#"#!/bin/bash -ex
+        [ "$1 $3 $4" = '--config --device-only --output' ] && [ -x ./check ] || exit
+        . "$2"
+        [ "${EXCLUDE[*]}" = 'scsi zbd' ]; [ "$(su "$NORMAL_USER" -c 'id -u')" -gt 0 ]
+        [[ $(uname -r) =~ ^[0-9.]+- ]] && [ -d "/lib/modules/$(uname -r)/kernel" ] || exit
+        grep -qx CONFIG_BLK_DEV_NVME=y "/boot/config-$(uname -r)"
+        pci=$(realpath "/sys/block/${TEST_DEVS[0]#/dev/}/device/device")
+        setpci -s "$(basename "${pci%/*}")" CAP_EXP+0x14.b | grep -q '^[4-7c-f]' # Hot-Plug Capable
+        touch stray
+        echo "$(nproc) $(cat "$pci/class") ${*:6}" >"$5/seen"
+        exit 3"#;
+    fs::create_dir(&checkout).unwrap();
+    fs::write(checkout.join("check"), check).unwrap();
+    passes(Command::new("chmod").arg("+x").arg(checkout.join("check")));
+    let recipe = || with_nvreach(format!("{ROOT}/recipes/blktests.sh"));
+    let (status, _, err) = output(recipe().args([&checkout, &results]).args(["--timeout", "900", "--", "nvme/032"]));
+    assert_eq!(status, 3, "{err}");
+    assert_eq!(fs::read_to_string(results.join("seen")).unwrap(), "2 0x010802 nvme/032\n");
+    assert!(results.join("console.txt").is_file() && !checkout.join("stray").exists());
+    let (status, _, err) = output(recipe().args([&checkout, &results]).args(["--timeout", "900", "--", "zbd/001"]));
+    assert_eq!((status, err.contains("zbd/001 would not run on this device")), (2, true), "{err}");
+    let (status, _, err) = output(recipe().args([&results, &results]));
+    assert_eq!((status, err.contains("is not a checkout of blktests")), (2, true), "{err}");
+}
+
+#[test]
+fn virtme_ng_gets_the_device() {
+    let [kernel, qemu, virtiofsd, tools] =
+        ["kernel", "qemu", "virtiofsd", "tools"].map(|name| fetched("x86_64", name, &[]));
+    let (temporary, program) = (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_BIN_EXE_nvreach")));
+    // vng takes the first busybox that it finds, and needs a static one.
+    let ours = [program.parent().unwrap(), &tools, &test_tools(), virtiofsd.parent().unwrap()].map(PathBuf::from);
+    let path = std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&path_with(&[])))).unwrap();
+    let mut command = Command::new(format!("{ROOT}/recipes/virtme-ng.sh"));
+    command.env("PATH", path).env("TMPDIR", temporary.path()).current_dir(ROOT).stdin(Stdio::null());
+    command.arg("--run").arg(kernel).arg("--qemu").arg(qemu).args(["--disable-kvm", "--cpus", "1", "--"]);
+    let script = format!("until [ -e /dev/ng0n7 ]; do sleep 1; done; '{}' show /dev/nvme0; exit 7", program.display());
+    let (status, out, err) = output(command.arg(script));
+    assert_eq!(status, 7, "{out}{err}");
+    assert!(out.lines().any(|line| line.split_whitespace().eq("30 block 1 10, 31 11 -".split(' '))), "{out}");
+    assert!(fs::read_dir(temporary.path()).unwrap().all(|entry| !entry.unwrap().path().join("run").exists()));
 }

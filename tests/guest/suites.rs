@@ -1,4 +1,4 @@
-//! Each suite of `guest-tests/`, on both of Debian's kernels.
+//! Each suite of `guest-tests/`, on both of Debian's kernels; and those that need only stock tools, on Arm.
 
 use super::*;
 
@@ -42,3 +42,39 @@ macro_rules! on_kernel {
 }
 
 on_kernel!(stable, backports);
+
+mod aarch64 {
+    use super::*;
+
+    #[test]
+    fn basic_with_4_kib_pages() {
+        suite("stable", &["--arch", "aarch64", "--cpus", "2"], "basic", 10);
+    }
+
+    /// This kernel's NVMe driver is a module.
+    #[test]
+    fn basic_with_16_kib_pages_behind_an_iommu_and_a_port() {
+        suite("stable-16k", &["--arch", "aarch64", "--cpus", "2", "--iommu", "--hotplug"], "basic", 10);
+    }
+
+    #[test]
+    fn modules_a_share_and_a_move_from_the_host() {
+        let (run, shared) = (tempfile::tempdir().unwrap(), awkward_folder());
+        let [run_dir, share] = [&run, &shared].map(|dir| dir.path().to_str().unwrap());
+        let options =
+            ["--arch", "aarch64", "--kernel", "stable-16k", "--iommu", "--share", share, "--run-dir", run_dir];
+        let script = r#"
+            . guest-tests/lib.sh
+            modprobe null_blk; [ -b /dev/nullb0 ]
+            grep DMA /sys/class/nvme/nvme0/device/iommu_group/type
+            echo $(uname -m; grep -m 1 KernelPageSize /proc/self/smaps) >"$0/machine"
+            nvme set-feature /dev/nvme0 -f 0x0b --value=0x60100; copy 30 10; echo listening
+            eventually logged 'async event result 001a0702'; refused 0x4188 copy 30 10; echo refused"#;
+        let mut guest = Running::start(vm(&options).args(["--", "sh", "-ec", script, share]));
+        guest.until("listening");
+        passes(nvreach().args(["ctl", "--run-dir", run_dir, "move", "30", "5"]));
+        guest.until("refused");
+        assert_eq!(guest.status(), Some(0));
+        assert_eq!(std::fs::read_to_string(shared.path().join("machine")).unwrap(), "aarch64 KernelPageSize: 16 kB\n");
+    }
+}

@@ -2,7 +2,6 @@
 
 use super::common::eventually;
 use super::*;
-use std::path::Path;
 
 #[test]
 fn arguments_output_and_status_pass_untouched() {
@@ -28,21 +27,6 @@ fn piped_input_is_a_script_and_a_qemu_on_the_path_is_used() {
 }
 
 #[test]
-fn with_no_qemu_and_no_way_to_fetch_one_it_says_what_to_install() {
-    let dir = tempfile::tempdir().unwrap();
-    std::os::unix::fs::symlink("/bin/true", dir.path().join("qemu-system-x86_64")).unwrap();
-    let (status, _, err) = output(
-        nvreach()
-            .current_dir(ROOT)
-            .args(["vm", "--kernel", "Cargo.toml", "--", "true"])
-            .env("PATH", format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap()))
-            .env("NVREACH_CACHE", dir.path())
-            .env("NVREACH_MIRROR", format!("file:{}/nothing", dir.path().display())),
-    );
-    assert_eq!((status, err.contains("install QEMU 10.1 or later")), (125, true), "{err}");
-}
-
-#[test]
 fn a_crash_gives_123_and_the_console() {
     let (status, _, err) = output(&mut shell(&[], "echo c >/proc/sysrq-trigger"));
     assert_eq!(status, 123);
@@ -62,8 +46,7 @@ fn a_guest_that_cannot_start_gives_125_and_the_cause() {
         (["--kernel", "nowhere"], "no such file"),
         (["--qemu", "true"], "10.1"),
     ] {
-        let (status, _, err) = output(&mut shell(&options, "true"));
-        assert_eq!((status, err.contains(cause)), (125, true), "{err}");
+        refused(&options, 125, cause);
     }
 }
 
@@ -78,22 +61,30 @@ fn no_process_is_left_behind_even_by_kill_9() {
     let dir = tempfile::tempdir().unwrap();
     let mut guest = Running::start(shell(&[], "echo up; sleep 600").env("TMPDIR", dir.path()));
     guest.until("up");
-    let qemu = Path::new("/proc").join(guest.qemu().to_string());
+    let qemu = guest.qemu();
     guest.child.kill().unwrap();
-    eventually("QEMU's end", || std::fs::read(qemu.join("cmdline")).unwrap_or_default().is_empty().then_some(()));
+    eventually("QEMU's end", || command_line(qemu).is_empty().then_some(()));
+}
+
+/// `--timeout` is far off, and the processor is never let go.
+#[test]
+fn a_boot_that_never_starts_gives_125() {
+    refused(&["--qemu-arg=-S", "--boot-timeout", "1"], 125, "did not come up in 1s");
 }
 
 #[test]
-fn two_first_runs_share_one_download_and_later_ones_need_no_network() {
-    let cache = tempfile::tempdir().unwrap();
-    let fetch = || {
-        let mut command = Command::new(Path::new(ROOT).join("qemu-scripts/fetch-kernel.sh"));
-        command.env("NVREACH_CACHE", cache.path()).stdout(Stdio::piped()).stderr(Stdio::piped());
-        command
-    };
-    let ended = [fetch().spawn().unwrap(), fetch().spawn().unwrap()].map(|it| it.wait_with_output().unwrap());
-    assert!(ended.iter().all(|it| it.status.success() && it.stdout == ended[0].stdout), "{ended:?}");
-    assert_eq!(ended.iter().filter(|it| String::from_utf8_lossy(&it.stderr).contains("fetching")).count(), 1);
-    let kernel = passes(fetch().env("NVREACH_MIRROR", format!("file:{}/nothing", cache.path().display())));
-    assert!(Path::new(kernel.trim()).is_file());
+fn the_console_is_written_as_it_happens() {
+    let dir = awkward_folder();
+    let console = dir.path().join("console");
+    let options = ["--console", console.to_str().unwrap()];
+    let mut guest = Running::start(&mut shell(&options, "echo '<0>alive' >/dev/kmsg; echo said; sleep 600"));
+    guest.until("said");
+    eventually("the line", || std::fs::read_to_string(&console).unwrap().contains("] alive\n").then_some(()));
+    refused(&["--console", "nowhere/console"], 2, "--console nowhere/console: No such file");
+}
+
+#[test]
+fn a_full_disk_under_the_console_is_said_and_does_not_stop_the_job() {
+    let (status, out, err) = output(&mut shell(&["--console", "/dev/full"], "echo '<0>x' >/dev/kmsg; echo done"));
+    assert_eq!((status, out.as_str(), err.contains("--console: No space left")), (0, "done\n", true), "{err}");
 }
