@@ -54,6 +54,11 @@ mount_virtiofs() {
 load_drivers() {
     # They come into place only now, or a kernel would load some as it starts, which takes time.
     [ ! -d /.nvreach/modules ] || mv /.nvreach/modules /usr/lib/modules
+    # busybox takes a module's parameters from the kernel's arguments, but not where its name is spelt with a dash.
+    read -r arguments </proc/cmdline
+    for word in $arguments; do
+        case ${word%%=*} in *-*.*) echo "options ${word%%.*} ${word#*.}" >>/etc/modprobe.conf ;; esac
+    done
     for module in $modules; do
         modprobe "$module" || give_up "the kernel refuses its module $module; were both built together?"
     done

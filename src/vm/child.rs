@@ -6,7 +6,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
-use std::process::{self, Command, ExitStatus};
+use std::process::{self, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -68,6 +68,14 @@ impl Child {
         Ok(Self { process: command.spawn()?, group })
     }
 
+    /// The kernel kills only the child itself when we are killed. Until this is dropped, its whole group goes then.
+    pub fn guard_group(&self) -> io::Result<Guard> {
+        let mut command = Command::new("bash");
+        command.args(["-c", r#"read -r; kill -- "-$0""#]).arg(self.process.id().to_string());
+        command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
+        command.spawn().map(Guard)
+    }
+
     pub fn exited(&mut self) -> Option<ExitStatus> {
         self.process.try_wait().ok()?
     }
@@ -98,5 +106,15 @@ impl Drop for Child {
             let _ = if self.group { kill_process_group(pid, signal) } else { kill_process(pid, signal) };
             let _ = self.wait(|| (Instant::now() > deadline).then_some(()));
         }
+    }
+}
+
+/// A shell that acts when its input ends, as it does when we die.
+pub struct Guard(process::Child);
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }

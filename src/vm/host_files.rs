@@ -35,7 +35,7 @@ impl HostFiles {
         let mut files = Self { root, folders: Vec::new(), mounts: BTreeMap::new() };
         let mut needed = vec!["/dev", "/.nvreach"];
         needed.extend(if root {
-            &[][..]
+            &["/run/udev"][..]
         } else {
             &["/usr/bin", "/usr/lib/modules", "/bin", "/sbin", "/lib", "/lib64"]
         });

@@ -70,6 +70,7 @@ impl Scripts {
         let answer = self.path("answer");
         command.stdin(Stdio::null()).stdout(File::create(&answer)?);
         let mut child = Child::spawn(command, true).with_context(|| format!("cannot run {name}"))?;
+        let _guard = child.guard_group()?;
         let status = child.wait(|| self.interrupt.status())?.map_err(|_| anyhow!("interrupted"))?;
         ensure!(status.success(), "{name} failed");
         Ok(OsString::from_vec(fs::read(answer)?.trim_ascii_end().into()))

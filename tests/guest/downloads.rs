@@ -104,3 +104,17 @@ fn a_download_that_keeps_failing_is_given_up_with_its_cause() {
     assert_eq!((status, err.matches("trying again").count()), (1, 2), "{err}");
     assert!(err.contains("404") && !err.contains('\r') && !cache.path().join("tools-1").exists(), "{err}");
 }
+
+/// The mirror takes the connection and never answers.
+#[test]
+fn a_download_does_not_outlive_kill_9() {
+    let (cache, mirror) = (tempfile::tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
+    let mut command = bare_vm(&["--", "true"]);
+    command.env("NVREACH_CACHE", cache.path()).env("TMPDIR", cache.path());
+    let mut run = Running::start(command.env("NVREACH_MIRROR", format!("http://{}", mirror.local_addr().unwrap())));
+    let _connection = mirror.accept().unwrap();
+    let processes = descendants(run.child.id());
+    assert!(processes.iter().any(|pid| command_line(*pid).contains("apt-get")));
+    run.child.kill().unwrap();
+    all_end(&processes);
+}

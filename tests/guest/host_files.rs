@@ -1,6 +1,5 @@
 //! `--host-root` and `--share`: what the guest sees of the host, what it can change, and what is left afterwards.
 
-use super::common::eventually;
 use super::*;
 use rustix::process::Signal;
 use std::fs;
@@ -113,10 +112,6 @@ fn what_cannot_be_shared_is_refused() {
     refused(&shares.iter().map(String::as_str).collect::<Vec<_>>(), 2, "32 folders at most");
 }
 
-fn descendants(pid: u32) -> Vec<u32> {
-    children(pid).into_iter().flat_map(|child| [vec![child], descendants(child)].concat()).collect()
-}
-
 /// The "QEMU" connects to nothing in one case, so that no daemon ends just because its client has.
 #[test]
 fn no_process_and_no_mount_is_left_however_the_run_ends() {
@@ -145,7 +140,7 @@ fn no_process_and_no_mount_is_left_however_the_run_ends() {
         };
         signal(pid, how);
         assert_eq!(guest.status(), status, "{victim}");
-        eventually("every process's end", || processes.iter().all(|pid| command_line(*pid).is_empty()).then_some(()));
+        all_end(&processes);
         assert!(!fs::read_to_string("/proc/self/mounts").unwrap().contains(dir.path().to_str().unwrap()));
     }
 }

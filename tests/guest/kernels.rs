@@ -117,7 +117,7 @@ fn an_arm_tree_whose_driver_is_a_module_needs_no_install_step() {
     let options = ["--arch", "aarch64", "--kernel", name(&tree)];
     let script =
         format!("{HAS_MODULES}; cat /sys/module/nvme_core/parameters/multipath; grep -c '^nvme ' /proc/modules");
-    let out = passes(&mut shell(&[&options[..], &["--append", "nvme_core.multipath=N"]].concat(), &script));
+    let out = passes(&mut shell(&[&options[..], &["--append", "nvme-core.multipath=N"]].concat(), &script));
     assert!(out.ends_with("\nN\n1\n"), "{out}");
 
     // A module that was built for another kernel, and one that was never built.

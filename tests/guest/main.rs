@@ -124,6 +124,17 @@ fn children(pid: u32) -> Vec<u32> {
     list.split_whitespace().map(|child| child.parse().unwrap()).collect()
 }
 
+fn descendants(pid: u32) -> Vec<u32> {
+    children(pid).into_iter().flat_map(|child| [vec![child], descendants(child)].concat()).collect()
+}
+
+#[track_caller]
+fn all_end(processes: &[u32]) {
+    common::eventually("every process's end", || {
+        processes.iter().all(|pid| command_line(*pid).is_empty()).then_some(())
+    });
+}
+
 /// Empty for a process that has ended.
 fn command_line(pid: u32) -> String {
     String::from_utf8_lossy(&std::fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default()).into()

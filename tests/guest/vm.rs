@@ -63,7 +63,7 @@ fn no_process_is_left_behind_even_by_kill_9() {
     guest.until("up");
     let qemu = guest.qemu();
     guest.child.kill().unwrap();
-    eventually("QEMU's end", || command_line(qemu).is_empty().then_some(()));
+    all_end(&[qemu]);
 }
 
 /// `--timeout` is far off, and the processor is never let go.
