@@ -64,12 +64,12 @@ bar() {
     [ $# -eq 0 ] || printf '%-13s [%-30s] %3d%%' "$1" "${full:0:$2 * 30 / 100}" "$2" >&2
 }
 
-# download LABEL APT-GET-ARGUMENTS...: runs apt-get behind the bar, up to three times.
+# download LABEL APT-GET-ARGUMENTS...: runs apt-get behind the bar, up to NVREACH_ATTEMPTS or three times.
 # apt itself tries again only after a broken connection, and not after an error page or a wrong checksum.
 download() {
     local label=$1 log=$CACHE/work/apt/log attempt kind percent
     shift
-    for attempt in 1 2 3; do
+    for ((attempt = 1; ; attempt++)); do
         if private_apt apt-get -q -y -o APT::Status-Fd=3 "$@" 3>&1 >"$log" 2>&1 |
             while IFS=: read -r kind _ percent _; do
                 [ "$kind" != dlstatus ] || bar "$label" "${percent%%[.,]*}"
@@ -78,7 +78,7 @@ download() {
             return
         fi
         bar
-        [ $attempt -lt 3 ] || break
+        [ $attempt -lt "${NVREACH_ATTEMPTS:-3}" ] || break
         say "the download failed; trying again"
         sleep $attempt
     done

@@ -44,6 +44,7 @@ build() {
 
 # A cache that an earlier nvreach filled has the kernel without its modules, and still serves without a network.
 earlier=$CACHE/kernel-$flavour-1
+[[ $ARCH = x86_64 && -d $earlier ]] && export NVREACH_ATTEMPTS=1 || earlier=
 set +e
 entry=$(
     set -e
@@ -51,8 +52,8 @@ entry=$(
     cached "kernel-$flavour-$ARCH-2" build
 )
 if [ -z "$entry" ]; then
-    [ "$ARCH" = x86_64 ] && [ -d "$earlier" ] || exit 1
-    say "using the kernel that was fetched before, which has no modules"
+    [ -n "$earlier" ] || exit 1
+    say "going on with the kernel that was fetched before, which has no modules until a download succeeds"
     entry=$earlier
 fi
 printf '%s\n' "$entry/vmlinuz"

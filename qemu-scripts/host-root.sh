@@ -54,6 +54,8 @@ bring_our_files() {
         { mkdir -p /work && cp -af $SMALL_ROOT/work/. /work/; } ||
             give_up "cannot lay the added files over the host's /work"
     fi
+    # A login shell sets a PATH of its own.
+    mkdir -p /usr/local/bin && ln -sf /.nvreach/bin/* /usr/local/bin/
     [ -x /sbin/modprobe ] || [ ! -e /proc/sys/kernel/modprobe ] || echo /.nvreach/spare/modprobe >/proc/sys/kernel/modprobe
 }
 
@@ -85,6 +87,8 @@ mount_services() {
         mount -t "${pair%:*}" none "/sys/${pair#*:}"
     done
     ip link set lo up
+    # Reading this makes the kernel seed its random numbers. Until then some programs fail, `nvme connect` for one.
+    timeout 10 head -c 1 /dev/random >/dev/null
 } 2>/dev/null
 
 # Of the devices that are there already, udev hears of the disks only: all would take many seconds.

@@ -180,8 +180,9 @@ if [ $# -eq 0 ]; then
 fi
 if [ -n "$host_root" ]; then
     start_udev
-    # The host's env finds the host's programs, where busybox would prefer its own.
-    set -- /usr/bin/env "PATH=$(host_path)" "$@"
+    # The host's shell finds the host's programs, where busybox would prefer its own.
+    # shellcheck disable=SC2016 # that shell expands it
+    set -- /usr/bin/env "PATH=$(host_path)" /bin/sh -c 'exec "$@"' sh "$@"
 fi
 cd "$start" || give_up "the guest cannot enter $start; start in another folder, or --share it"
 echo started >&3

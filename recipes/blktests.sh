@@ -7,6 +7,7 @@ set -eu
 fail() { echo "blktests.sh: $*" >&2; exit 2; }
 [ $# -ge 2 ] || fail "usage: blktests.sh CHECKOUT RESULTS [VM-OPTION...] [-- CHECK-ARGUMENT...]"
 [ -x "$1/check" ] || fail "$1 is not a checkout of blktests"
+[ -x "$1/src/openclose" ] || fail "$1 is not built, and some tests would fail for that; see its README"
 checkout=$(realpath -- "$1")
 mkdir -p -- "$2"
 results=$(realpath -- "$2")

@@ -52,7 +52,8 @@ pub struct Vm {
     /// Give up after so many seconds, the boot included
     #[arg(long, value_name = "S", value_parser = duration)]
     timeout: Option<Duration>,
-    /// Give up with 125 if COMMAND has not begun after so many seconds [default: 300, and never with --gdb]
+    /// Give up with 125 if COMMAND has not begun after so many seconds [default: 300, or --timeout if that is
+    /// more; never with --gdb]
     #[arg(long, value_name = "S", value_parser = duration)]
     boot_timeout: Option<Duration>,
     /// Fail the run if the guest's driver raises this host check, or any with "all"
@@ -107,17 +108,18 @@ impl Vm {
         }
         let files = HostFiles::new(self.host_root, &self.share, self.machine.arch, !self.add.is_empty())
             .map_err(Failure::input)?;
-        let create = |path: &PathBuf| {
-            File::create(path).map_err(|error| Failure::input(format_args!("--console {}: {error}", path.display())))
-        };
-        let console = self.console.as_ref().map(create).transpose()?;
         let interrupt = Interrupt::register()?;
         let not_started =
             |error| interrupt.status().map_or(Failure::new(NOT_STARTED, error), |status| Failure::new(status, ""));
         let scripts = Scripts::unpack(self.machine.arch, interrupt.clone()).map_err(not_started)?;
+        let server = topology.clone().map(|topology| self.serve(topology, &scripts)).transpose()?;
+        // These two may lie in the run directory, which the server has just made.
+        let create = |path: &PathBuf| {
+            File::create(path).map_err(|error| Failure::input(format_args!("--console {}: {error}", path.display())))
+        };
+        let console = self.console.as_ref().map(create).transpose()?;
         let debugger = self.gdb.clone().map(|path| Debugger::listen(path.unwrap_or(scripts.path("gdb"))));
         let debugger = debugger.transpose().map_err(Failure::input)?;
-        let server = topology.clone().map(|topology| self.serve(topology, &scripts)).transpose()?;
         let guest = Guest {
             kernel: &self.kernel,
             append: &self.append,
@@ -133,7 +135,7 @@ impl Vm {
             let _ = writeln!(io::stderr(), "nvreach: waiting for gdb: target remote {}", path.display());
         }
         let limits = Limits {
-            boot: self.boot_timeout.or(debugger.is_none().then_some(BOOT_TIMEOUT)),
+            boot: self.boot_timeout.or(debugger.is_none().then(|| BOOT_TIMEOUT.max(self.timeout.unwrap_or_default()))),
             whole: self.timeout,
             servers: &self.connect,
         };

@@ -3,7 +3,8 @@
 use super::Scripts;
 use super::child::Child;
 use super::host_files::Export;
-use super::ports::{Lines, Output, Sizes};
+use super::ports::{Lines, Output};
+use super::terminal::Terminal;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
@@ -22,7 +23,7 @@ pub struct Boot<'a> {
     launch: Command,
     exports: Vec<Export>,
     /// Only for a shell that has our terminal.
-    sizes: Option<Sizes>,
+    terminal: Option<Terminal>,
     outputs: Outputs,
 }
 
@@ -91,20 +92,20 @@ impl<'a> Boot<'a> {
         if !interactive {
             launch.stdin(Stdio::null()).stdout(outputs.stdout.writer()?);
         }
-        let sizes = interactive.then(|| Sizes::create(&scripts.path("sizes"))).transpose()?;
-        Ok(Self { scripts, launch, exports, sizes, outputs })
+        let terminal = interactive.then(|| Terminal::new(&scripts.path("sizes"))).transpose()?;
+        Ok(Self { scripts, launch, exports, terminal, outputs })
     }
 
     /// `console` gets the kernel's console as it comes.
     pub fn run(self, limits: &Limits, console: Option<File>) -> Result<Outcome> {
-        let Self { scripts, mut launch, mut exports, mut sizes, outputs } = self;
+        let Self { scripts, mut launch, mut exports, mut terminal, outputs } = self;
         let servers = limits.servers.iter().map(|socket| Ok((socket, watch(socket)?))).collect::<Result<Vec<_>>>()?;
         let mut lost = || {
             let dead = servers.iter().find(|(_, process)| process.as_ref().is_some_and(has_exited));
             let cause = dead.map(|(socket, _)| format!("the server at {} has died", socket.display()));
             cause.or_else(|| exports.iter_mut().find_map(Export::failure)).map(Ending::NotStarted)
         };
-        let mut qemu = Child::spawn(&mut launch, sizes.is_none()).context("cannot run QEMU")?;
+        let mut qemu = Child::spawn(&mut launch, terminal.is_none()).context("cannot run QEMU")?;
         let (start, mut began, done) = (Instant::now(), false, AtomicBool::new(false));
         let passed = |limit: &Duration| start.elapsed() > *limit;
 
@@ -122,8 +123,8 @@ impl<'a> Boot<'a> {
             });
             let ended = qemu.wait(|| {
                 began = began || outputs.report.text().contains("started");
-                if began && let Some(sizes) = &mut sizes {
-                    sizes.update();
+                if let Some(terminal) = &mut terminal {
+                    terminal.update(began);
                 }
                 let never_began = limits.boot.filter(|limit| !began && passed(limit)).map(|limit| {
                     Ending::NotStarted(format!("the guest did not come up in {limit:?}; --boot-timeout allows more"))

@@ -43,6 +43,10 @@ impl HostFiles {
         for share in shares {
             files.share(share, &needed).with_context(|| format!("--share {}", share.display()))?;
         }
+        // A link inside a shared folder is there already, and leads to the real path.
+        let places: Vec<PathBuf> = files.mounts.keys().cloned().collect();
+        let is_inside = |place: &PathBuf| places.iter().any(|outer| outer != place && place.starts_with(outer));
+        files.mounts.retain(|place, index| *place == files.folders[*index] || !is_inside(place));
         ensure!(files.folders.len() <= MOST_SHARES, "--share: a guest can have {MOST_SHARES} folders at most");
         Ok(files)
     }

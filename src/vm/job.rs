@@ -1,7 +1,7 @@
 //! What the guest is booted to do, as options of `build-image.sh`.
 
 use super::kernel::Kernel;
-use super::{Guest, Scripts, ports};
+use super::{Guest, Scripts, terminal};
 use anyhow::{Context, Result};
 use std::ffi::{OsStr, OsString};
 use std::io::{self, IsTerminal};
@@ -86,7 +86,7 @@ pub(super) fn build_image(guest: &Guest, kernel: &Kernel, scripts: &Scripts) -> 
 
     let mut command = job.command.to_vec();
     if job.is_interactive() {
-        let (rows, columns) = ports::terminal_size();
+        let (rows, columns) = terminal::size();
         options.set("rows", rows.to_string());
         options.set("columns", columns.to_string());
         options.set("TERM", env::var_os("TERM").unwrap_or("vt100".into()));

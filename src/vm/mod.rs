@@ -12,6 +12,7 @@ mod kernel;
 mod machine;
 mod ports;
 mod scripts;
+mod terminal;
 
 pub use boot::{Ending, Limits};
 pub use child::Interrupt;

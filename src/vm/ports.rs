@@ -1,6 +1,5 @@
-//! The host's ends of the guest's serial ports: files that QEMU writes, and a FIFO that it reads.
+//! The host's ends of the guest's serial ports, which are files that QEMU writes.
 
-use rustix::fs::{CWD, Mode, mkfifoat};
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
@@ -55,33 +54,5 @@ impl<W: Write> Write for Lines<W> {
 
     fn flush(&mut self) -> io::Result<()> {
         self.0.flush()
-    }
-}
-
-/// The rows and columns of our terminal; zeros if it has no size.
-pub fn terminal_size() -> (u16, u16) {
-    rustix::termios::tcgetwinsize(io::stdin()).map_or((0, 0), |size| (size.ws_row, size.ws_col))
-}
-
-/// Tells the guest when our terminal is resized, which a serial line cannot do by itself.
-pub struct Sizes {
-    fifo: File,
-    sent: Option<(u16, u16)>,
-}
-
-impl Sizes {
-    pub fn create(path: &Path) -> io::Result<Self> {
-        mkfifoat(CWD, path, Mode::RUSR | Mode::WUSR)?;
-        // Opened for reading too, it waits for nobody; and a guest that reads nothing must not stop us.
-        let mut options = File::options();
-        std::os::unix::fs::OpenOptionsExt::custom_flags(&mut options, libc::O_NONBLOCK);
-        Ok(Self { fifo: options.read(true).write(true).open(path)?, sent: None })
-    }
-
-    pub fn update(&mut self) {
-        let size @ (rows, columns) = terminal_size();
-        if self.sent != Some(size) && self.fifo.write_all(format!("{rows} {columns}\n").as_bytes()).is_ok() {
-            self.sent = Some(size);
-        }
     }
 }

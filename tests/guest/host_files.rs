@@ -18,6 +18,7 @@ fn the_guest_runs_the_hosts_programs_and_changes_only_what_is_shared() {
         . "$0/guest-tests/lib.sh"
         [ "$PWD" = ~ ]; [ -n "$BASH_VERSION" ]; [ "$(stat -c %u changed)" = 0 ]
         echo "the guest's" >changed; rm removed; touch new /usr/nvreach-was-here
+        bash -lc 'command -v nvreach nvme-node'; logged 'crng init done'
         python3 -c 'print("by Python", file=open("results/python", "w"))'
 
         # Not even root in the guest can write under the layer.
@@ -59,6 +60,14 @@ fn with_the_hosts_root_added_files_are_still_in_work_and_a_missing_command_gives
     assert_eq!((status, err.contains("no-such-command")), (127, true), "{err}");
 }
 
+#[test]
+fn with_the_hosts_root_a_command_whose_path_looks_like_an_assignment_is_run() {
+    let dir = awkward_folder();
+    symlink("/bin/sh", dir.path().join("sh")).unwrap();
+    let (status, _, err) = output(bare_vm(&["--host-root", "--"]).arg(dir.path().join("sh")).args(["-c", "exit 7"]));
+    assert_eq!(status, 7, "{err}");
+}
+
 /// One of the shares holds the run's own folder, which the guest empties.
 #[test]
 fn a_share_is_writable_at_its_path_and_shows_nothing_else() {
@@ -70,13 +79,14 @@ fn a_share_is_writable_at_its_path_and_shows_nothing_else() {
     fs::write(path("secret"), "secret").unwrap();
     fs::write(path("real/given"), "given\n").unwrap();
     symlink("real", path("link")).unwrap();
+    symlink(path("temporary"), path("real/elsewhere")).unwrap();
     symlink(path("secret"), path("real/way-out")).unwrap();
     let script = r#"
         cd "$0"; ls; cat link/given; cat real/way-out 2>/dev/null || echo hidden
         echo made >real/inner/made; chown 1234:1234 real/inner/made; mknod real/disk b 8 0 2>/dev/null || echo no node
         rm -r temporary/nvreach-*/*; for run in temporary/nvreach-*; do mkfifo "$run/report" "$run/console"; done
         exit 9"#;
-    let shares = ["--share", "real/inner", "--share", "link", "--share", "temporary", "--share", "./link/"];
+    let shares = ["--share", "real/inner", "--share", "link", "--share", "real/elsewhere", "--share", "./link/"];
     let mut command = bare_vm(&shares);
     command.current_dir(&dir).env("TMPDIR", path("temporary")).args(["--", "sh", "-ec", script]).arg(dir.path());
     let (status, out, err) = output(&mut command);

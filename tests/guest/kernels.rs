@@ -174,9 +174,12 @@ fn a_file_that_will_not_do_is_refused_with_the_reason() {
         (elf(62, &[(0, b"code")]), "x86_64", "lacks CONFIG_PVH"),
         (elf(183, &[(0, b"code")]), "x86_64", "it is a kernel for aarch64"),
         (elf(183, &[(0, b"code")]), "aarch64", "but not Linux"),
+        (fs::read("/bin/sh").unwrap(), "x86_64", "but not Linux"),
+        (b"\x1f\x8b\x08".to_vec(), "x86_64", "it is a kernel for aarch64"),
+        (Vec::new(), "x86_64", "it is empty"),
         (elf(243, &[]), "x86_64", "for another architecture"),
         (b"\x7fELF".to_vec(), "x86_64", "for another architecture"),
-        (fs::read(&x86).unwrap()[..1 << 20].to_vec(), "x86_64", ""),
+        (fs::read(&x86).unwrap()[..1 << 20].to_vec(), "x86_64", "its kernel did not start"),
     ] {
         fs::write(&file, bytes).unwrap();
         refused(&["--kernel", file.path().to_str().unwrap(), "--arch", arch], 125, cause);

@@ -76,6 +76,9 @@ fn blktests_gets_the_device_and_its_results_reach_the_host() {
     fs::write(checkout.join("check"), check).unwrap();
     passes(Command::new("chmod").arg("+x").arg(checkout.join("check")));
     let recipe = || with_nvreach(format!("{ROOT}/recipes/blktests.sh"));
+    let (status, _, err) = output(recipe().args([&checkout, &results]));
+    assert_eq!((status, err.contains("is not built")), (2, true), "{err}");
+    passes(Command::new("install").arg("-D").args(["check", "src/openclose"]).current_dir(&checkout));
     let (status, _, err) = output(recipe().args([&checkout, &results]).args(["--timeout", "900", "--", "nvme/032"]));
     assert_eq!(status, 3, "{err}");
     assert_eq!(fs::read_to_string(results.join("seen")).unwrap(), "2 0x010802 nvme/032\n");
@@ -87,6 +90,13 @@ fn blktests_gets_the_device_and_its_results_reach_the_host() {
 }
 
 #[test]
+fn the_virtme_ng_recipe_leaves_nothing_when_the_server_does_not_start() {
+    let (temporary, mut recipe) = (tempfile::tempdir().unwrap(), with_nvreach(format!("{ROOT}/recipes/virtme-ng.sh")));
+    let (status, _, err) = output(recipe.env("TOPOLOGY", "nowhere.toml").env("TMPDIR", temporary.path()));
+    assert_eq!((status, err.contains("nowhere.toml"), fs::read_dir(&temporary).unwrap().count()), (125, true, 0));
+}
+
+#[test]
 fn virtme_ng_gets_the_device() {
     let [kernel, qemu, virtiofsd, tools] =
         ["kernel", "qemu", "virtiofsd", "tools"].map(|name| fetched("x86_64", name, &[]));
@@ -94,7 +104,8 @@ fn virtme_ng_gets_the_device() {
     // vng takes the first busybox that it finds, and needs a static one.
     let ours = [program.parent().unwrap(), &tools, &test_tools(), virtiofsd.parent().unwrap()].map(PathBuf::from);
     let path = std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&path_with(&[])))).unwrap();
-    let mut command = Command::new(format!("{ROOT}/recipes/virtme-ng.sh"));
+    let mut command = Command::new("timeout");
+    command.args(["900", &format!("{ROOT}/recipes/virtme-ng.sh")]);
     command.env("PATH", path).env("TMPDIR", temporary.path()).current_dir(ROOT).stdin(Stdio::null());
     command.arg("--run").arg(kernel).arg("--qemu").arg(qemu).args(["--disable-kvm", "--cpus", "1", "--"]);
     let script = format!("until [ -e /dev/ng0n7 ]; do sleep 1; done; '{}' show /dev/nvme0; exit 7", program.display());

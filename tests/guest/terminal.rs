@@ -70,6 +70,19 @@ fn use_the_shell(options: &[&str]) -> String {
 }
 
 #[test]
+fn ctrl_c_ends_a_run_whose_shell_has_not_begun() {
+    let (mut terminal, vm, mut command) = (Terminal::new(24, 80), bare_vm(&["--gdb"]), Command::new("setsid"));
+    command.args(["--ctty", "--wait"]).arg(vm.get_program()).args(vm.get_args());
+    let mut guest = terminal.spawn(command);
+    terminal.until("waiting for gdb");
+    let modes =
+        |terminal: &Terminal| tcgetattr(&terminal.0).unwrap().local_modes & (LocalModes::ICANON | LocalModes::ISIG);
+    common::eventually("a raw terminal that takes Ctrl-C", || (modes(&terminal) == LocalModes::ISIG).then_some(()));
+    terminal.type_in("\x03");
+    assert_eq!((guest.wait().unwrap().code(), modes(&terminal)), (Some(130), LocalModes::ICANON | LocalModes::ISIG));
+}
+
+#[test]
 fn the_shell_has_the_size_of_the_terminal_and_follows_it() {
     assert_eq!(use_the_shell(&[]), "ok");
 }

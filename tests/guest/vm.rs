@@ -75,8 +75,8 @@ fn a_boot_that_never_starts_gives_125() {
 #[test]
 fn the_console_is_written_as_it_happens() {
     let dir = awkward_folder();
-    let console = dir.path().join("console");
-    let options = ["--console", console.to_str().unwrap()];
+    let [run, console] = ["new", "new/console"].map(|name| dir.path().join(name));
+    let options = ["--run-dir", run.to_str().unwrap(), "--console", console.to_str().unwrap()];
     let mut guest = Running::start(&mut shell(&options, "echo '<0>alive' >/dev/kmsg; echo said; sleep 600"));
     guest.until("said");
     eventually("the line", || std::fs::read_to_string(&console).unwrap().contains("] alive\n").then_some(()));

@@ -2,7 +2,7 @@
 
 use crate::vm::{Arch, Scripts};
 use anyhow::{Context, Error, Result, anyhow, ensure};
-use object::elf::{EM_AARCH64, EM_X86_64, FileHeader64, NoteType, PT_LOAD};
+use object::elf::{EM_AARCH64, EM_X86_64, FileHeader64, NoteType, PT_INTERP, PT_LOAD};
 use object::read::elf::{FileHeader, ProgramHeader};
 use object::{LittleEndian, ReadCache};
 use std::fs::File;
@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 
 /// The note that gives a `vmlinux` its entry point without a boot loader: XEN_ELFNOTE_PHYS32_ENTRY.
 const PVH_ENTRY: NoteType = NoteType(18);
+const NOT_LINUX: &str = "it is a program, but not Linux";
 
 /// The error for a kernel that is for `found`, or for an architecture that has no guest.
 pub fn for_another(found: Option<Arch>, guest: Arch) -> Error {
@@ -25,6 +26,7 @@ pub fn for_another(found: Option<Arch>, guest: Arch) -> Error {
 pub fn bootable(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
     let mut head = Vec::new();
     File::open(path)?.take(4096).read_to_end(&mut head)?;
+    ensure!(!head.is_empty(), "it is empty");
     let has = |offset: usize, magic: &[u8]| head.get(offset..).is_some_and(|rest| rest.starts_with(magic));
     let found = if has(0, b"\x7fELF") {
         return vmlinux(path, arch, scripts);
@@ -35,6 +37,9 @@ pub fn bootable(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
     } else if has(0, b"MZ") && has(4, b"zimg") {
         // A compressed EFI image, whose PE header follows its own and names the machine.
         has(0x40, b"PE\0\0\x64\xaa").then_some(Arch::Aarch64)
+    } else if has(0, b"\x1f\x8b") {
+        // Only Arm's kernels come as a plain gzip file.
+        Some(Arch::Aarch64)
     } else if has(0x38, b"RSC\x05") || has(0x24, b"\x18\x28\x6f\x01") {
         // RISC-V, and 32-bit Arm.
         None
@@ -56,6 +61,7 @@ fn vmlinux(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
     let segments = header.program_headers(LittleEndian, data)?;
 
     if arch == Arch::X86_64 {
+        ensure!(segments.iter().all(|segment| segment.p_type(LittleEndian) != PT_INTERP), NOT_LINUX);
         let notes = segments.iter().filter_map(|segment| segment.notes(LittleEndian, data).ok()?);
         let mut notes = notes.flat_map(|notes| notes.map_while(Result::ok));
         ensure!(
@@ -71,7 +77,7 @@ fn vmlinux(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
     for segment in loaded() {
         let offset = segment.p_vaddr(LittleEndian) - start;
         let bytes = segment.data(LittleEndian, data).ok().filter(|_| offset < 1 << 31).context("it is damaged")?;
-        ensure!(offset > 0 || bytes.get(0x38..0x3c) == Some(b"ARM\x64"), "it is a program, but not Linux");
+        ensure!(offset > 0 || bytes.get(0x38..0x3c) == Some(b"ARM\x64"), NOT_LINUX);
         image.write_all_at(bytes, offset)?;
     }
     Ok(scripts.path("Image"))
