@@ -2,6 +2,7 @@
 
 use super::common::eventually;
 use super::*;
+use serde_json::json;
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
@@ -71,4 +72,27 @@ fn gdb_replaces_no_file() {
     let file = tempfile::NamedTempFile::new().unwrap();
     refused(&["--gdb", file.path().to_str().unwrap()], 2, "it exists");
     assert!(file.path().is_file());
+}
+
+/// Without MSI-X, because QEMU 11.1 aborts when any vfio-user device that has it is unplugged.
+#[test]
+fn the_monitor_unplugs_a_controller_and_plugs_it_in_again_by_the_documented_names() {
+    let server = common::Server::start(&common::BASIC.replace("[subsystem]", "[subsystem]\nmsix = false"));
+    let (socket, monitor) = (server.socket("c0"), server.path("qmp"));
+    let qmp = format!("--qemu-arg=unix:{},server=on,wait=off", monitor.display());
+    let options = ["--connect", socket.to_str().unwrap(), "--namespaces", "7", "--hotplug", "--qemu-arg=-qmp", &qmp];
+    let script = "echo kept | nvreach write /dev/nvme0 30; echo plugged; eventually absent 30; echo unplugged
+                  eventually present 30; head -c 5 $(nvme-node 30)";
+    let mut guest = Running::start(&mut shell(&options, script));
+    guest.until("plugged");
+    let mut monitor = UnixStream::connect(monitor).unwrap();
+    let unplug = json!({"execute": "device_del", "arguments": {"id": "nvme0"}});
+    writeln!(monitor, "{}\n{unplug}", json!({"execute": "qmp_capabilities"})).unwrap();
+    guest.until("unplugged");
+    assert!(BufReader::new(&monitor).lines().any(|line| line.unwrap().contains("DEVICE_DELETED")));
+    let socket = json!({"type": "unix", "path": socket});
+    let device = json!({"driver": "vfio-user-pci", "bus": "port0", "socket": socket, "x-no-posted-writes": true});
+    writeln!(monitor, "{}", json!({"execute": "device_add", "arguments": device})).unwrap();
+    guest.until("kept");
+    assert_eq!(guest.status(), Some(0));
 }
