@@ -1,7 +1,7 @@
 #!/bin/bash
 # Usage: virtme-ng.sh [VNG-OPTION...] [-- COMMAND...]
 # Runs virtme-ng's vng with the device attached, and exits with its status. TOPOLOGY may name a file of your own.
-# vng needs virtiofsd, for which it shares the guest's RAM, and a QEMU of version 10.1 or later.
+# vng needs udev; virtiofsd, for which it shares the guest's RAM; and a QEMU of version 10.1 or later.
 folder=$(mktemp -d) && mkfifo "$folder/option" || exit 125
 # Neither program outlives this script, even if it is killed.
 tied=(setpriv --pdeathsig TERM)

@@ -107,6 +107,13 @@ fn virtme_ng_gets_the_device() {
     let mut command = Command::new("timeout");
     command.args(["900", &format!("{ROOT}/recipes/virtme-ng.sh")]);
     command.env("PATH", path).env("TMPDIR", temporary.path()).current_dir(ROOT).stdin(Stdio::null());
+    // vng needs udev to name its ports. Where the machine has none, its init finds this function instead.
+    let functions = temporary.path().join("functions");
+    let udevd = "udevd() { mkdir /dev/virtio-ports; for port in /sys/class/virtio-ports/*; do
+        until read -r name <$port/name && [ $name ]; do sleep 0.1; done
+        ln -s /dev/${port##*/} /dev/virtio-ports/$name; done; }";
+    fs::write(&functions, udevd).unwrap();
+    command.arg(format!("--append=BASH_ENV={}", functions.display()));
     command.arg("--run").arg(kernel).arg("--qemu").arg(qemu).args(["--disable-kvm", "--cpus", "1", "--"]);
     let script = format!("until [ -e /dev/ng0n7 ]; do sleep 1; done; '{}' show /dev/nvme0; exit 7", program.display());
     let (status, out, err) = output(command.arg(script));
