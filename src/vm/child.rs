@@ -1,4 +1,6 @@
 //! Child processes that never outlive us.
+//!
+//! May use: nothing.
 #![allow(unsafe_code)]
 
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};

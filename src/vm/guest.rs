@@ -2,8 +2,8 @@
 
 use super::boot::Boot;
 use super::child::inherit;
-use super::kernel::Kernel;
-use super::{Debugger, HostFiles, Job, Machine, Scripts, job};
+use super::kernel::{Kernel, Needs};
+use super::{Debugger, HostFiles, Job, Machine, Scripts};
 use anyhow::{Context, Result};
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
@@ -24,23 +24,33 @@ pub struct Guest<'a> {
 impl Guest<'_> {
     /// Fetches what is missing, builds the image, and starts the daemons that serve the host's files.
     pub fn prepare<'a>(&self, scripts: &'a Scripts) -> Result<Boot<'a>> {
-        let kernel = Kernel::find(self, scripts)?;
+        let Self { machine, files, job, .. } = self;
+        let needs = Needs {
+            arch: machine.arch,
+            memory: machine.memory,
+            iommu: machine.iommu,
+            hotplug: machine.hotplug,
+            host_files: files.any(),
+            host_root: files.root,
+            driver: job.awaits_driver,
+        };
+        let kernel = Kernel::find(self.kernel, &needs, scripts)?;
         let qemu = scripts.run("fetch-qemu.sh", self.qemu.as_slice())?;
-        let image = job::build_image(self, &kernel, scripts)?;
-        kernel.add_to_image(&image, self).context("cannot add the kernel's modules to the guest's image")?;
-        let exports = self.files.export(scripts)?;
+        let image = job.build_image(machine, files, &kernel, scripts)?;
+        kernel.add_to_image(&image, &needs).context("cannot add the kernel's modules to the guest's image")?;
+        let exports = files.export(scripts)?;
 
         // A debugger finds the kernel where its symbols say. The user's arguments come last, and so win.
-        let ours = self.machine.kernel_arguments().into_iter().chain(self.debugger.map(|_| "nokaslr"));
+        let ours = machine.kernel_arguments().into_iter().chain(self.debugger.map(|_| "nokaslr"));
         let append: Vec<&str> = ours.chain(self.append.iter().map(String::as_str)).collect();
         let sockets = exports.iter().map(|export| (export.tag.as_str(), export.socket.as_path()));
         let mut command = scripts.command("launch.sh");
         command.arg(qemu).args([&kernel.image, &image, &scripts.path("")]).arg(append.join(" "));
-        command.args(self.machine.qemu_arguments(self.controllers, sockets));
+        command.args(machine.qemu_arguments(self.controllers, sockets));
         if let Some(debugger) = self.debugger {
             command.args(debugger.qemu_arguments());
             inherit(&mut command, debugger.as_fd());
         }
-        Ok(Boot::new(scripts, command, exports, self.job.is_interactive())?)
+        Ok(Boot::new(scripts, command, exports, job.is_interactive())?)
     }
 }

@@ -1,7 +1,8 @@
 //! Shows a guest the host's files: checks what the user asked for, and runs a virtiofsd for each folder.
 
+use super::Scripts;
+use super::arch::Arch;
 use super::child::{Child, inherit};
-use super::{Arch, Scripts};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{getegid, geteuid};
 use std::collections::{BTreeMap, BTreeSet};
@@ -14,8 +15,6 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 pub(super) const MOST_SHARES: usize = 32;
-/// Where a guest with the host's root has the host's files as they are, as `host-root.sh` says.
-pub(super) const HOST_FILES: &str = "/.nvreach/host";
 
 /// The host's files that a guest is to see.
 pub struct HostFiles {

@@ -1,5 +1,6 @@
 //! The emulated machine around the controllers, as QEMU's arguments. `launch.sh` has the board and its serial ports.
 
+use super::arch::Arch;
 use super::host_files::MOST_SHARES;
 use anyhow::{Context, Result, bail};
 use std::ffi::{OsStr, OsString};
@@ -8,30 +9,13 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::{fmt, fs, io};
+use std::{fs, io};
 
 /// The root bus has 32 slots. QEMU fills it from the bottom, and devices that come in numbers share slots from
 /// these on, eight functions to a slot.
 const CONTROLLER_SLOTS: usize = 16;
 const SHARE_SLOTS: usize = 24;
 const _: () = assert!(SHARE_SLOTS + (MOST_SHARES + 1).div_ceil(8) <= 31, "slot 31 is the board's");
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Arch {
-    #[value(name = "x86_64", aliases = ["x86-64", "amd64"])]
-    X86_64,
-    #[value(alias = "arm64")]
-    Aarch64,
-}
-
-impl fmt::Display for Arch {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(match self {
-            Self::X86_64 => "x86_64",
-            Self::Aarch64 => "aarch64",
-        })
-    }
-}
 
 #[derive(clap::Args)]
 pub struct Machine {

@@ -3,6 +3,7 @@
 //!
 //! May use: `util`.
 
+mod arch;
 mod boot;
 mod child;
 mod guest;
@@ -20,5 +21,5 @@ pub use guest::Guest;
 pub use host_files::HostFiles;
 pub use job::Job;
 pub use kernel::KERNEL_CONFIG;
-pub use machine::{Arch, Debugger, Machine, device_argument};
+pub use machine::{Debugger, Machine, device_argument};
 pub use scripts::Scripts;

@@ -1,6 +1,8 @@
 //! The scripts, carried in the binary so that an installed copy needs no checkout.
+//!
+//! May use: `arch`, `child`.
 
-use super::Arch;
+use super::arch::Arch;
 use super::child::{Child, Interrupt};
 use anyhow::{Context, Result, anyhow, ensure};
 use std::ffi::{OsStr, OsString};

@@ -1,7 +1,8 @@
 //! What a guest needs of its kernel's configuration. Where that is unknown, `init.sh` looks for the same at run time.
 
+use super::Needs;
 use super::modules::Modules;
-use crate::vm::{Arch, Guest};
+use crate::vm::arch::Arch;
 use anyhow::{Context, Result, ensure};
 use std::path::Path;
 
@@ -53,22 +54,22 @@ impl Config {
     }
 
     /// The modules that the guest must load first; or an error that names every option that it would miss.
-    pub fn modules_to_load(&self, guest: &Guest, built: Option<&Modules>) -> Result<Vec<&'static str>> {
-        let Guest { machine, files, job, .. } = guest;
-        let is_x86 = machine.arch == Arch::X86_64;
+    pub fn modules_to_load(&self, needs: &Needs, built: Option<&Modules>) -> Result<Vec<&'static str>> {
+        let &Needs { arch, iommu, hotplug, host_files, host_root, driver, .. } = needs;
+        let is_x86 = arch == Arch::X86_64;
         let has_driver = self.value(NVME[0].0).is_some();
         let groups = [
             (true, "", ALWAYS),
             (true, "", if is_x86 { X86_64 } else { AARCH64 }),
-            (machine.iommu, " (for --iommu)", if is_x86 { &[INTEL_IOMMU] } else { &[VIRTIO, VIRTIO_IOMMU] }),
-            (machine.hotplug, " (for --hotplug)", HOTPLUG),
-            (files.any(), if files.root { " (for --host-root)" } else { " (for --share)" }, HOST_FILES),
-            (files.root, " (for --host-root)", HOST_ROOT),
-            (has_driver || job.awaits_driver, "", NVME),
+            (iommu, " (for --iommu)", if is_x86 { &[INTEL_IOMMU] } else { &[VIRTIO, VIRTIO_IOMMU] }),
+            (hotplug, " (for --hotplug)", HOTPLUG),
+            (host_files, if host_root { " (for --host-root)" } else { " (for --share)" }, HOST_FILES),
+            (host_root, " (for --host-root)", HOST_ROOT),
+            (has_driver || driver, "", NVME),
         ];
         let (mut modules, mut missing) = (Vec::new(), Vec::new());
-        for (_, purpose, needs) in groups.into_iter().filter(|(wanted, ..)| *wanted) {
-            for &(option, module) in needs {
+        for (_, purpose, group) in groups.into_iter().filter(|(wanted, ..)| *wanted) {
+            for &(option, module) in group {
                 match (self.value(option), module) {
                     (Some("y"), _) => {}
                     (Some("m"), Some(module)) => {

@@ -1,6 +1,7 @@
 //! Tells what kind of kernel a file is, so that one that cannot boot is refused with the reason.
 
-use crate::vm::{Arch, Scripts};
+use crate::vm::arch::Arch;
+use crate::vm::scripts::Scripts;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use object::elf::{EM_AARCH64, EM_X86_64, FileHeader64, NoteType, PT_INTERP, PT_LOAD};
 use object::read::elf::{FileHeader, ProgramHeader};

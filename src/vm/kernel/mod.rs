@@ -1,4 +1,6 @@
 //! Turns `--kernel` into something that QEMU can boot, with the modules and the configuration that belong to it.
+//!
+//! May use: `arch`, `scripts`, `util`.
 
 mod config;
 mod image;
@@ -8,7 +10,8 @@ mod tree;
 pub use config::KERNEL_CONFIG;
 pub(super) use config::iommu_option;
 
-use super::{Guest, Scripts};
+use super::arch::Arch;
+use super::scripts::Scripts;
 use anyhow::{Context, Result, bail};
 use config::Config;
 use modules::Modules;
@@ -16,6 +19,20 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 const DEBIANS: [&str; 4] = ["stable", "backports", "stable-16k", "backports-16k"];
+
+/// What the kernel must be able to do for this guest.
+pub(super) struct Needs {
+    pub arch: Arch,
+    /// The guest's RAM, which must hold the modules.
+    pub memory: u64,
+    pub iommu: bool,
+    pub hotplug: bool,
+    /// A share, or the host's root.
+    pub host_files: bool,
+    pub host_root: bool,
+    /// The NVMe driver, unless the job brings its own.
+    pub driver: bool,
+}
 
 pub(super) struct Kernel {
     pub image: PathBuf,
@@ -33,15 +50,15 @@ struct Build {
 }
 
 impl Kernel {
-    pub fn find(guest: &Guest, scripts: &Scripts) -> Result<Self> {
-        let (path, arch) = (guest.kernel, guest.machine.arch);
+    pub fn find(path: &Path, needs: &Needs, scripts: &Scripts) -> Result<Self> {
+        let arch = needs.arch;
         let find = || {
             let (image, build) = match path.to_str() {
                 _ if path.is_file() => {
                     let image = image::bootable(path, arch, scripts)?;
                     let build = match tree::around_vmlinux(path) {
                         Some(folder) => Some(tree::build(folder, scripts)?),
-                        None if guest.files.root => installed(path)?,
+                        None if needs.host_root => installed(path)?,
                         None => None,
                     };
                     (image, build)
@@ -53,7 +70,7 @@ impl Kernel {
                 _ => bail!("there is no such file or folder, and Debian's kernels are {}", DEBIANS.join(", ")),
             };
             let first_modules = match &build {
-                Some(build) => build.config.modules_to_load(guest, build.modules.as_ref())?,
+                Some(build) => build.config.modules_to_load(needs, build.modules.as_ref())?,
                 None => Vec::new(),
             };
             Ok(Self { image, first_modules, build })
@@ -62,8 +79,8 @@ impl Kernel {
     }
 
     /// Appends the configuration and the modules to an initramfs.
-    pub fn add_to_image(&self, initramfs: &Path, guest: &Guest) -> Result<()> {
-        self.build.as_ref().map_or(Ok(()), |build| modules::append(initramfs, build, &self.first_modules, guest))
+    pub fn add_to_image(&self, initramfs: &Path, needs: &Needs) -> Result<()> {
+        self.build.as_ref().map_or(Ok(()), |build| modules::append(initramfs, build, &self.first_modules, needs))
     }
 }
 

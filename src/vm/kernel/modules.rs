@@ -1,15 +1,16 @@
 //! Brings a kernel's modules and configuration into the guest, as one more archive at the end of its initramfs.
 
-use super::Build;
+use super::{Build, Needs};
 use crate::util::value::show_size;
-use crate::vm::Guest;
-use crate::vm::host_files::HOST_FILES;
 use anyhow::{Context, Result};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+
+/// Where a guest with the host's root has the host's files as they are, as `host-root.sh` says.
+const HOST_FILES: &str = "/.nvreach/host";
 
 /// A folder such as `/lib/modules/RELEASE`, which depmod has indexed.
 pub struct Modules {
@@ -45,13 +46,13 @@ impl Modules {
 }
 
 /// Under `--host-root` only the `first` modules are copied, and the guest reads the rest where they are.
-pub fn append(initramfs: &Path, build: &Build, first: &[&str], guest: &Guest) -> Result<()> {
+pub fn append(initramfs: &Path, build: &Build, first: &[&str], needs: &Needs) -> Result<()> {
     let out = File::options().append(true).open(initramfs)?;
     let taken = out.metadata()?.len();
     let mut archive = Archive { out: BufWriter::new(out), folders: BTreeSet::new() };
     let home = format!(".nvreach/modules/{}", build.release);
     archive.file(&format!("boot/config-{}", build.release), build.config.0.as_bytes())?;
-    if let Some(tree) = build.tree.as_ref().filter(|_| guest.files.root) {
+    if let Some(tree) = build.tree.as_ref().filter(|_| needs.host_root) {
         archive.link(&format!("{home}/build"), tree)?;
     }
     if let Some(modules) = &build.modules {
@@ -62,12 +63,12 @@ pub fn append(initramfs: &Path, build: &Build, first: &[&str], guest: &Guest) ->
             }
         }
         let first: BTreeSet<&str> = first.iter().flat_map(|module| modules.files_for(module)).collect();
-        let copy_all = !guest.files.root && all_fit(modules, taken, guest.machine.memory)?;
+        let copy_all = !needs.host_root && all_fit(modules, taken, needs.memory)?;
         for file in modules.files() {
             let (name, path) = (format!("{home}/{file}"), modules.folder.join(file));
             if copy_all || first.contains(file) {
                 archive.file(&name, &fs::read(path)?)?;
-            } else if guest.files.root {
+            } else if needs.host_root {
                 archive.link(&name, &Path::new(HOST_FILES).join(path.canonicalize()?.strip_prefix("/")?))?;
             }
         }

@@ -2,7 +2,8 @@
 
 use super::config::Config;
 use super::{Build, Modules};
-use crate::vm::{Arch, Scripts};
+use crate::vm::arch::Arch;
+use crate::vm::scripts::Scripts;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
 use std::os::unix::fs::symlink;

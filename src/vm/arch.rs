@@ -1,0 +1,22 @@
+//! The architectures that a guest can have.
+//!
+//! May use: nothing.
+
+use std::fmt;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Arch {
+    #[value(name = "x86_64", aliases = ["x86-64", "amd64"])]
+    X86_64,
+    #[value(alias = "arm64")]
+    Aarch64,
+}
+
+impl fmt::Display for Arch {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::X86_64 => "x86_64",
+            Self::Aarch64 => "aarch64",
+        })
+    }
+}
