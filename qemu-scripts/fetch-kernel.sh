@@ -48,8 +48,9 @@ earlier=$CACHE/kernel-$flavour-1
 set +e
 entry=$(
     set -e
-    tools=$(bash "$here/fetch-tools.sh")
-    cached "kernel-$flavour-$ARCH-2" build
+    name=kernel-$flavour-$ARCH-2
+    [ -d "$CACHE/$name" ] || tools=$(bash "$here/fetch-tools.sh")
+    cached "$name" build
 )
 if [ -z "$entry" ]; then
     [ -n "$earlier" ] || exit 1

@@ -34,7 +34,7 @@ move_to_host_root() {
     mount --bind / $new$SMALL_ROOT
     mount --bind $HOST_FILES $new$HOST_FILES
     export PATH=$SMALL_ROOT/usr/bin
-    cd $new && mount --move . / && exec chroot . $SMALL_ROOT/usr/bin/busybox sh $SMALL_ROOT/init moved
+    cd $new && mount --move . / && exec chroot . $SMALL_ROOT/usr/bin/busybox sh $SMALL_ROOT/init
     give_up "cannot move to the host's root"
 }
 

@@ -1,10 +1,9 @@
 #!/bin/sh
 # The guest's first process: loads the drivers, waits for the namespaces, runs the job and reports how it ended.
-# With the host's files as the root, it starts a second time there, with the argument "moved".
+# With the host's files as the root, it starts a second time there.
 #
 # Serial ports: 1 the job's output (or the shell), 2 its errors, 3 reports out and the terminal's sizes in.
 # Standard output is the kernel's console.
-stage=${1:-}
 
 # What build-image.sh can set. The job's command comes with it, as the arguments.
 nodes=''         # the number of namespaces to wait for, or "none"
@@ -145,7 +144,7 @@ run_command() {
 
 # shellcheck source=qemu-scripts/host-root.sh
 . /.nvreach/host-root.sh
-if [ "$stage" != moved ] || [ ! -d $SMALL_ROOT ]; then
+if [ ! -d $SMALL_ROOT ]; then
     export PATH=/usr/bin:/work HOME=/work
     mount_system ''
     ln -s /proc/self/fd /dev/fd

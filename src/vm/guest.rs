@@ -43,10 +43,9 @@ impl Guest<'_> {
         // A debugger finds the kernel where its symbols say. The user's arguments come last, and so win.
         let ours = machine.kernel_arguments().into_iter().chain(self.debugger.map(|_| "nokaslr"));
         let append: Vec<&str> = ours.chain(self.append.iter().map(String::as_str)).collect();
-        let sockets = exports.iter().map(|export| (export.tag.as_str(), export.socket.as_path()));
         let mut command = scripts.command("launch.sh");
         command.arg(qemu).args([&kernel.image, &image, &scripts.path("")]).arg(append.join(" "));
-        command.args(machine.qemu_arguments(self.controllers, sockets));
+        command.args(machine.qemu_arguments(self.controllers, &exports));
         if let Some(debugger) = self.debugger {
             command.args(debugger.qemu_arguments());
             inherit(&mut command, debugger.as_fd());

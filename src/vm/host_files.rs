@@ -3,11 +3,12 @@
 use super::Scripts;
 use super::arch::Arch;
 use super::child::{Child, inherit};
+use super::ports::Output;
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{getegid, geteuid};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
@@ -76,7 +77,7 @@ impl HostFiles {
 
     /// Each shared folder's tag, with a place where the guest mounts it.
     pub(super) fn mounts(&self) -> impl Iterator<Item = (String, &Path)> {
-        self.mounts.iter().map(|(place, index)| (format!("share{index}"), place.as_path()))
+        self.mounts.iter().map(|(place, index)| (tag(*index), place.as_path()))
     }
 
     /// Starts the daemons, and fetches their program if it is missing.
@@ -94,11 +95,16 @@ impl HostFiles {
         if let Some(first) = self.folders.first() {
             let sandbox = best_sandbox(scripts, &program, first)?;
             for (index, folder) in self.folders.iter().enumerate() {
-                exports.push(Export::start(scripts, &program, &format!("share{index}"), folder, &[sandbox])?);
+                exports.push(Export::start(scripts, &program, &tag(index), folder, &[sandbox])?);
             }
         }
         Ok(exports)
     }
+}
+
+/// The name by which QEMU and the guest know a shared folder's device.
+fn tag(index: usize) -> String {
+    format!("share{index}")
 }
 
 /// Containers and some distributions forbid the namespaces in which virtiofsd confines itself, and only trying tells.
@@ -126,13 +132,13 @@ pub(super) struct Export {
     pub tag: String,
     pub socket: PathBuf,
     folder: PathBuf,
-    log: PathBuf,
+    log: Output,
     daemon: Child,
 }
 
 impl Export {
     fn start(scripts: &Scripts, program: &OsStr, tag: &str, folder: &Path, options: &[&str]) -> Result<Self> {
-        let (socket, log) = (scripts.path(tag), scripts.path(&format!("{tag}.log")));
+        let (socket, log) = (scripts.path(tag), Output::create(&scripts.path(&format!("{tag}.log")))?);
         // With a socket that listens already, nobody has to wait for the daemon to come up.
         let listener = UnixListener::bind(&socket).with_context(|| format!("cannot listen at {}", socket.display()))?;
         let mut command = Command::new(program);
@@ -143,7 +149,7 @@ impl Export {
             command.arg(format!("--translate-{kind}=squash-guest:0:{id}:{}", u32::MAX));
             command.arg(format!("--translate-{kind}=host:{id}:0:1"));
         }
-        command.env_remove("RUST_LOG").stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?);
+        command.env_remove("RUST_LOG").stdin(Stdio::null()).stdout(Stdio::null()).stderr(log.writer()?);
         inherit(&mut command, listener.as_fd());
         let daemon = Child::spawn(&mut command, true).context("cannot run virtiofsd")?;
         Ok(Self { tag: tag.into(), socket, folder: folder.into(), log, daemon })
@@ -152,7 +158,7 @@ impl Export {
     /// What went wrong, if the daemon has failed. It ends well by itself when QEMU does.
     pub fn failure(&mut self) -> Option<String> {
         let status = self.daemon.exited().filter(|status| !status.success())?;
-        let log = fs::read_to_string(&self.log).unwrap_or_default();
+        let log = self.log.text();
         let last_words = log.lines().last().map(|line| format!(": {line}")).unwrap_or_default();
         Some(format!("the virtiofsd for {} has died ({status}){last_words}", self.folder.display()))
     }

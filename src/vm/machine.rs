@@ -1,7 +1,7 @@
 //! The emulated machine around the controllers, as QEMU's arguments. `launch.sh` has the board and its serial ports.
 
 use super::arch::Arch;
-use super::host_files::MOST_SHARES;
+use super::host_files::{Export, MOST_SHARES};
 use anyhow::{Context, Result, bail};
 use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -40,12 +40,8 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// For `launch.sh`, from the memory's size on. `exports` has each virtiofs device's tag and socket.
-    pub(super) fn qemu_arguments<'a>(
-        &self,
-        controllers: &[PathBuf],
-        exports: impl Iterator<Item = (&'a str, &'a Path)>,
-    ) -> Vec<OsString> {
+    /// For `launch.sh`, from the memory's size on.
+    pub(super) fn qemu_arguments(&self, controllers: &[PathBuf], exports: &[Export]) -> Vec<OsString> {
         let mut arguments = vec![format!("{}M", self.memory.div_ceil(1 << 20)).into()];
         let option = |name: &str, value: OsString| [name.into(), value];
         arguments.extend(option("-smp", self.cpus.to_string().into()));
@@ -71,7 +67,7 @@ impl Machine {
             };
             arguments.extend(option("-device", device.into()));
         }
-        for (index, (tag, socket)) in exports.enumerate() {
+        for (index, Export { tag, socket, .. }) in exports.iter().enumerate() {
             let mut chardev = OsString::from(format!("socket,id=fs-{tag},path="));
             chardev.push(escape_commas(socket.as_os_str()));
             let address = address(SHARE_SLOTS, index);

@@ -1,4 +1,4 @@
-//! The host's ends of the guest's serial ports, which are files that QEMU writes.
+//! The host's ends of the guest's serial ports, which are files that QEMU writes; and the logs of our children.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-/// A file that QEMU writes. It is held open, since a guest that shares its folder can remove or replace it.
+/// A file that a child writes. It is held open, since a guest that shares its folder can remove or replace it.
 pub struct Output(File);
 
 impl Output {

@@ -126,10 +126,8 @@ fn what_cannot_be_shared_is_refused() {
 #[test]
 fn no_process_and_no_mount_is_left_however_the_run_ends() {
     let dir = tempfile::tempdir().unwrap();
-    let [script, idle] = ["script", "idle"].map(|name| dir.path().join(name));
-    fs::write(&script, "#!/bin/sh\necho '\"vfio-user-pci\"'; [ \"$4\" = help ] || { echo up; exec sleep 600; }")
-        .unwrap();
-    passes(Command::new("install").args([&script, &idle]));
+    let idle = dir.path().join("idle");
+    write_program(&idle, "#!/bin/sh\necho '\"vfio-user-pci\"'; [ \"$4\" = help ] || { echo up; exec sleep 600; }");
     let files = ["--host-root", "--share", dir.path().to_str().unwrap()];
     let never_connects = [&files[..], &["--qemu", idle.to_str().unwrap()]].concat();
     for (options, victim, how, status) in [
@@ -158,11 +156,10 @@ fn no_process_and_no_mount_is_left_however_the_run_ends() {
 #[test]
 fn a_virtiofsd_on_the_path_is_used_and_one_that_cannot_confine_itself_is_warned_of() {
     let dir = tempfile::tempdir().unwrap();
-    let [script, own] = ["script", "virtiofsd"].map(|name| dir.path().join(name));
     let real = fetched("x86_64", "virtiofsd", &[]);
     let text = format!("#!/bin/sh\ncase $* in *=namespace*|*=chroot*) exit 1; esac\nexec '{}' \"$@\"", real.display());
-    fs::write(&script, text).unwrap();
-    passes(Command::new("install").args([&script, &own]));
+    fs::write(dir.path().join("script"), &text).unwrap();
+    write_program(&dir.path().join("virtiofsd"), &text);
     let share = dir.path().to_str().unwrap();
     let mut command = shell(&["--share", share], &format!("ls {share}"));
     let (status, out, err) = output(command.env("PATH", format!("{share}:{}", std::env::var("PATH").unwrap())));

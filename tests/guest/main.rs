@@ -39,6 +39,13 @@ fn path_with(folders: &[&Path]) -> std::ffi::OsString {
     std::env::join_paths(std::env::split_paths(&ours).chain(folders.iter().map(PathBuf::from))).unwrap()
 }
 
+/// Through `install`, as a file that this process had open for writing may still be open in a child, and so not run.
+fn write_program(path: &Path, text: &str) {
+    let source = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&source, text).unwrap();
+    passes(Command::new("install").arg("-D").args([source.path(), path]));
+}
+
 /// A folder whose name has what QEMU's options and a shell would trip on.
 fn awkward_folder() -> tempfile::TempDir {
     tempfile::Builder::new().prefix("it's a, $b=").tempdir().unwrap()

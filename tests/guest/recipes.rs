@@ -72,13 +72,11 @@ fn blktests_gets_the_device_and_its_results_reach_the_host() {
         touch stray
         echo "$(nproc) $(cat "$pci/class") ${*:6}" >"$5/seen"
         exit 3"#;
-    fs::create_dir(&checkout).unwrap();
-    fs::write(checkout.join("check"), check).unwrap();
-    passes(Command::new("chmod").arg("+x").arg(checkout.join("check")));
+    write_program(&checkout.join("check"), check);
     let recipe = || with_nvreach(format!("{ROOT}/recipes/blktests.sh"));
     let (status, _, err) = output(recipe().args([&checkout, &results]));
     assert_eq!((status, err.contains("is not built")), (2, true), "{err}");
-    passes(Command::new("install").arg("-D").args(["check", "src/openclose"]).current_dir(&checkout));
+    write_program(&checkout.join("src/openclose"), "");
     let (status, _, err) = output(recipe().args([&checkout, &results]).args(["--timeout", "900", "--", "nvme/032"]));
     assert_eq!(status, 3, "{err}");
     assert_eq!(fs::read_to_string(results.join("seen")).unwrap(), "2 0x010802 nvme/032\n");

@@ -15,11 +15,9 @@ fn arguments_output_and_status_pass_untouched() {
 #[test]
 fn piped_input_is_a_script_and_a_qemu_on_the_path_is_used() {
     let (mut command, dir) = (vm(&[]), tempfile::tempdir().unwrap());
-    let debians = passes(&mut Command::new(format!("{ROOT}/qemu-scripts/fetch-qemu.sh")));
+    let debians = fetched("x86_64", "qemu", &[]);
     let [own, script] = ["qemu-system-x86_64", "script"].map(|name| dir.path().join(name));
-    std::fs::write(&script, format!("#!/bin/sh\nexec '{}' -smbios type=1,serial=own \"$@\"", debians.trim())).unwrap();
-    // A file that this process had open for writing may still be open in a child, and so not run.
-    passes(Command::new("install").args([&script, &own]));
+    write_program(&own, &format!("#!/bin/sh\nexec '{}' -smbios type=1,serial=own \"$@\"", debians.display()));
     std::fs::write(&script, "cat /sys/class/dmi/id/product_serial\nexit 7").unwrap();
     let path = format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap());
     let (status, out, err) = output(command.env("PATH", path).stdin(std::fs::File::open(script).unwrap()));

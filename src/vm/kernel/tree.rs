@@ -25,13 +25,13 @@ pub fn image(tree: &Path, arch: Arch) -> Result<PathBuf> {
         "it has no .config; name a built kernel tree, or the folder of its `make O=`"
     );
     let config = Config::read(&tree.join(".config"))?;
-    let is_set = |option| config.value(option) == Some("y");
-    let image = match arch {
-        Arch::X86_64 if is_set("CONFIG_X86_64") => tree.join("arch/x86/boot/bzImage"),
-        Arch::Aarch64 if is_set("CONFIG_ARM64") => tree.join("arch/arm64/boot/Image"),
-        _ if is_set("CONFIG_X86_64") => return Err(super::image::for_another(Some(Arch::X86_64), arch)),
-        _ => return Err(super::image::for_another(is_set("CONFIG_ARM64").then_some(Arch::Aarch64), arch)),
-    };
+    let options = [("CONFIG_X86_64", Arch::X86_64), ("CONFIG_ARM64", Arch::Aarch64)];
+    let found = options.into_iter().find(|(option, _)| config.value(option) == Some("y")).map(|(_, arch)| arch);
+    ensure!(found == Some(arch), super::image::for_another(found, arch));
+    let image = tree.join(match arch {
+        Arch::X86_64 => "arch/x86/boot/bzImage",
+        Arch::Aarch64 => "arch/arm64/boot/Image",
+    });
     let vmlinux = tree.join("vmlinux");
     let changed = |file: &Path| file.metadata().and_then(|metadata| metadata.modified()).ok();
     match (changed(&image), changed(&vmlinux)) {
