@@ -139,6 +139,7 @@ fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
         size(&reply["capacity"])
     )?;
     namespaces(reply, out)?;
+    features(reply, out)?;
     writeln!(out)?;
     associations(reply, out)?;
     writeln!(out)?;
@@ -167,6 +168,25 @@ fn namespaces(reply: &Value, out: &mut impl Write) -> io::Result<()> {
         ]
     };
     table(out, ["NAMESPACE", "KIND", "GROUP", "SIZE", "CONTROLLERS", "FILE"], items(&reply["namespaces"]).map(row))
+}
+
+/// Prints nothing unless some namespace is more than a plain one.
+fn features(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let row = |namespace: &Value| {
+        let mut states = namespace["zones"]["states"].clone();
+        if let Some(counts) = states.as_object_mut() {
+            counts.retain(|_, count| *count != 0);
+        }
+        let atomic = namespace["atomic_write"].as_u64().map(show_size).into();
+        [&namespace["id"], &namespace["format"], &atomic, &namespace["reclaim_unit_handles"], &states].map(text)
+    };
+    let rows: Vec<_> =
+        items(&reply["namespaces"]).map(row).filter(|row| row[1..].iter().any(|cell| cell != "-")).collect();
+    if rows.is_empty() {
+        return Ok(());
+    }
+    writeln!(out)?;
+    table(out, ["NAMESPACE", "METADATA", "ATOMIC WRITE", "RECLAIM UNIT HANDLES", "ZONES"], rows.into_iter())
 }
 
 fn associations(reply: &Value, out: &mut impl Write) -> io::Result<()> {

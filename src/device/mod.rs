@@ -1,8 +1,8 @@
 //! The NVMe subsystem that we emulate, from its sockets down to its storage.
 //!
 //! The folders are layers. From the top: `server`, `pci`, `controller`, `commands`, `control`,
-//! `poller`, `queue`, `connection`, `subsystem`, then `programs`, `storage` and `dma`, and last
-//! `diagnostics` and `options`. Each uses only those after it.
+//! `poller`, `queue`, `connection`, `subsystem`, then `programs` and `media`, `storage` and `dma`, and
+//! last `diagnostics` and `options`. Each uses only those after it.
 //!
 //! May use: `topology`, `reach`, `spec`, `util`.
 
@@ -12,6 +12,7 @@ pub mod control;
 pub mod controller;
 pub mod diagnostics;
 pub mod dma;
+pub mod media;
 pub mod options;
 pub mod pci;
 pub mod poller;

@@ -2,6 +2,7 @@
 
 use super::command::{fields, ops};
 use super::layout;
+use super::placement::{DIRECTIVE, DOPER, ENDIR, TDTYPE};
 
 fields! {
     QID = 10, 0, 16;
@@ -18,6 +19,8 @@ fields! {
     /// With NUMDU, a 0-based count of dwords.
     NUMDL = 10, 16, 16;
     NUMDU = 11, 0, 16;
+    /// For the logs of an endurance group, its ID.
+    LSI = 11, 16, 16;
     LPO = 12, 0, 64;
     /// Whether LPO is an index rather than a byte offset.
     OT = 14, 23, 1;
@@ -26,6 +29,8 @@ fields! {
     CNS = 10, 0, 8;
     CNTID = 10, 16, 16;
     CSI = 11, 24, 8;
+    /// CNS 09h and 0Ah.
+    FIDX = 11, 0, 16;
 
     SQID = 10, 0, 16;
     ABORT_CID = 10, 16, 16;
@@ -43,7 +48,6 @@ fields! {
     THSEL = 11, 20, 2;
     TMPTHH = 11, 22, 3;
     /// Feature 05h.
-    TLER = 11, 0, 16;
     DULBE = 11, 16, 1;
     /// Feature 07h; both are 0-based.
     NSQR = 11, 0, 16;
@@ -61,7 +65,9 @@ fields! {
     SELECT = 10, 0, 4;
 
     LBAFL = 10, 0, 4;
+    MSET = 10, 4, 1;
     PI = 10, 5, 3;
+    PIL = 10, 8, 1;
     SES = 10, 9, 3;
     LBAFU = 10, 12, 2;
 
@@ -77,7 +83,7 @@ ops! {
     ADMIN_OPS:
     DELETE_SQ = 0x00, "delete-sq", [QID];
     CREATE_SQ = 0x01, "create-sq", [QID, QSIZE, PC, CQID];
-    GET_LOG_PAGE = 0x02, "get-log-page", [LID, LSP, RAE, NUMDL, NUMDU, LPO, OT, LOG_CSI];
+    GET_LOG_PAGE = 0x02, "get-log-page", [LID, LSP, RAE, NUMDL, NUMDU, LPO, OT, LOG_CSI], [LSI];
     DELETE_CQ = 0x04, "delete-cq", [QID];
     CREATE_CQ = 0x05, "create-cq", [QID, QSIZE, PC, IEN, IV];
     IDENTIFY = 0x06, "identify", [CNS, CNTID, CSI];
@@ -87,12 +93,14 @@ ops! {
     EVENT_REQUEST = 0x0c, "event-request", [];
     NAMESPACE_MANAGEMENT = 0x0d, "namespace-management", [SELECT, CSI];
     NAMESPACE_ATTACHMENT = 0x15, "namespace-attachment", [SELECT];
+    DIRECTIVE_SEND = 0x19, "directive-send", [DOPER, DIRECTIVE, ENDIR, TDTYPE];
+    DIRECTIVE_RECEIVE = 0x1a, "directive-receive", [NDT, DOPER, DIRECTIVE];
     DOORBELL_BUFFER_CONFIG = 0x7c, "doorbell-buffer-config", [];
     /// Vendor specific: sends a piece of a control request. The last returns the reply's length.
     CONTROL_SEND = 0xc1, "control-send", [NDT, OFFSET, TOTAL, TAG];
     /// Vendor specific: fetches a piece of the reply.
     CONTROL_RECEIVE = 0xc2, "control-receive", [NDT, OFFSET, TAG];
-    FORMAT_NVM = 0x80, "format-nvm", [LBAFL, PI, SES, LBAFU];
+    FORMAT_NVM = 0x80, "format-nvm", [LBAFL, PI, SES, LBAFU], [MSET, PIL];
 }
 
 /// Feature identifiers.
@@ -107,8 +115,12 @@ pub mod fid {
     pub const INTERRUPT_VECTOR: u8 = 0x09;
     pub const WRITE_ATOMICITY: u8 = 0x0a;
     pub const EVENT_CONFIGURATION: u8 = 0x0b;
+    pub const TIMESTAMP: u8 = 0x0e;
+    pub const LBA_STATUS: u8 = 0x15;
     pub const HOST_BEHAVIOR: u8 = 0x16;
     pub const COMMAND_SET_PROFILE: u8 = 0x19;
+    pub const PLACEMENT: u8 = 0x1d;
+    pub const PLACEMENT_EVENTS: u8 = 0x1e;
 }
 
 /// Bits of feature 0Bh.
@@ -116,13 +128,23 @@ pub mod enable {
     pub const CRITICAL_WARNINGS: u32 = 0xff;
     pub const TEMPERATURE: u32 = 1 << 1;
     pub const NAMESPACE_ATTRIBUTE: u32 = 1 << 8;
+    pub const LBA_STATUS: u32 = 1 << 13;
     pub const ASSOCIATIONS: u32 = 1 << 17;
     pub const GROUPS: u32 = 1 << 18;
+    pub const ZONES: u32 = 1 << 27;
 }
 
 layout! {
     /// The data of feature 16h.
     HostBehavior[512] { 0 acre: u8, 1 etdas: u8, 2 lbafee: u8, 3 hdisns: u8, 4 cdfe: u16, 6 _reserved: [u8; 506] }
+
+    /// The data of feature 0Eh.
+    Timestamp[8] { 0 milliseconds: [u8; 6], 6 attributes: u8, 7 _reserved: u8 }
+}
+
+impl Timestamp {
+    /// It counts from a value that the host set, rather than from the last reset.
+    pub const SET_BY_HOST: u8 = 1 << 1;
 }
 
 /// An asynchronous event, as dword 0 of the request's completion.
@@ -136,6 +158,9 @@ impl Event {
     pub const NAMESPACE_ATTRIBUTE: Self = Self(0x0004_0002);
     pub const GROUP_CHANGE: Self = Self(0x001a_0702);
     pub const ASSOCIATION_CHANGE: Self = Self(0x001b_0802);
+    pub const LBA_STATUS: Self = Self(0x000e_0502);
+    /// Dword 1 names its namespace.
+    pub const ZONE_CHANGE: Self = Self(0x00bf_ef02);
     pub const NOTICE: u8 = 2;
 
     /// The event type, by which events are masked.
@@ -155,6 +180,8 @@ impl Event {
             Self::NAMESPACE_ATTRIBUTE => Some(enable::NAMESPACE_ATTRIBUTE),
             Self::GROUP_CHANGE => Some(enable::GROUPS),
             Self::ASSOCIATION_CHANGE => Some(enable::ASSOCIATIONS),
+            Self::LBA_STATUS => Some(enable::LBA_STATUS),
+            Self::ZONE_CHANGE => Some(enable::ZONES),
             _ => None,
         }
     }
@@ -167,6 +194,8 @@ impl Event {
             Self::NAMESPACE_ATTRIBUTE => "namespace-attribute-changed",
             Self::GROUP_CHANGE => "reachability-group-change",
             Self::ASSOCIATION_CHANGE => "reachability-association-change",
+            Self::LBA_STATUS => "lba-status-information-alert",
+            Self::ZONE_CHANGE => "zone-descriptor-changed",
             _ => "unknown",
         }
     }

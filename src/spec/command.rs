@@ -36,11 +36,13 @@ pub(super) use fields;
 
 fields! {
     OPCODE = 0, 0, 8;
+    /// 1 for the first command of a fused pair, and 2 for the second.
     FUSE = 0, 8, 2;
-    /// 0 for PRPs; 1 and 2 for SGLs.
+    /// 0 for PRPs; 1 and 2 for SGLs, and with 2 the metadata has one too.
     PSDT = 0, 14, 2;
     CID = 0, 16, 16;
     NSID = 1, 0, 32;
+    MPTR = 4, 0, 64;
     PRP1 = 6, 0, 64;
     PRP2 = 8, 0, 64;
 }
@@ -51,14 +53,19 @@ pub struct Op {
     pub code: u8,
     pub name: &'static str,
     pub fields: &'static [Field],
+    /// Those that only some namespaces go by, and that are shown only where they are not 0.
+    pub rare_fields: &'static [Field],
 }
 
-/// Declares opcodes as `NAME = code, "name", [fields];`, after the name of a constant that lists them.
+/// Declares opcodes as `NAME = code, "name", [fields], [rare fields];`, after the name of a constant that lists them.
 macro_rules! ops {
-    ($list:ident: $($(#[$meta:meta])* $name:ident = $code:literal, $text:literal, [$($field:expr),*];)*) => {
+    ($list:ident: $(
+        $(#[$meta:meta])* $name:ident = $code:literal, $text:literal, [$($field:expr),*] $(, [$($rare:expr),*])?;
+    )*) => {
         $(
             $(#[$meta])*
-            pub const $name: $crate::spec::Op = $crate::spec::Op { code: $code, name: $text, fields: &[$($field),*] };
+            pub const $name: $crate::spec::Op =
+                $crate::spec::Op { code: $code, name: $text, fields: &[$($field),*], rare_fields: &[$($($rare),*)?] };
         )*
         pub(super) const $list: &[$crate::spec::Op] = &[$($name),*];
     };

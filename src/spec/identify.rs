@@ -12,10 +12,13 @@ pub mod cns {
     pub const SET_CONTROLLER: u8 = 0x06;
     pub const SET_ACTIVE_LIST: u8 = 0x07;
     pub const INDEPENDENT: u8 = 0x08;
+    pub const FORMAT: u8 = 0x09;
+    pub const SET_FORMAT: u8 = 0x0a;
     pub const ALLOCATED_LIST: u8 = 0x10;
     pub const ALLOCATED_NAMESPACE: u8 = 0x11;
     pub const ATTACHED_CONTROLLERS: u8 = 0x12;
     pub const CONTROLLERS: u8 = 0x13;
+    pub const ENDURANCE_GROUPS: u8 = 0x19;
     pub const SET_ALLOCATED_LIST: u8 = 0x1a;
     pub const SET_ALLOCATED_NAMESPACE: u8 = 0x1b;
     pub const COMMAND_SETS: u8 = 0x1c;
@@ -32,7 +35,7 @@ layout! {
         134 crcap: u8, 135 _c: [u8; 121],
         256 oacs: u16, 258 acl: u8, 259 aerl: u8, 260 frmw: u8, 261 lpa: u8, 262 elpe: u8, 263 npss: u8,
         264 avscc: u8, 265 apsta: u8, 266 wctemp: u16, 268 cctemp: u16, 270 _d: [u8; 10],
-        280 tnvmcap: [u8; 16], 296 unvmcap: [u8; 16], 312 _e: [u8; 200],
+        280 tnvmcap: [u8; 16], 296 unvmcap: [u8; 16], 312 _e: [u8; 28], 340 endgidmax: u16, 342 _l: [u8; 170],
         512 sqes: u8, 513 cqes: u8, 514 maxcmd: u16, 516 nn: u32, 520 oncs: u16, 522 fuses: u16, 524 fna: u8,
         525 vwc: u8, 526 _f: [u8; 8], 534 ocfs: u16, 536 sgls: u32, 540 _g: [u8; 228],
         768 subnqn: [u8; 256], 1024 _h: [u8; 1024], 2048 psd0_max_power: u16, 2050 _i: [u8; 1022],
@@ -41,8 +44,8 @@ layout! {
 
     /// CNS 08h and 1Fh.
     Independent[4096] {
-        0 nsfeat: u8, 1 nmic: u8, 2 _a: [u8; 6], 8 nsattr: u8, 9 _b: [u8; 5], 14 nstat: u8, 15 _c: [u8; 5],
-        20 rgrpid: u32, 24 _d: [u8; 4072],
+        0 nsfeat: u8, 1 nmic: u8, 2 _a: [u8; 6], 8 nsattr: u8, 9 _b: [u8; 3], 12 endgid: u16, 14 nstat: u8,
+        15 _c: [u8; 5], 20 rgrpid: u32, 24 _d: [u8; 4072],
     }
 
     /// The head of one entry of CNS 03h; `length` bytes follow.
@@ -58,7 +61,12 @@ impl Controller {
     pub const TYPE_ADMIN: u8 = 3;
     pub const CMIC_MULTIPLE_CONTROLLERS: u8 = 1 << 1;
     pub const OAES_NAMESPACE_ATTRIBUTE: u32 = 1 << 8;
+    pub const OAES_LBA_STATUS: u32 = 1 << 13;
     pub const OAES_REACHABILITY: u32 = 1 << 17;
+    pub const OAES_ZONES: u32 = 1 << 27;
+    pub const CTRATT_ENDURANCE_GROUPS: u32 = 1 << 4;
+    pub const CTRATT_EXTENDED_FORMATS: u32 = 1 << 15;
+    pub const CTRATT_PLACEMENT: u32 = 1 << 19;
     /// Boot partitions cannot be protected by way of RPMB. Only revisions up to 2.0 may leave that unsaid.
     pub const BPCAP_NO_RPMB: u8 = 0b01;
     pub const CRCAP_SUPPORTED: u8 = 1 << 0;
@@ -66,20 +74,26 @@ impl Controller {
     pub const CRCAP_FIXED_GROUP_IDS: u8 = 1 << 1;
     pub const OACS_FORMAT: u16 = 1 << 1;
     pub const OACS_NAMESPACE_MANAGEMENT: u16 = 1 << 3;
+    pub const OACS_DIRECTIVES: u16 = 1 << 5;
     pub const OACS_DOORBELL_BUFFER: u16 = 1 << 8;
+    pub const OACS_LBA_STATUS: u16 = 1 << 9;
     /// One firmware slot, read only.
     pub const FRMW_ONE_FIXED_SLOT: u8 = 0b11;
     /// The effects log, and extended lengths and offsets. Bit 5 would promise scopes in log 05h,
     /// and Linux warns of an I/O command that has one.
     pub const LPA: u8 = 1 << 1 | 1 << 2;
     pub const ONCS_SAVE_AND_SELECT: u16 = 1 << 4;
+    pub const ONCS_TIMESTAMP: u16 = 1 << 6;
     pub const ONCS_COPY: u16 = 1 << 8;
     pub const ONCS_COPY_SINGLE_ATOMICITY: u16 = 1 << 9;
     pub const ONCS_ALL_FAST_COPY: u16 = 1 << 10;
+    pub const FUSES_COMPARE_AND_WRITE: u16 = 1;
     /// A write cache is present, and Flush takes the broadcast NSID.
     pub const VWC: u8 = 0b111;
     /// SGLs of any alignment, which may be longer than the transfer.
     pub const SGLS: u32 = 1 | 1 << 18;
+    /// With SGLs, the metadata may be at any byte, or have an SGL of its own.
+    pub const SGLS_METADATA: u32 = 1 << 17 | 1 << 19;
     /// Tells hosts that opcodes C1h and C2h mean what they mean here.
     pub const SIGNATURE: [u8; 8] = *b"nvreach\0";
 }
@@ -90,6 +104,8 @@ impl Independent {
 }
 
 impl Descriptor {
+    pub const EUI64: u8 = 1;
+    pub const NGUID: u8 = 2;
     pub const UUID: u8 = 3;
     pub const CSI: u8 = 4;
 }

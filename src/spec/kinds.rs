@@ -1,6 +1,6 @@
 //! The kinds of namespace, and the names that each one's command set gives to opcodes and statuses.
 
-use super::{Op, Status, admin, compute, memory, nvm, status};
+use super::{Op, Status, admin, compute, memory, nvm, status, zoned};
 use std::fmt;
 
 /// A kind of namespace, and with it the I/O command set that it takes.
@@ -9,6 +9,8 @@ pub enum Kind {
     /// The NVM command set, which is the only one that CC.CSS = 000b enables.
     #[default]
     Block,
+    /// Zoned Namespace, which has the NVM command set's commands beside its own.
+    Zoned,
     /// Subsystem Local Memory.
     Memory,
     /// Computational Programs.
@@ -26,11 +28,16 @@ struct Names {
 }
 
 impl Kind {
-    pub const ALL: [Self; 3] = [Self::Block, Self::Memory, Self::Compute];
+    pub const ALL: [Self; 4] = [Self::Block, Self::Memory, Self::Compute, Self::Zoned];
 
     const fn names(self) -> Names {
         match self {
-            Self::Block => Names { csi: nvm::CSI, kind: "block", io: nvm::IO_OPS, admin: &[], statuses: &[] },
+            Self::Block => {
+                Names { csi: nvm::CSI, kind: "block", io: nvm::IO_OPS, admin: nvm::ADMIN_OPS, statuses: &[] }
+            }
+            Self::Zoned => {
+                Names { csi: zoned::CSI, kind: "zoned", io: zoned::IO_OPS, admin: &[], statuses: zoned::STATUS_NAMES }
+            }
             Self::Memory => Names { csi: memory::CSI, kind: "memory", io: memory::IO_OPS, admin: &[], statuses: &[] },
             Self::Compute => Names {
                 csi: compute::CSI,
@@ -47,7 +54,7 @@ impl Kind {
     #[inline]
     pub fn has_blocks(self) -> bool {
         match self {
-            Self::Block => true,
+            Self::Block | Self::Zoned => true,
             Self::Memory | Self::Compute => false,
         }
     }
@@ -61,8 +68,8 @@ impl Kind {
         self.names().kind
     }
 
-    pub fn io_ops(self) -> &'static [Op] {
-        self.names().io
+    pub fn io_ops(self) -> impl Iterator<Item = &'static Op> {
+        self.names().io.iter().chain(if self == Self::Zoned { nvm::IO_OPS } else { &[] })
     }
 }
 
@@ -78,13 +85,13 @@ fn admin_ops() -> impl Iterator<Item = &'static Op> {
 
 /// Every command, and whether it is an admin command.
 pub fn ops() -> impl Iterator<Item = (bool, &'static Op)> {
-    let io_ops = Kind::ALL.into_iter().flat_map(Kind::io_ops);
+    let io_ops = Kind::ALL.into_iter().flat_map(|kind| kind.names().io);
     admin_ops().map(|op| (true, op)).chain(io_ops.map(|op| (false, op)))
 }
 
 /// What an opcode means on the admin queue, or for a namespace of that kind.
 pub fn op(admin: bool, kind: Kind, code: u8) -> Option<&'static Op> {
-    if admin { admin_ops().find(|op| op.code == code) } else { kind.io_ops().iter().find(|op| op.code == code) }
+    if admin { admin_ops().find(|op| op.code == code) } else { kind.io_ops().find(|op| op.code == code) }
 }
 
 /// Such as `namespace-not-reachable`.

@@ -10,10 +10,17 @@ pub mod lid {
     pub const FIRMWARE: u8 = 0x03;
     pub const CHANGED_NAMESPACES: u8 = 0x04;
     pub const EFFECTS: u8 = 0x05;
+    pub const ENDURANCE_GROUP: u8 = 0x09;
+    pub const LBA_STATUS: u8 = 0x0e;
+    pub const ENDURANCE_GROUP_EVENTS: u8 = 0x0f;
     pub const FEATURE_EFFECTS: u8 = 0x12;
     pub const MI_EFFECTS: u8 = 0x13;
     pub const GROUPS: u8 = 0x1a;
     pub const ASSOCIATIONS: u8 = 0x1b;
+    pub const PLACEMENT_CONFIGURATIONS: u8 = 0x20;
+    pub const HANDLE_USAGE: u8 = 0x21;
+    pub const PLACEMENT_STATISTICS: u8 = 0x22;
+    pub const PLACEMENT_EVENTS: u8 = 0x23;
 }
 
 /// Bits of an entry in logs 00h, 05h and 12h.
@@ -28,6 +35,7 @@ pub mod effect {
     pub const ALONE_IN_NAMESPACE: u32 = 1 << 16;
     pub const NAMESPACE_SCOPE: u32 = 1 << 20;
     pub const CONTROLLER_SCOPE: u32 = 1 << 21;
+    pub const ENDURANCE_GROUP_SCOPE: u32 = 1 << 23;
 }
 
 layout! {

@@ -14,10 +14,13 @@ mod kinds;
 pub mod logs;
 pub mod memory;
 pub mod nvm;
+pub mod placement;
+pub mod protection;
 pub mod reachability;
 pub mod registers;
 pub mod status;
 pub mod vfio;
+pub mod zoned;
 
 pub use command::{Command, Completion, Field, Op};
 pub use kinds::{Kind, op, ops, status_name};

@@ -1,6 +1,8 @@
 //! Wire formats of the NVM Command Set 1.1.
 
 use super::command::{fields, ops};
+use super::placement::{MO, NPID, NUMD};
+use super::protection::Tags;
 use super::{Command, layout, prefix};
 
 pub const CSI: u8 = 0x00;
@@ -19,23 +21,63 @@ fields! {
     /// Dataset Management: 0-based.
     RANGES = 10, 0, 8;
     AD = 11, 2, 1;
+
+    /// Protection: for Copy these are of the destination, and the two that end in R of the sources.
+    PRINFO = 12, 26, 4;
+    STC = 12, 24, 1;
+    PRINFOR = 12, 12, 4;
+    STCR = 12, 25, 1;
+    /// The storage and reference tags, from their most significant bits down.
+    LBTU_HIGH = 2, 0, 16;
+    LBTU_LOW = 3, 0, 32;
+    LBTL = 14, 0, 32;
+    LBAT = 15, 0, 16;
+    LBATM = 15, 16, 16;
+
+    /// The directive of a write. Write Zeroes has another use for the top bit of the type.
+    DTYPE = 12, 20, 4;
+    ZEROES_DTYPE = 12, 20, 3;
+    DSPEC = 13, 16, 16;
+
+    /// Get LBA Status: a 0-based count of dwords, a count of blocks in which 0 is all the rest, and the action.
+    MNDW = 12, 0, 32;
+    RL = 13, 0, 16;
+    ATYPE = 13, 24, 8;
 }
 
 ops! {
     IO_OPS:
-    READ = 0x02, "read", [SLBA, NLB, FUA];
-    WRITE = 0x01, "write", [SLBA, NLB, FUA];
+    READ = 0x02, "read", [SLBA, NLB, FUA], [PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM];
+    WRITE = 0x01, "write", [SLBA, NLB, FUA], [PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM, DTYPE, DSPEC];
     FLUSH = 0x00, "flush", [];
-    COMPARE = 0x05, "compare", [SLBA, NLB, FUA];
-    VERIFY = 0x0c, "verify", [SLBA, NLB, FUA];
-    WRITE_ZEROES = 0x08, "write-zeroes", [SLBA, NLB, DEAC, FUA];
+    COMPARE = 0x05, "compare", [SLBA, NLB, FUA], [PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM];
+    VERIFY = 0x0c, "verify", [SLBA, NLB, FUA], [PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM];
+    WRITE_ZEROES = 0x08, "write-zeroes", [SLBA, NLB, DEAC, FUA],
+        [PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM, DTYPE, DSPEC];
+    WRITE_UNCORRECTABLE = 0x04, "write-uncorrectable", [SLBA, NLB], [DTYPE, DSPEC];
     DATASET_MANAGEMENT = 0x09, "dataset-management", [RANGES, AD];
-    COPY = 0x19, "copy", [SLBA, NR, DESFMT, FUA];
+    COPY = 0x19, "copy", [SLBA, NR, DESFMT, FUA],
+        [PRINFOR, STCR, PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM, DTYPE, DSPEC];
+    MANAGEMENT_RECEIVE = 0x12, "io-management-receive", [MO, NUMD];
+    MANAGEMENT_SEND = 0x1d, "io-management-send", [MO, NPID];
+}
+
+ops! {
+    ADMIN_OPS:
+    GET_LBA_STATUS = 0x86, "get-lba-status", [SLBA, MNDW, RL, ATYPE];
+}
+
+/// Values of ATYPE.
+pub mod action {
+    pub const ALLOCATED: u64 = 0x02;
+    pub const SCAN: u64 = 0x10;
+    pub const TRACKED: u64 = 0x11;
 }
 
 /// Bits of ONCS.
 pub mod oncs {
     pub const COMPARE: u16 = 1 << 0;
+    pub const WRITE_UNCORRECTABLE: u16 = 1 << 1;
     pub const DATASET_MANAGEMENT: u16 = 1 << 2;
     pub const WRITE_ZEROES: u16 = 1 << 3;
     pub const VERIFY: u16 = 1 << 7;
@@ -45,16 +87,33 @@ layout! {
     /// Identify CNS 00h and 11h, and the data of Namespace Management. `nlbaf` and `msrc` are 0-based.
     Namespace[4096] {
         0 nsze: u64, 8 ncap: u64, 16 nuse: u64, 24 nsfeat: u8, 25 nlbaf: u8, 26 flbas: u8, 27 mc: u8, 28 dpc: u8,
-        29 dps: u8, 30 nmic: u8, 31 _a: [u8; 2], 33 dlfeat: u8, 34 _b: [u8; 14], 48 nvmcap: [u8; 16], 64 _c: [u8; 10],
-        74 mssrl: u16, 76 mcl: u32, 80 msrc: u8, 81 _d: [u8; 18], 99 nsattr: u8, 100 _e: [u8; 28],
-        128 lbaf: [LbaFormat; 64], 384 _f: [u8; 3712],
+        29 dps: u8, 30 nmic: u8, 31 _a: [u8; 2], 33 dlfeat: u8, 34 nawun: u16, 36 nawupf: u16, 38 nacwu: u16,
+        40 nabsn: u16, 42 nabo: u16, 44 nabspf: u16, 46 _b: u16, 48 nvmcap: [u8; 16], 64 _c: [u8; 10],
+        74 mssrl: u16, 76 mcl: u32, 80 msrc: u8, 81 _d: [u8; 18], 99 nsattr: u8, 100 _e: u16, 102 endgid: u16,
+        104 nguid: [u8; 16], 120 eui64: [u8; 8], 128 lbaf: [LbaFormat; 64], 384 _f: [u8; 3712],
     }
+
+    /// What the data of Namespace Management has beyond the fields of [`Namespace`].
+    Creation[768] {
+        0 _a: [u8; 384], 384 lbstm: u64, 392 nphndls: u16, 394 _b: [u8; 118], 512 handles: [u16; 128],
+    }
+
+    /// Identify CNS 05h. An entry of `elbaf` has the storage tag's size in bits 6:0, and the guard above it.
+    SetNamespace[296] { 0 lbstm: u64, 8 pic: u8, 9 _a: [u8; 3], 12 elbaf: [u32; 64], 268 _b: [u8; 24], 292 tlbaag: u32 }
+
+    /// What Get LBA Status gives: this header, then the ranges. `blocks` is 0-based.
+    StatusHeader[8] { 0 count: u32, 4 condition: u8, 5 _reserved: [u8; 3] }
+    StatusRange[16] { 0 start: u64, 8 blocks: u32, 12 _a: u8, 13 status: u8, 14 _b: u16 }
+
+    /// Log 0Eh: this header, then an element for each namespace.
+    StatusLogHeader[16] { 0 length: u32, 4 elements: u32, 8 estimate: u32, 12 _reserved: u16, 14 generation: u16 }
+    StatusLogElement[16] { 0 nsid: u32, 4 ranges: u32, 8 action: u8, 9 _reserved: [u8; 7] }
 
     /// `lbads` is the block size, as a power of two.
     LbaFormat[4] { 0 metadata: u16, 2 lbads: u8, 3 performance: u8 }
 
-    /// Identify CNS 06h. The limits before `version` are 0, "none".
-    Controller[24] { 0 _limits: [u8; 20], 20 version: u32 }
+    /// Identify CNS 06h. The limits before `aocs` are 0, "none".
+    Controller[24] { 0 _limits: [u8; 18], 18 aocs: u16, 20 version: u32 }
 
     /// A range of Dataset Management; `blocks` is a plain count.
     DatasetRange[16] { 0 attributes: u32, 4 blocks: u32, 8 start: u64 }
@@ -67,11 +126,50 @@ layout! {
 impl Namespace {
     /// Deallocated blocks read as zeros, and Write Zeroes can deallocate.
     pub const DLFEAT: u8 = 0b1001;
+    pub const NSFEAT_ATOMICS: u8 = 1 << 1;
+    pub const NSFEAT_DEALLOCATED_ERROR: u8 = 1 << 2;
+    pub const FLBAS_EXTENDED: u8 = 1 << 4;
+    /// Metadata in extended blocks, or in a separate buffer.
+    pub const MC: u8 = 0b11;
+    /// All three types, in the last bytes of the metadata.
+    pub const DPC: u8 = 0b1_0111;
+    pub const DPS_TYPE: u8 = 0b111;
+    pub const DPS_FIRST: u8 = 1 << 3;
+
+    /// FLBAS for a format index.
+    pub fn flbas(index: usize, extended: bool) -> u8 {
+        (index & 0xf | (index & 0x30) << 1) as u8 | if extended { Self::FLBAS_EXTENDED } else { 0 }
+    }
 
     /// The index of the format in use: FLBAS bits 3:0, and above them bits 6:5.
     pub fn format(&self) -> usize {
         usize::from(self.flbas & 0xf | self.flbas >> 1 & 0x30)
     }
+}
+
+impl SetNamespace {
+    /// Storage tags go with 16-bit guards too, and a Copy can check those of its sources.
+    pub const PIC: u8 = 0b101;
+    pub const ELBAF_GUARD_SHIFT: u32 = 7;
+}
+
+impl Controller {
+    pub const AOCS_ALLOCATED_BLOCKS: u16 = 1;
+}
+
+impl StatusHeader {
+    pub const INCOMPLETE: u8 = 1;
+    pub const COMPLETE: u8 = 2;
+}
+
+impl StatusRange {
+    pub const ALLOCATED: u8 = 0b010;
+    pub const UNCORRECTABLE: u8 = 0b011;
+}
+
+impl StatusLogElement {
+    /// As a count of ranges: the host is to examine the whole namespace.
+    pub const WHOLE: u32 = u32::MAX;
 }
 
 impl DatasetRange {
@@ -100,6 +198,11 @@ impl SourceRange {
 
     pub fn list(bytes: &[u8], format: u8) -> impl ExactSizeIterator<Item = Self> {
         bytes.chunks_exact(Self::stride(format)).map(prefix)
+    }
+
+    /// What each range expects of its protection information.
+    pub fn tags(bytes: &[u8], format: u8) -> impl Iterator<Item = Tags> {
+        bytes.chunks_exact(Self::stride(format)).map(|range| Tags::of_source_range(&range[size_of::<Self>()..]))
     }
 
     pub fn is_fast_copy_only(&self) -> bool {

@@ -1,7 +1,9 @@
 //! Single changes to a topology, as `ctl`, the control protocol and fault rules spell them.
 
+use super::creation::Creation;
 use super::*;
-use crate::util::value::{self, json_text, number};
+use crate::spec::zoned::State;
+use crate::util::value::{self, number};
 use clap::{Parser, Subcommand};
 use serde::Deserialize;
 
@@ -43,28 +45,35 @@ pub enum Change {
         controller: String,
     },
     /// Create a namespace in memory, attached to no controller
-    Create {
+    Create(Box<Creation>),
+    /// Make a zone read-only or take it offline, as failing media would
+    Zone {
         #[arg(value_parser = number::<u32>)]
         nsid: u32,
-        /// The group that it joins
-        #[arg(long, value_parser = number::<u32>)]
-        group: u32,
-        /// Its size, such as 64MiB
-        #[arg(long, value_parser = |text: &str| value::size(text).map(|_| text.to_owned()))]
-        #[serde(default, deserialize_with = "json_text")]
-        size: Option<String>,
-        /// block (the default), memory or compute
-        #[arg(long, value_parser = |text: &str| keywords::kind(text).map(|_| text.to_owned()))]
-        kind: Option<String>,
-        /// 512 (the default) or 4096
-        #[arg(long, value_parser = keywords::block_size)]
-        block_size: Option<u32>,
+        /// Its number, from 0
+        #[arg(value_parser = number::<u32>)]
+        zone: u32,
+        #[arg(value_enum)]
+        state: ZoneFailure,
     },
     /// Delete a namespace; its image file, if it has one, stays
     Delete {
         #[arg(value_parser = number::<u32>)]
         nsid: u32,
     },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ZoneFailure {
+    ReadOnly,
+    Offline,
+}
+
+impl ZoneFailure {
+    pub fn state(self) -> State {
+        if self == Self::ReadOnly { State::ReadOnly } else { State::Offline }
+    }
 }
 
 impl Change {
@@ -109,16 +118,13 @@ impl Topology {
                     return Err(format!("namespace {nsid} is not attached to {controller}"));
                 }
             }
-            Change::Create { nsid, group, size, kind, block_size } => {
-                let namespace = NamespaceSpec {
-                    group: *group,
-                    kind: kind.as_deref().map(keywords::kind).transpose()?.unwrap_or_default(),
-                    size: size.as_deref().map(value::size).transpose()?,
-                    block_size: *block_size,
-                    shared: self.controllers.len() > 1,
-                    ..NamespaceSpec::default()
-                };
-                if self.namespaces.insert(*nsid, namespace).is_some() {
+            // A zone's state is the running namespace's, and no part of the topology.
+            Change::Zone { nsid, .. } => {
+                self.namespace_mut(*nsid)?;
+            }
+            Change::Create(creation) => {
+                let (nsid, shared) = (creation.nsid, self.controllers.len() > 1);
+                if self.namespaces.insert(nsid, NamespaceSpec { shared, ..creation.namespace()? }).is_some() {
                     return Err(format!("namespace {nsid} exists already"));
                 }
             }
@@ -155,6 +161,9 @@ impl Topology {
         if shape(self) != shape(old) {
             return Err("controllers cannot be added, removed, renamed or reordered while the subsystem runs".into());
         }
+        if let Some(new) = Capability::ALL.into_iter().find(|key| self.settings.has(*key) && !old.settings.has(*key)) {
+            return Err(format!("that needs a subsystem that starts with {} = true", new.key()));
+        }
         let Settings { copy_formats_always, capacity, new_namespace_group, .. } = old.settings;
         if old.settings != (Settings { copy_formats_always, capacity, new_namespace_group, ..self.settings.clone() }) {
             return Err(
@@ -174,7 +183,15 @@ impl Topology {
                 ("kind", new.kind != before.kind),
                 ("size", new.size != before.size),
                 ("file", new.file != before.file),
-                ("block_size", new.format() != before.format()),
+                ("state_file", new.state_file != before.state_file),
+                ("block_size", new.format().block_size() != before.format().block_size()),
+                ("metadata or protection", new.format() != before.format()),
+                ("atomic_write or atomic_boundary", new.atomics != before.atomics),
+                ("zones", new.geometry() != before.geometry()),
+                ("placement_handles", new.placement.count() != before.placement.count()),
+                ("uuid", new.uuid != before.uuid),
+                ("nguid", new.nguid != before.nguid),
+                ("eui64", new.eui64 != before.eui64),
                 ("read_only", new.read_only != before.read_only),
                 ("shared", new.shared != before.shared),
             ];

@@ -4,5 +4,6 @@ pub const EXAMPLES: &[(&str, &str)] = &[
     ("basic", include_str!("../../topologies/basic.toml")),
     ("computational", include_str!("../../topologies/computational.toml")),
     ("multipath", include_str!("../../topologies/multipath.toml")),
+    ("formats", include_str!("../../topologies/formats.toml")),
     ("awkward", include_str!("../../topologies/awkward.toml")),
 ];

@@ -59,4 +59,8 @@ pub struct FaultSpec {
     /// Change the topology just before the command runs, such as "move 30 2"
     #[arg(long, value_name = "WORDS", help_heading = "Do one of")]
     pub change: Option<String>,
+    /// Flip a bit of the guard, application-tag, reference-tag or storage-tag, as it is stored or given to the host
+    #[arg(long, value_name = "FIELD", help_heading = "Do one of")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub corrupt: Option<String>,
 }

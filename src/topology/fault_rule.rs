@@ -3,7 +3,7 @@
 
 use super::{Change, FaultSpec, Topology};
 use crate::spec::admin::{GET_LOG_PAGE, LID};
-use crate::spec::{self, Command, Kind, Op, Status, memory, nvm};
+use crate::spec::{self, Command, Kind, Op, Status, memory, nvm, zoned};
 use crate::util::value::{self, number, quote};
 use std::ops::RangeInclusive;
 use std::time::Duration;
@@ -12,6 +12,8 @@ use std::time::Duration;
 const DNR: u16 = 0x4000;
 /// The commands that have source ranges.
 const COPIES: [Op; 2] = [nvm::COPY, memory::COPY];
+/// The commands that store protection information, or give it to the host.
+const CARRIERS: [Op; 5] = [nvm::READ, nvm::WRITE, nvm::WRITE_ZEROES, nvm::COPY, zoned::APPEND];
 
 #[derive(Clone)]
 pub enum Action {
@@ -22,6 +24,16 @@ pub enum Action {
     Drop,
     Fatal,
     Change(Change),
+    Corrupt(Damage),
+}
+
+/// The field of the protection information that a fault spoils.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Damage {
+    Guard,
+    ApplicationTag,
+    ReferenceTag,
+    StorageTag,
 }
 
 #[derive(Clone, Copy)]
@@ -75,6 +87,9 @@ impl FaultRule {
         if spec.at_range.is_some() && (spec.status.is_none() || admin || !COPIES.iter().any(|op| opcode.may_be(op))) {
             return wrong("at_range", "at_range goes with a status, and with copy or memory-copy");
         }
+        if spec.corrupt.is_some() && (admin || !CARRIERS.iter().any(|op| opcode.may_be(op))) {
+            return wrong("corrupt", "corrupt goes with read, write, write-zeroes, copy or zone-append");
+        }
         if spec.probability.is_some_and(|probability| !(0.0..=1.0).contains(&probability)) {
             return wrong("probability", "a probability is a number from 0 to 1");
         }
@@ -105,6 +120,7 @@ impl FaultRule {
             && self.spec.nsid.is_none_or(|nsid| nsid == command.nsid())
             && self.spec.log.is_none_or(|log| name == GET_LOG_PAGE.name && u64::from(log) == command.get(LID))
             && (self.spec.at_range.is_none() || COPIES.iter().any(|op| op.name == name))
+            && (self.spec.corrupt.is_none() || CARRIERS.iter().any(|op| op.name == name))
     }
 }
 
@@ -142,7 +158,8 @@ fn opcode(spec: &FaultSpec) -> Result<(Opcode, bool), Wrong> {
 /// Whether the I/O command of that name is about some blocks of its namespace.
 fn has_blocks(name: &str) -> bool {
     let mut ops = Kind::ALL.into_iter().filter(|kind| kind.has_blocks()).flat_map(Kind::io_ops);
-    name != nvm::FLUSH.name && ops.any(|op| op.name == name)
+    let blockless = [nvm::FLUSH, nvm::MANAGEMENT_RECEIVE, nvm::MANAGEMENT_SEND, zoned::RECEIVE];
+    blockless.iter().all(|op| op.name != name) && ops.any(|op| op.name == name)
 }
 
 fn blocks(text: &str) -> Result<RangeInclusive<u64>, String> {
@@ -169,10 +186,19 @@ fn action(spec: &FaultSpec) -> Result<Action, Wrong> {
     if let Some(words) = &spec.change {
         actions.push(Action::Change(Change::parse(words).map_err(|cause| ("change", cause))?));
     }
+    if let Some(field) = &spec.corrupt {
+        let fields = [
+            ("guard", Damage::Guard),
+            ("application-tag", Damage::ApplicationTag),
+            ("reference-tag", Damage::ReferenceTag),
+            ("storage-tag", Damage::StorageTag),
+        ];
+        actions.push(Action::Corrupt(value::keyword(field, &fields).map_err(|cause| ("corrupt", cause))?));
+    }
     actions.extend(spec.drop.then_some(Action::Drop));
     actions.extend(spec.fatal.then_some(Action::Fatal));
     match <[Action; 1]>::try_from(actions) {
         Ok([action]) => Ok(action),
-        Err(_) => wrong("status", "a fault needs exactly one of: status, delay, drop, fatal, change"),
+        Err(_) => wrong("status", "a fault needs exactly one of: status, delay, drop, fatal, change, corrupt"),
     }
 }

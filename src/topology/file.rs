@@ -1,5 +1,6 @@
 //! The topology file's tables and keys.
 
+use super::format::FormatKeys;
 use super::section::{Located, Section};
 use super::text::Lines;
 use super::*;
@@ -26,8 +27,44 @@ const SUBSYSTEM: &[&str] = &[
     "descriptor_counts",
     "descriptor_order",
     "change_counts",
+    Capability::MetadataFormats.key(),
+    Capability::Zones.key(),
+    Capability::Placement.key(),
+    Capability::BlockStatus.key(),
+    Capability::Fused.key(),
+    Capability::Timestamp.key(),
+    "reclaim_unit_size",
 ];
-const NAMESPACE: &[&str] = &["id", "group", "kind", "size", "file", "block_size", "read_only", "shared", "format"];
+const NAMESPACE: &[&str] = &[
+    "id",
+    "group",
+    "kind",
+    "size",
+    "file",
+    "block_size",
+    "read_only",
+    "shared",
+    "format",
+    "state_file",
+    "adopt_image",
+    "metadata_size",
+    "metadata",
+    "protection",
+    "guard",
+    "storage_tag_bits",
+    "atomic_write",
+    "atomic_boundary",
+    "zone_size",
+    "zone_capacity",
+    "zone_extension_size",
+    "max_open_zones",
+    "max_active_zones",
+    "read_across_zones",
+    "placement_handles",
+    "uuid",
+    "nguid",
+    "eui64",
+];
 const ASSOCIATION: &[&str] = &["id", "groups", "characteristics"];
 const CONTROLLER: &[&str] = &["name", "kind", "namespaces"];
 const FAULT: &[&str] = &[
@@ -47,6 +84,7 @@ const FAULT: &[&str] = &[
     "drop",
     "fatal",
     "change",
+    "corrupt",
 ];
 
 impl Topology {
@@ -94,7 +132,13 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
     for section in &namespaces {
         let id = section.require("id", number)?;
         note(Place::Namespace(id), section)?;
-        topology.namespaces.insert(id, namespace(section, folder, lines, controllers.len() > 1)?);
+        topology.namespaces.insert(id, namespace(id, section, folder, lines, controllers.len() > 1)?);
+    }
+    for capability in Capability::ALL {
+        let is_needed = || topology.namespaces.values().any(|namespace| capability.is_needed_by(namespace));
+        if subsystem.get(capability.key(), flag)?.unwrap_or_else(is_needed) {
+            topology.settings.capabilities.insert(capability);
+        }
     }
     let groups = topology.groups();
     for section in &associations {
@@ -144,10 +188,13 @@ fn settings(section: &Section) -> Result<Settings, Located> {
             shuffled: choice("descriptor_order", "ascending", "shuffled")?.unwrap_or(false),
             near_wrap: choice("change_counts", "normal", "near-wrap")?.unwrap_or(false),
         },
+        capabilities: Capabilities::default(),
+        reclaim_unit_size: section.get("reclaim_unit_size", size)?.unwrap_or(64 << 20),
     })
 }
 
 fn namespace(
+    id: u32,
     section: &Section,
     folder: Option<&Path>,
     lines: &mut Lines,
@@ -159,16 +206,40 @@ fn namespace(
         Some(folder) => Ok(folder.join(text)),
     };
     let file = section.get("file", path)?;
+    let format = FormatKeys {
+        block_size: section.get("block_size", keywords::block_size)?,
+        metadata_size: section.get("metadata_size", number)?,
+        metadata: section.get("metadata", verbatim)?,
+        protection: section.get("protection", verbatim)?,
+        guard: section.get("guard", number)?,
+        storage_tag_bits: section.get("storage_tag_bits", number)?,
+    };
+    let locate = |(key, cause)| Located(section.place_of(key), format!("{} {cause}", Place::Namespace(id)));
     Ok(NamespaceSpec {
         group: section.require("group", number)?,
         kind: section.get("kind", keywords::kind)?.unwrap_or_default(),
         size: section.get("size", size)?,
         file_key: if file.is_some() { lines.locate(section.place_of("file")) } else { String::new() },
         file,
-        block_size: section.get("block_size", keywords::block_size)?,
+        state_file: section.get("state_file", path)?,
+        adopt: section.get("adopt_image", flag)?.unwrap_or(false),
+        block_format: format.format().map_err(locate)?,
         read_only: section.get("read_only", flag)?.unwrap_or(false),
         shared: section.get("shared", flag)?.unwrap_or(shared),
         raw: section.get("format", |text| keyword(text, &[("raw", true)]))?.unwrap_or(false),
+        atomics: Atomics { unit: section.get("atomic_write", size)?, boundary: section.get("atomic_boundary", size)? },
+        zones: ZoneKeys {
+            size: section.get("zone_size", size)?,
+            capacity: section.get("zone_capacity", size)?,
+            extension: section.get("zone_extension_size", size)?,
+            max_open: section.get("max_open_zones", number)?,
+            max_active: section.get("max_active_zones", number)?,
+            read_across: section.get("read_across_zones", flag)?,
+        },
+        placement: section.get("placement_handles", number)?.map(Placement::Own).unwrap_or_default(),
+        uuid: section.get("uuid", keywords::name)?,
+        nguid: section.get("nguid", keywords::name)?,
+        eui64: section.get("eui64", keywords::name)?,
     })
 }
 
@@ -213,6 +284,7 @@ fn fault(section: &Section) -> Result<FaultSpec, Located> {
         drop: switch("drop")?,
         fatal: switch("fatal")?,
         change: section.get("change", verbatim)?,
+        corrupt: section.get("corrupt", verbatim)?,
     })
 }
 

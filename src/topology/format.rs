@@ -1,27 +1,66 @@
-//! How a block namespace lays its blocks out.
+//! How a block namespace lays its blocks out, and the keys that say so.
 
-/// An LBA format. It is what turns blocks into bytes, and a Copy needs the same one at both ends.
+use super::keywords;
+use crate::spec::protection::Guard;
+use std::fmt;
+
+/// An entry of the table of LBA formats, with what Format NVM chooses beside it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BlockFormat {
-    /// The block size, as a power of two.
-    shift: u8,
+    /// LBADS: the block size, as a power of two.
+    pub shift: u8,
+    /// The bytes of metadata that each block has.
+    pub metadata: u8,
+    /// These two count only with protection.
+    pub guard: Guard,
+    pub storage_tag_bits: u8,
+    /// The protection type from 1 to 3, or 0 for none.
+    pub protection: u8,
+    /// Whether a block's metadata follows it in the data buffer.
+    pub extended: bool,
+    /// The bits of the storage tag that are checked.
+    pub storage_tag_mask: u16,
+}
+
+const fn entry(shift: u8, metadata: u8, guard: Guard, storage_tag_bits: u8) -> BlockFormat {
+    let storage_tag_mask = ((1u64 << storage_tag_bits) - 1) as u16;
+    BlockFormat { shift, metadata, guard, storage_tag_bits, protection: 0, extended: false, storage_tag_mask }
 }
 
 impl BlockFormat {
-    /// By format index. The first is the default.
-    pub const ALL: [Self; 2] = [Self { shift: 9 }, Self { shift: 12 }];
+    /// By format index, which state files store: entries can only be added. The wider guards need blocks of 4 KiB,
+    /// and the 32-bit one also a storage tag.
+    pub const ALL: [Self; 16] = {
+        use Guard::*;
+        [
+            entry(9, 0, Crc16, 0),
+            entry(12, 0, Crc16, 0),
+            entry(9, 8, Crc16, 0),
+            entry(9, 16, Crc16, 0),
+            entry(9, 64, Crc16, 0),
+            entry(12, 8, Crc16, 0),
+            entry(12, 16, Crc16, 0),
+            entry(12, 64, Crc16, 0),
+            entry(12, 16, Crc64, 0),
+            entry(12, 64, Crc64, 0),
+            entry(12, 16, Crc32, 16),
+            entry(12, 64, Crc32, 16),
+            entry(12, 16, Crc64, 16),
+            entry(12, 64, Crc64, 16),
+            entry(9, 8, Crc16, 16),
+            entry(12, 8, Crc16, 16),
+        ]
+    };
+    /// How many of them have no metadata.
+    pub const PLAIN: usize = 2;
 
-    pub fn with_block_size(bytes: u32) -> Option<Self> {
-        Self::ALL.into_iter().find(|format| format.block_size() == u64::from(bytes))
+    fn find(block_size: u64, metadata: u8, guard: Guard, storage_tag_bits: u8) -> Option<usize> {
+        let wanted = (block_size, metadata, guard, storage_tag_bits);
+        Self::ALL.iter().position(|row| (row.block_size(), row.metadata, row.guard, row.storage_tag_bits) == wanted)
     }
 
     pub fn index(self) -> usize {
-        Self::ALL.iter().position(|format| *format == self).unwrap_or_default()
-    }
-
-    /// LBADS, as Identify reports it.
-    pub fn block_shift(self) -> u8 {
-        self.shift
+        Self::find(self.block_size(), self.metadata, self.guard, self.storage_tag_bits).unwrap_or_default()
     }
 
     #[inline]
@@ -41,10 +80,96 @@ impl BlockFormat {
     pub fn blocks(self, bytes: u64) -> u64 {
         bytes >> self.shift
     }
+
+    #[inline]
+    pub fn is_protected(self) -> bool {
+        self.protection != 0
+    }
+
+    /// Whether a host may use it only once it has set LBAFEE in feature 16h (NVM §4.1.3.6.1).
+    #[inline]
+    pub fn needs_extension(self) -> bool {
+        self.is_protected() && (self.guard != Guard::Crc16 || self.storage_tag_bits > 0)
+    }
+
+    /// Whether its metadata is protection information and nothing else.
+    #[inline]
+    pub fn has_only_protection(self) -> bool {
+        self.is_protected() && usize::from(self.metadata) == self.guard.tuple_size()
+    }
 }
 
 impl Default for BlockFormat {
     fn default() -> Self {
         Self::ALL[0]
+    }
+}
+
+/// Such as `512+0`, or `4096+16 type1 guard 64`.
+impl fmt::Display for BlockFormat {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}+{}", self.block_size(), self.metadata)?;
+        if self.is_protected() {
+            write!(f, " type{} guard {}", self.protection, self.guard.bits())?;
+        }
+        if self.is_protected() && self.storage_tag_bits > 0 {
+            write!(f, " storage tag {}/{:#x}", self.storage_tag_bits, self.storage_tag_mask)?;
+        }
+        if self.extended { write!(f, " extended") } else { Ok(()) }
+    }
+}
+
+/// A format as a topology or `ctl create` gives it.
+#[derive(Default, PartialEq)]
+pub(super) struct FormatKeys {
+    pub block_size: Option<u32>,
+    pub metadata_size: Option<u8>,
+    pub metadata: Option<String>,
+    pub protection: Option<String>,
+    pub guard: Option<u32>,
+    pub storage_tag_bits: Option<u8>,
+}
+
+impl FormatKeys {
+    /// None if no key is given. An error is the key at fault, and what is to be said of the namespace.
+    pub(super) fn format(&self) -> Result<Option<BlockFormat>, (&'static str, String)> {
+        let blame = |key| move |cause| (key, format!("has a bad {key}: {cause}"));
+        let protection = self.protection.as_deref().map_or(Ok(0), keywords::protection).map_err(blame("protection"))?;
+        let extended = self.metadata.as_deref().map_or(Ok(false), keywords::is_extended).map_err(blame("metadata"))?;
+        let bits = self.guard.unwrap_or(16);
+        let guard = Guard::ALL.into_iter().find(|guard| guard.bits() == bits);
+        let guard = guard.ok_or_else(|| ("guard", format!("has a guard of {bits} bits; it can be 16, 32 or 64")))?;
+        let (is_wide, tuple) = (guard != Guard::Crc16, guard.tuple_size() as u8);
+        let block = self.block_size.unwrap_or(if is_wide { 4096 } else { 512 });
+        let metadata = self.metadata_size.unwrap_or(if protection > 0 || is_wide { tuple } else { 0 });
+        let tag = self.storage_tag_bits.unwrap_or(if guard == Guard::Crc32 { 16 } else { 0 });
+        let refuse = |key, cause: &str| Err((key, cause.into()));
+        match BlockFormat::find(block.into(), metadata, guard, tag) {
+            _ if *self == Self::default() => Ok(None),
+            _ if ![512, 4096].contains(&block) => {
+                refuse("block_size", &format!("has a block_size of {block}; it can be 512 or 4096"))
+            }
+            _ if ![0, 8, 16, 64].contains(&metadata) => {
+                refuse("metadata_size", &format!("has a metadata_size of {metadata}; it can be 0, 8, 16 or 64"))
+            }
+            _ if protection == 0 && is_wide => refuse("guard", "has a guard, and no protection"),
+            _ if protection == 0 && tag > 0 => refuse("storage_tag_bits", "has a storage tag, and no protection"),
+            _ if protection > 0 && metadata < tuple => {
+                refuse("metadata_size", &format!("needs a metadata_size of at least {tuple} for a {bits}-bit guard"))
+            }
+            _ if extended && metadata == 0 => refuse("metadata", "has extended blocks, and no metadata_size"),
+            _ if is_wide && block < 4096 => {
+                refuse("block_size", &format!("needs a block_size of 4096 for a {bits}-bit guard"))
+            }
+            None => {
+                let sizes = match guard {
+                    Guard::Crc16 => "0, or 16 where the metadata_size is 8",
+                    Guard::Crc32 => "16",
+                    Guard::Crc64 => "0 or 16",
+                };
+                refuse("storage_tag_bits", &format!("has {tag} storage_tag_bits; a {bits}-bit guard goes with {sizes}"))
+            }
+            Some(index) => Ok(Some(BlockFormat { protection, extended, ..BlockFormat::ALL[index] })),
+        }
     }
 }

@@ -3,7 +3,9 @@
 //!
 //! May use: `reach`, `spec`, `util`.
 
+mod capability;
 mod change;
+mod creation;
 mod examples;
 mod fault;
 mod fault_rule;
@@ -11,26 +13,27 @@ mod file;
 mod format;
 mod keywords;
 mod kinds;
+mod namespace;
 mod section;
 mod text;
 mod validate;
 
+pub use capability::{Capabilities, Capability};
 pub use change::Change;
 pub use examples::EXAMPLES;
 pub use fault::FaultSpec;
-pub use fault_rule::{Action, Failure, FaultRule};
+pub use fault_rule::{Action, Damage, Failure, FaultRule};
 pub use format::BlockFormat;
 pub use kinds::MEMORY_UNIT;
+pub use namespace::{Atomics, Geometry, Name, NamespaceSpec, Placement, ZoneKeys};
 #[cfg(any(test, fuzzing))]
 pub use text::decode;
 pub use text::read_text;
 use validate::{Mistake, Place};
 
 use crate::reach::{Association, Style};
-use crate::spec::Kind;
 use serde::Serialize;
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
 
 pub const MAX_NAMESPACES: u32 = 4096;
 pub const MAX_ASSOCIATIONS: usize = 65_535;
@@ -68,29 +71,15 @@ pub struct Settings {
     pub reachability: bool,
     pub index_offsets: bool,
     pub style: Style,
+    pub capabilities: Capabilities,
+    /// In bytes.
+    pub reclaim_unit_size: u64,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct NamespaceSpec {
-    pub group: u32,
-    pub kind: Kind,
-    pub size: Option<u64>,
-    pub file: Option<PathBuf>,
-    /// `NAME:LINE` of the key `file`, for what is found wrong only when the image is opened.
-    pub file_key: String,
-    /// The block size at start; Format NVM may change it.
-    pub block_size: Option<u32>,
-    pub read_only: bool,
-    /// Whether it may be attached to several controllers at once.
-    pub shared: bool,
-    /// Serve the file as it is, even if it looks like another image format.
-    pub raw: bool,
-}
-
-impl NamespaceSpec {
-    /// The format at start. Only that of a block namespace means anything.
-    pub fn format(&self) -> BlockFormat {
-        self.block_size.and_then(BlockFormat::with_block_size).unwrap_or_default()
+impl Settings {
+    #[inline]
+    pub fn has(&self, capability: Capability) -> bool {
+        self.capabilities.has(capability)
     }
 }
 

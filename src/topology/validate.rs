@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::reach::Rule;
+use crate::spec::Kind;
 use crate::util::value::{quote, show_size};
 use std::collections::HashMap;
 use std::fmt;
@@ -70,6 +71,9 @@ impl Topology {
             "new_namespace_group",
             format_args!("names group 0, which is reserved"),
         )?;
+        let unit = self.settings.reclaim_unit_size;
+        let cause = format_args!("needs a reclaim_unit_size that is a multiple of 4096 bytes");
+        place.check(unit > 0 && unit.is_multiple_of(4096), "reclaim_unit_size", cause)?;
         let used = self.namespaces.values().filter_map(|namespace| namespace.size).fold(0, u64::saturating_add);
         let capacity = capacity.unwrap_or(u64::MAX);
         let (capacity_text, used_text) = (show_size(capacity), show_size(used));
@@ -82,7 +86,7 @@ impl Topology {
 
     fn check_namespaces(&self) -> Result<(), Mistake> {
         let limit = self.settings.max_nsid;
-        let mut files = HashMap::new();
+        let (mut files, mut names, mut handles) = (HashMap::new(), HashMap::new(), 0);
         for (&id, namespace) in &self.namespaces {
             let place = Place::Namespace(id);
             place.check(
@@ -91,10 +95,23 @@ impl Topology {
                 format_args!("is outside the limit: NSIDs go from 1 to {limit}"),
             )?;
             place.check(namespace.group != 0, "group", format_args!("is in group 0, which is reserved"))?;
-            if let Some(other) = namespace.file.as_ref().and_then(|file| files.insert(file, id)) {
-                place.check(false, "file", format_args!("has the same file as namespace {other}"))?;
+            for (key, path) in [("file", namespace.file.clone()), ("state_file", namespace.state_path())] {
+                if let Some(other) = path.and_then(|path| files.insert(path, id)) {
+                    place.check(false, key, format_args!("has the same file as namespace {other}"))?;
+                }
+            }
+            for (key, name) in given_names(namespace) {
+                if let Some(other) = names.insert((key, name), id) {
+                    place.check(false, key, format_args!("has the same {key} as namespace {other}"))?;
+                }
             }
             kinds::validate(place, namespace, &self.settings)?;
+            if namespace.kind == Kind::Block && matches!(namespace.placement, Placement::Default | Placement::Own(_)) {
+                handles += namespace.placement.count();
+                let (most, is_counted) = (Placement::HANDLES.into(), self.settings.has(Capability::Placement));
+                let cause = format_args!("is past the limit of {most} placement handles in all; each has at least one");
+                place.check(!is_counted || handles <= most, "placement_handles", cause)?;
+            }
         }
         Ok(())
     }
@@ -164,4 +181,14 @@ impl Topology {
         }
         Ok(rule)
     }
+}
+
+/// The identifiers that the namespace spells out, each with its key.
+fn given_names(namespace: &NamespaceSpec) -> impl Iterator<Item = (&'static str, &[u8])> {
+    fn bytes<const BYTES: usize>(name: &Option<Name<BYTES>>) -> Option<&[u8]> {
+        if let Some(Name::Given(bytes)) = name { Some(bytes) } else { None }
+    }
+    let names =
+        [("uuid", bytes(&namespace.uuid)), ("nguid", bytes(&namespace.nguid)), ("eui64", bytes(&namespace.eui64))];
+    names.into_iter().filter_map(|(key, name)| Some((key, name?)))
 }

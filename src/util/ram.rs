@@ -128,6 +128,12 @@ impl Ram {
         Ok(self.written(offset)?.load(Ordering::Acquire) == 0)
     }
 
+    /// From `offset` up to the result, which is at most `end`, nothing has been written.
+    pub fn next_data(&self, offset: u64, end: u64) -> u64 {
+        let mut starts = chunks(offset, end - offset).map(|(at, _)| at);
+        starts.find(|at| !self.is_blank(*at).unwrap_or(false)).unwrap_or(end)
+    }
+
     pub fn mark_used(&self, offset: u64, length: u64) -> io::Result<()> {
         for (at, _) in chunks(offset, length) {
             self.written(at)?.fetch_max(1, Ordering::Release);

@@ -1,10 +1,11 @@
-//! What a filter can count on. The one filter that there is cannot show it through a socket.
+//! What a filter can count on.
 
 use super::context::IoContext;
-use super::data::{Blocks, CopyRules, Filter, Next, Operation, check_copy};
+use super::data::{CopyRules, Filter, Next, Operation, check_copy};
 use crate::device::connection::Connection;
 use crate::device::diagnostics::Refusal;
 use crate::device::dma::{Bus, Lost, Mapping, SharedFiles};
+use crate::device::media::Blocks;
 use crate::device::options::Options;
 use crate::device::queue::{Request, Step};
 use crate::device::subsystem::{Filters, Subsystem};

@@ -10,7 +10,7 @@ mod run_state;
 mod signal;
 
 pub use doorbells::{Doorbell, Doorbells};
-pub use features::{InterruptPolicy, SharedFeatures};
+pub use features::{Clock, InterruptPolicy, SharedFeatures};
 pub use interrupts::{InterruptConfig, Interrupts};
 pub use run_state::{Halt, RunState};
 

@@ -23,7 +23,7 @@ pub const MAX_REQUEST: usize = 2 * MAX_FILE_BYTES + 4096;
 /// For every verb but `apply`.
 const MAX_SMALL_REQUEST: usize = 1 << 20;
 
-const CHANGES: [&str; 7] = ["move", "associate", "dissociate", "attach", "detach", "create", "delete"];
+const CHANGES: [&str; 8] = ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone"];
 const OTHER_VERBS: [&str; 5] = ["status", "apply", "fault-add", "fault-list", "fault-clear"];
 
 #[derive(Deserialize)]

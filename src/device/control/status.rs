@@ -1,8 +1,9 @@
 //! The replies to `status` and `fault-list`.
 
-use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Origin, Snapshot, Subsystem};
+use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Namespace, Origin, Snapshot, Subsystem};
 use crate::spec::admin::Event;
-use crate::topology::FaultSpec;
+use crate::spec::zoned::State;
+use crate::topology::{FaultSpec, Geometry};
 use crate::util::threads::lock;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering::Relaxed;
@@ -32,7 +33,7 @@ fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin
     // A guest learns no host path.
     let file = topology.namespaces[&namespace.id].file.as_ref().filter(|_| origin == Origin::Host);
     let attached = topology.controllers.iter().enumerate().filter(|(index, _)| allocated.is_attached(*index));
-    json!({
+    let mut report = json!({
         "id": namespace.id,
         "kind": namespace.kind.name(),
         "group": allocated.group,
@@ -42,12 +43,73 @@ fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin
         "shared": namespace.shared,
         "file": file.map(|path| path.to_string_lossy()),
         "controllers": attached.map(|(_, controller)| &controller.name).collect::<Vec<_>>(),
-    })
+    });
+    for (key, value) in features(namespace).into_iter().filter(|(_, value)| !value.is_null()) {
+        report[key] = value;
+    }
+    report
+}
+
+/// What a namespace has beyond a plain one. Each is null if it does not.
+fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
+    let Namespace { format, atomics, names, .. } = namespace;
+    let (with_metadata, protected) =
+        (Some(format).filter(|format| format.metadata > 0), Some(format).filter(|format| format.is_protected()));
+    let hexadecimal = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    let zones = namespace.zones().map(|zones| {
+        let Geometry { size, capacity, extension, max_open, max_active, read_across } = zones.geometry;
+        let states: Value = State::ALL.into_iter().map(|state| (state.name(), zones.count_in(state))).collect();
+        json!({
+            "count": zones.count(),
+            "size": size,
+            "capacity": capacity,
+            "extension_size": extension,
+            "max_open": max_open,
+            "max_active": max_active,
+            "read_across": read_across,
+            "states": states,
+        })
+    });
+    let handles = Some(namespace.handles());
+    [
+        ("format", json!(with_metadata.map(|format| format.to_string()))),
+        ("metadata_size", json!(with_metadata.map(|format| format.metadata))),
+        ("metadata", json!(with_metadata.map(|format| if format.extended { "extended" } else { "separate" }))),
+        ("protection", json!(protected.map(|format| format!("type{}", format.protection)))),
+        ("guard", json!(protected.map(|format| format.guard.bits()))),
+        ("storage_tag_bits", json!(protected.map(|format| format.storage_tag_bits))),
+        ("atomic_write", json!(atomics.unit)),
+        ("atomic_boundary", json!(atomics.boundary)),
+        ("zones", json!(zones)),
+        ("endurance_group", json!(namespace.membership.as_ref().map(|membership| membership.group.id))),
+        ("reclaim_unit_handles", json!(handles.filter(|handles| !handles.is_empty()))),
+        (
+            "uncorrectable",
+            json!(namespace.ledger.as_ref().map(|ledger| ledger.uncorrectable()).filter(|count| *count > 0)),
+        ),
+        (
+            "uuid",
+            json!(
+                names
+                    .uuid
+                    .filter(|uuid| *uuid != namespace.uuid)
+                    .map(|bytes| uuid::Uuid::from_bytes(bytes).to_string())
+            ),
+        ),
+        ("nguid", json!(names.nguid.map(|bytes| hexadecimal(&bytes)))),
+        ("eui64", json!(names.eui64.map(|bytes| hexadecimal(&bytes)))),
+    ]
 }
 
 fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
     let events = lock(&controller.events);
-    let notices = [Event::NAMESPACE_ATTRIBUTE, Event::GROUP_CHANGE, Event::ASSOCIATION_CHANGE];
+    let notices = [
+        Event::NAMESPACE_ATTRIBUTE,
+        Event::GROUP_CHANGE,
+        Event::ASSOCIATION_CHANGE,
+        Event::LBA_STATUS,
+        Event::ZONE_CHANGE,
+    ];
     let is_enabled = |notice: &Event| notice.enable_bit().is_some_and(|bit| events.enabled() & bit != 0);
     json!({
         "name": controller.name,

@@ -52,8 +52,9 @@ impl Controller {
             && self.admin_queue.event_requests() > 0
             && let Some(event) = events.post()
         {
-            connection.reporter().trace("event", || json!({"name": event.name(), "result": event.0}));
-            self.admin_queue.post_event(event.0);
+            let result = events.result(event);
+            connection.reporter().trace("event", || json!({"name": event.name(), "result": result}));
+            self.admin_queue.post_event(result);
         }
         while let Some((posted, held)) = events.new_blockage() {
             let (held, log, posted) = (held.name(), posted.log(), posted.name());

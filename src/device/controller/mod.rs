@@ -115,6 +115,7 @@ impl Drop for Controller {
         }
         self.reset();
         self.io_queues.detach();
+        self.connection.subsystem.power_down(&self.connection.controller);
         self.connection.controller.connected.store(false, Relaxed);
     }
 }

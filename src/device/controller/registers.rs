@@ -169,6 +169,7 @@ impl Controller {
         self.admin_queue.add_sq(SubmissionQueueSpec { id: 0, base: asq, entries: sq_entries, cq: 0 });
         connection.features.all_sets.store(cc.css() == Cc::CSS_ALL, Relaxed);
         self.admin_state.features.publish(&connection.features, &connection.controller);
+        connection.controller.is_up.store(true, SeqCst);
         connection.run_state.set_running(true);
         if connection.options.doorbells == DoorbellMode::Mapped {
             self.io_queues.watch_admin_doorbells(true);

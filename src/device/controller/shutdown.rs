@@ -60,7 +60,7 @@ impl Controller {
             self.sync_for_shutdown();
         } else if let Shutdown::Syncing { outcome, .. } = &self.shutdown {
             match outcome.try_recv() {
-                Ok(Ok(())) => self.shutdown = Shutdown::Complete,
+                Ok(Ok(())) => self.complete_shutdown(),
                 Ok(Err(refusal)) => self.fail_shutdown(&refusal.cause),
                 Err(_) => {}
             }
@@ -76,8 +76,7 @@ impl Controller {
         let state = &self.connection.controller;
         let syncers = state.syncers(&self.connection.subsystem.snapshot());
         if syncers.is_empty() {
-            self.shutdown = Shutdown::Complete;
-            return;
+            return self.complete_shutdown();
         }
         let ((report, outcome), cancel, waker) = (bounded(1), Arc::new(AtomicBool::new(false)), state.waker.clone());
         self.shutdown = Shutdown::Syncing { outcome, cancel: cancel.clone() };
@@ -88,6 +87,11 @@ impl Controller {
         if !started {
             self.fail_shutdown("the server could not start a thread for it");
         }
+    }
+
+    fn complete_shutdown(&mut self) {
+        self.connection.subsystem.power_down(&self.connection.controller);
+        self.shutdown = Shutdown::Complete;
     }
 
     fn fail_shutdown(&mut self, cause: &str) {

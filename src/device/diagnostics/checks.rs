@@ -24,6 +24,8 @@ pub enum Check {
     QueueOrder,
     PoweredDown,
     ShadowDoorbellSkipped,
+    WriteNotAtPointer,
+    CopyFormatMismatch,
 }
 
 impl fmt::Display for Check {

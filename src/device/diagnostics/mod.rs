@@ -10,7 +10,7 @@ mod trace;
 
 pub use checks::Check;
 pub use limiter::Limiter;
-pub use refusal::{Outcome, Refusal};
+pub use refusal::{Blame, Outcome, Refusal};
 pub(crate) use refusal::{ensure, refuse};
 pub use reporter::Reporter;
 pub use trace::{Traced, Tracer};

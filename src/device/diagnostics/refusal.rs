@@ -27,6 +27,19 @@ pub struct Detail {
     pub retry: bool,
     /// Whether the image failed, rather than the command.
     pub from_storage: bool,
+    /// Whether it only met blocks that another command has claimed, before it had changed anything.
+    pub is_busy: bool,
+    pub blame: Blame,
+}
+
+/// Which commands of a fused pair get the status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blame {
+    /// The second is aborted for it.
+    First,
+    /// The first has succeeded.
+    Second,
+    Both,
 }
 
 impl Refusal {
@@ -42,6 +55,8 @@ impl Refusal {
             information: 0,
             retry: false,
             from_storage: false,
+            is_busy: false,
+            blame: Blame::First,
         }))
     }
 
@@ -54,6 +69,11 @@ impl Refusal {
 
     pub fn aborted() -> Self {
         Self::new(status::ABORT_REQUESTED, "the host aborted it".into()).retry(true)
+    }
+
+    pub fn status(mut self, status: Status) -> Self {
+        self.0.status = status;
+        self
     }
 
     pub fn at(mut self, field: Field) -> Self {
@@ -78,6 +98,22 @@ impl Refusal {
 
     pub fn information(mut self, information: u64) -> Self {
         self.0.information = information;
+        self
+    }
+
+    pub fn busy(mut self) -> Self {
+        self.0.is_busy = true;
+        self.retry(true)
+    }
+
+    pub fn blame(mut self, blame: Blame) -> Self {
+        self.0.blame = blame;
+        self
+    }
+
+    /// Says what the cause is about, such as `range 3`.
+    pub fn about(mut self, what: impl std::fmt::Display) -> Self {
+        self.0.cause = format!("{what}: {}", self.cause);
         self
     }
 

@@ -1,6 +1,7 @@
 //! Writes the trace, one JSON object a line. The device only queues records: a thread of its own
 //! decodes and writes them, and what does not fit in the queue is dropped and counted.
 
+use crate::spec::command::FUSE;
 use crate::spec::{self, Command, Kind, Status};
 use crate::util::threads;
 use crossbeam::channel::{Receiver, Sender, bounded};
@@ -132,7 +133,8 @@ impl Writer {
     fn decode(&self, traced: &Traced, ended: Instant) -> Value {
         let command = &traced.command;
         let op = spec::op(traced.sq == 0, traced.kind, command.opcode());
-        let fields = op.iter().flat_map(|op| op.fields);
+        let rare = op.iter().flat_map(|op| op.rare_fields).chain([&FUSE]).filter(|field| command.is_set(**field));
+        let fields = op.iter().flat_map(|op| op.fields).chain(rare);
         json!({
             "type": "command",
             "controller": self.controllers[traced.controller],

@@ -14,6 +14,12 @@ fn refuse(status: Status, cause: String) -> Result<(), Refusal> {
     Err(Refusal::new(status, cause).at(PRP1).check(Check::BadSgl))
 }
 
+/// The same refusal, of the SGL that MPTR leads to.
+pub fn of_metadata(refusal: Refusal) -> Refusal {
+    let status = if refusal.status == DATA_SGL_LENGTH_INVALID { METADATA_SGL_LENGTH_INVALID } else { refusal.status };
+    refusal.status(status)
+}
+
 /// Calls `add` with the address and length of each piece of the buffer. Descriptors past `length`
 /// are not looked at.
 #[inline]

@@ -63,7 +63,7 @@ impl Table {
 
     /// Comes between reading guest memory and acting on what was read.
     #[inline]
-    pub(super) fn check_intact(&self) -> Result<(), Refusal> {
+    pub fn check_intact(&self) -> Result<(), Refusal> {
         if self.is_lost() {
             Err(Refusal::new(DATA_TRANSFER_ERROR, "guest memory has been lost".into()))
         } else {

@@ -3,12 +3,13 @@
 
 use super::files::SharedFile;
 use super::{Access, Lost, Table, prp, sgl};
-use crate::device::diagnostics::Refusal;
-use crate::spec::command::PSDT;
+use crate::device::diagnostics::{Refusal, ensure};
+use crate::spec::command::{MPTR, PSDT, SglDescriptor};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::{Command, PAGE};
 use std::sync::Arc;
 use vm_memory::VolatileSlice;
+use zerocopy::IntoBytes;
 
 /// A piece of guest memory, laid out as an `iovec`.
 #[derive(Clone, Copy)]
@@ -25,6 +26,18 @@ impl Span {
         // SAFETY: a span comes from `Table::slice`, and the caller vouches for its lifetime.
         unsafe { VolatileSlice::new(self.base as *mut u8, self.length) }
     }
+}
+
+/// Adds a range of bus addresses to a buffer's pieces.
+#[inline(always)]
+fn add_spans(table: &Table, spans: &mut Vec<Span>, address: u64, length: usize, access: Access) -> Result<(), Refusal> {
+    table.each(address, length, access, |piece| {
+        let span = Span { base: piece.ptr_guard().as_ptr() as usize, length: piece.len() };
+        match spans.last_mut() {
+            Some(last) if last.base + last.length == span.base => last.length += span.length,
+            _ => spans.push(span),
+        }
+    })
 }
 
 /// One thread's way to guest memory. It reuses its lists, so that a command allocates nothing.
@@ -66,15 +79,7 @@ impl Bus {
         let length = self.within_limit(length)?;
         let Self { table, spans, .. } = self;
         spans.clear();
-        let mut add = |address, length| {
-            table.each(address, length, access, |piece| {
-                let span = Span { base: piece.ptr_guard().as_ptr() as usize, length: piece.len() };
-                match spans.last_mut() {
-                    Some(last) if last.base + last.length == span.base => last.length += span.length,
-                    _ => spans.push(span),
-                }
-            })
-        };
+        let mut add = |address, length| add_spans(table, spans, address, length, access);
         match command.get(PSDT) {
             _ if length == 0 => {}
             0 => prp::walk(table, command, length, &mut add)?,
@@ -82,6 +87,27 @@ impl Bus {
         }
         table.check_intact()?;
         self.moved += length as u64;
+        Ok(Transfer(self))
+    }
+
+    /// Follows the command's metadata pointer for `length` bytes, which are not 0.
+    #[inline]
+    pub fn metadata(&mut self, command: &Command, length: usize, access: Access) -> Result<Transfer<'_>, Refusal> {
+        let (Self { table, spans, .. }, address, kind) = (&mut *self, command.get(MPTR), command.get(PSDT));
+        let alignment = [4, 1, 8, 1][kind as usize];
+        let is_aligned = address.is_multiple_of(alignment);
+        ensure!(is_aligned, INVALID_FIELD, MPTR, "MPTR is {address:#x}, which is not a multiple of {alignment}");
+        spans.clear();
+        let mut add = |address, length| add_spans(table, spans, address, length, access);
+        let followed = if kind == 2 {
+            let mut first = SglDescriptor::default();
+            let read = table.read(address, first.as_mut_bytes());
+            read.and_then(|()| sgl::walk(table, first, length, &mut add)).map_err(sgl::of_metadata)
+        } else {
+            add(address, length)
+        };
+        followed.map_err(|refusal| refusal.about("its metadata").at(MPTR))?;
+        table.check_intact()?;
         Ok(Transfer(self))
     }
 

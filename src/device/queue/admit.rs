@@ -2,7 +2,7 @@
 
 use super::pending::Wait;
 use super::{Job, QueueSet, Request, Step, Touches};
-use crate::device::diagnostics::{Check, Refusal, refuse};
+use crate::device::diagnostics::{Blame, Check, Refusal, refuse};
 use crate::device::subsystem::{Fault, Origin};
 use crate::spec::command::{FUSE, PSDT};
 use crate::spec::status::INVALID_FIELD;
@@ -28,19 +28,35 @@ impl QueueSet {
     #[inline(never)]
     fn examine(&mut self, request: &mut Request) -> bool {
         request.started = self.connection.subsystem.tracer.is_some().then(Instant::now);
-        if !request.owns_id {
-            // A controller need not detect this, and hardware mostly does not. SPDK relies on that.
-            let cause = format!("command ID {} is still in use on queue {}", request.command.cid(), request.sq);
-            self.connection.reporter().mistake(Check::CommandIdInUse, &cause);
+        let second = match self.check_headers(request) {
+            Ok(second) => second,
+            Err(refusal) => {
+                self.complete(request, Err(refusal));
+                return false;
+            }
+        };
+        if let Some(fault) = self.firing_fault(request) {
+            return self.inject(&fault, request, None);
         }
-        if let Err(refusal) = check_header(request) {
-            self.complete(request, Err(refusal));
-            return false;
-        }
-        match self.firing_fault(request) {
-            Some(fault) => self.inject(&fault, request),
+        match second.and_then(|second| self.firing_fault(&second)) {
+            Some(fault) => self.inject(&fault, request, second),
             None => true,
         }
+    }
+
+    /// Checks dword 0, which every command shares. Gives the second command of a fused pair.
+    fn check_headers(&mut self, request: &mut Request) -> Result<Option<Request>, Refusal> {
+        let second = request.command.is_set(FUSE).then(|| self.take_second(request)).transpose();
+        let taken = [&*request].into_iter().chain(second.iter().flatten());
+        for Request { command, sq, .. } in taken.filter(|taken| !taken.owns_id) {
+            // A controller need not detect this, and hardware mostly does not. SPDK relies on that.
+            let cause = format!("command ID {} is still in use on queue {sq}", command.cid());
+            self.connection.reporter().mistake(Check::CommandIdInUse, &cause);
+        }
+        let second = second?;
+        check_pointers(request)?;
+        second.iter().try_for_each(check_pointers).map_err(|refusal| refusal.blame(Blame::Both))?;
+        Ok(second)
     }
 
     /// The first rule that fires decides, and those after it do not see the command.
@@ -51,14 +67,21 @@ impl QueueSet {
         faults.find(|fault| fault.fires(controller, request.is_admin(), namespace, command, &mut self.bus)).cloned()
     }
 
-    /// Does what the rule says, and says whether the command is still to be run now.
+    /// Does what the rule says, and says whether the command is still to be run now. If it has fired on `second`,
+    /// which is fused to `request`, a status is that one's alone, and anything else is done to both.
     #[cold]
-    fn inject(&mut self, fault: &Fault, request: &mut Request) -> bool {
-        let id = fault.id;
-        self.connection
-            .reporter()
-            .trace("fault", || json!({"fault": id, "sq": request.sq, "cid": request.command.cid()}));
+    fn inject(&mut self, fault: &Fault, request: &mut Request, second: Option<Request>) -> bool {
+        let (id, cid) = (fault.id, second.unwrap_or(*request).command.cid());
+        self.connection.reporter().trace("fault", || json!({"fault": id, "sq": request.sq, "cid": cid}));
         match &fault.rule.action {
+            &Action::Fail(failure) if second.is_some() => {
+                request.fail_at = Some((1, failure));
+                return true;
+            }
+            Action::Corrupt(_) => {
+                request.corrupted_by = id;
+                return true;
+            }
             &Action::Fail(Failure { status, retry }) => {
                 self.complete(request, Err(Refusal::new(status, format!("injected by fault {id}")).retry(retry)));
             }
@@ -94,11 +117,7 @@ impl QueueSet {
     }
 }
 
-/// Dword 0, which every command shares.
-fn check_header(request: &Request) -> Result<(), Refusal> {
-    if request.command.is_set(FUSE) {
-        return Err(refuse!(INVALID_FIELD, FUSE, "fused commands are not supported"));
-    }
+fn check_pointers(request: &Request) -> Result<(), Refusal> {
     match request.command.get(PSDT) {
         0 => Ok(()),
         1 | 2 if !request.is_admin() => Ok(()),

@@ -6,7 +6,7 @@ use super::pending::Wait;
 use super::{QueueSet, Request, Step};
 use crate::device::diagnostics::{Outcome, Refusal, Traced};
 use crate::spec::logs::ErrorEntry;
-use crate::spec::status::{COMPARE_FAILURE, SUCCESS};
+use crate::spec::status::{COMPARE_FAILURE, DEALLOCATED_OR_UNWRITTEN_BLOCK, SUCCESS};
 use crate::spec::{self, BROADCAST, Completion, Kind, Status};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -31,6 +31,9 @@ impl QueueSet {
             Ok(Step::Run { synced }) => {
                 self.park(Request { synced, ..*request }, Wait::Until(Instant::now()));
             }
+            Ok(Step::Reply(reply)) => {
+                self.park(*request, Wait::Reply(Instant::now(), reply));
+            }
             Ok(Step::Hold) => {
                 self.park(*request, Wait::Event);
             }
@@ -40,6 +43,9 @@ impl QueueSet {
 
     /// This is the one place where a refusal becomes a status.
     pub(super) fn complete(&mut self, request: &Request, outcome: Outcome) {
+        if let Some(key) = request.second {
+            return self.complete_fused(request, key, outcome);
+        }
         let Some(sq) = &self.sqs[usize::from(request.sq)] else { return };
         match outcome {
             Ok(result) => {
@@ -88,9 +94,15 @@ impl QueueSet {
             opcode: command.opcode(),
             ..ErrorEntry::default()
         });
-        // A miscompare is the answer to a question, not damage.
-        if refusal.status.is_media_error() && refusal.status != COMPARE_FAILURE {
-            health.media_errors.fetch_add(1, Relaxed);
+        // A miscompare and an unwritten block are answers to a question, not damage.
+        let is_damage = refusal.status.is_media_error()
+            && ![COMPARE_FAILURE, DEALLOCATED_OR_UNWRITTEN_BLOCK].contains(&refusal.status);
+        health.media_errors.fetch_add(is_damage.into(), Relaxed);
+        if let Some(membership) =
+            self.snapshot.namespace(command.nsid()).and_then(|namespace| namespace.membership.as_ref())
+        {
+            membership.group.counts.errors.fetch_add(1, Relaxed);
+            membership.group.counts.media_errors.fetch_add(is_damage.into(), Relaxed);
         }
     }
 

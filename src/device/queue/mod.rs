@@ -12,6 +12,7 @@ mod admit;
 mod complete;
 mod completion;
 mod data_op;
+mod fused;
 mod ids;
 mod moderation;
 mod pass;

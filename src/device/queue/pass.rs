@@ -112,7 +112,8 @@ impl QueueSet {
             } else if !self.connection.run_state.is_running() {
                 break;
             }
-            if self.bus.moved > enough {
+            // The second command of a pair has been taken already, though it may be in the batch.
+            if self.bus.moved > enough || request.second.is_some() {
                 break;
             }
         }
@@ -128,7 +129,10 @@ impl QueueSet {
 
     #[inline]
     fn run<E: Executor>(&mut self, request: &mut Request) {
-        let step = E::execute(&self.connection, &self.snapshot, &mut self.bus, request);
+        let step = match request.second {
+            None => E::execute(&self.connection, &self.snapshot, &mut self.bus, request),
+            Some(key) => self.run_fused::<E>(request, key),
+        };
         self.advance(request, step);
     }
 

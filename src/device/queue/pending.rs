@@ -1,6 +1,7 @@
 //! Commands that have been taken and have not completed: held, delayed, or running elsewhere.
 
 use super::running::{Finished, Running};
+use super::step::Reply;
 use super::uring::Uring;
 use super::{Ack, QueueSet, Request, Touches};
 use crate::device::diagnostics::Refusal;
@@ -15,10 +16,14 @@ use std::time::Instant;
 pub(super) enum Wait {
     /// A time, at which it is run.
     Until(Instant),
+    /// The same, but it then only has its data to deliver.
+    Reply(Instant, Box<Reply>),
     /// Nothing: a fault has dropped it.
     Forever,
     /// An asynchronous event.
     Event,
+    /// The first command of its fused pair.
+    First,
     /// A worker thread, or the kernel.
     Running(Running),
 }
@@ -70,12 +75,12 @@ impl QueueSet {
     pub(super) fn park(&mut self, request: Request, wait: Wait) -> usize {
         let key = self.pending.commands.vacant_key();
         match &wait {
-            Wait::Until(time) => {
+            Wait::Until(time) | Wait::Reply(time, _) => {
                 self.pending.timers.insert((*time, key));
             }
             Wait::Event => self.pending.event_requests.push_back(key),
             Wait::Running(running) => self.pending.weight += running.weight,
-            Wait::Forever => {}
+            Wait::Forever | Wait::First => {}
         }
         self.count_pending(&request, &wait, 1);
         self.pending.commands.insert((request, wait))
@@ -85,7 +90,7 @@ impl QueueSet {
     pub(super) fn unpark(&mut self, key: usize) -> Option<(Request, Wait)> {
         let (request, wait) = self.pending.commands.try_remove(key)?;
         match &wait {
-            Wait::Until(time) => {
+            Wait::Until(time) | Wait::Reply(time, _) => {
                 self.pending.timers.remove(&(*time, key));
             }
             Wait::Event => self.pending.event_requests.retain(|other| *other != key),
@@ -95,7 +100,7 @@ impl QueueSet {
                     return None;
                 }
             }
-            Wait::Forever => {}
+            Wait::Forever | Wait::First => {}
         }
         self.count_pending(&request, &wait, -1);
         Some((request, wait))
@@ -110,9 +115,14 @@ impl QueueSet {
 
     /// A command that has waited its time, and is now to run.
     pub(super) fn next_due(&mut self, now: Instant) -> Option<Request> {
-        let &(_, key) = self.pending.timers.first().filter(|(time, _)| *time <= now && self.takes_commands())?;
-        self.refresh();
-        self.unpark(key).map(|(request, _)| request)
+        loop {
+            let &(_, key) = self.pending.timers.first().filter(|(time, _)| *time <= now && self.takes_commands())?;
+            self.refresh();
+            let (request, wait) = self.unpark(key)?;
+            let Wait::Reply(_, reply) = wait else { return Some(request) };
+            let delivered = self.bus.deliver(&request.command, &reply.bytes, reply.length);
+            self.complete(&request, delivered.map(|()| 0));
+        }
     }
 
     pub fn event_requests(&self) -> usize {
@@ -120,11 +130,11 @@ impl QueueSet {
     }
 
     /// Completes the oldest event request.
-    pub fn post_event(&mut self, dword0: u32) {
+    pub fn post_event(&mut self, result: u64) {
         if let Some(&key) = self.pending.event_requests.front()
             && let Some((request, _)) = self.unpark(key)
         {
-            self.complete(&request, Ok(dword0.into()));
+            self.complete(&request, Ok(result));
         }
     }
 
@@ -137,7 +147,7 @@ impl QueueSet {
                 && !matches!(wait, Wait::Running(Running { orphaned: true, .. }))
         };
         match self.pending.commands.iter().find(|(_, command)| wanted(command)) {
-            None => false,
+            None | Some((_, (_, Wait::First))) => false,
             Some((_, (_, Wait::Running(running)))) => {
                 running.cancel();
                 self.connection.controller.workers.purge();
@@ -166,7 +176,8 @@ impl QueueSet {
         let keys: Vec<usize> =
             self.pending.commands.iter().filter(|(_, (request, _))| request.sq == sq).map(|(key, _)| key).collect();
         for key in keys {
-            let (request, wait) = &mut self.pending.commands[key];
+            // The second command of a pair ends with the first.
+            let Some((request, wait)) = self.pending.commands.get_mut(key) else { continue };
             let Wait::Running(running) = wait else {
                 self.end(key, status, cause);
                 continue;

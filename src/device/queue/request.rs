@@ -19,6 +19,10 @@ pub struct Request {
     pub(super) started: Option<Instant>,
     /// The source range at which a fault stops this copy.
     pub fail_at: Option<(u8, Failure)>,
+    /// The ID of the fault that spoils its protection information, or 0.
+    pub corrupted_by: u64,
+    /// For the first command of a fused pair, the key under which the second is parked.
+    pub(super) second: Option<u32>,
     /// Whether the sync that a read with FUA needs is done.
     pub synced: bool,
     /// What it adds to the SMART counters when it completes.
@@ -28,7 +32,17 @@ pub struct Request {
 impl Request {
     #[inline]
     pub fn new(sq: u16, command: Command) -> Self {
-        Self { command, sq, owns_id: false, started: None, fail_at: None, synced: false, tally: Tally::default() }
+        Self {
+            command,
+            sq,
+            owns_id: false,
+            started: None,
+            fail_at: None,
+            corrupted_by: 0,
+            second: None,
+            synced: false,
+            tally: Tally::default(),
+        }
     }
 
     #[inline]
@@ -53,5 +67,14 @@ pub trait Executor {
         snapshot: &Snapshot,
         bus: &mut Bus,
         request: &mut Request,
+    ) -> Result<Step, Refusal>;
+
+    /// As [`Self::execute`], for a fused pair. A refusal says which of the two it is for.
+    fn execute_fused(
+        connection: &Connection,
+        snapshot: &Snapshot,
+        bus: &mut Bus,
+        first: &mut Request,
+        second: &Command,
     ) -> Result<Step, Refusal>;
 }

@@ -21,8 +21,16 @@ pub enum Step {
     Run {
         synced: bool,
     },
+    /// A job has worked out its data, which the queue gives to the host as soon as it may touch guest memory.
+    Reply(Box<Reply>),
     /// It is an Asynchronous Event Request, which waits for an event.
     Hold,
+}
+
+/// `length` bytes for a command's data buffer: these, and then zeros.
+pub struct Reply {
+    pub(super) bytes: Vec<u8>,
+    pub(super) length: u64,
 }
 
 /// What a job may touch while it runs, which decides who must wait for its end. Each includes those before it.
@@ -166,7 +174,7 @@ impl Step {
             Ok(Self::Done(result)) => sequel.call(Ok(result)),
             Ok(Self::Data(op)) => Ok(Self::Data(op.followed_by(sequel))),
             Ok(Self::Job(job)) => Ok(Self::job(job.followed_by(sequel))),
-            Ok(Self::Run { .. } | Self::Hold) => step,
+            Ok(Self::Run { .. } | Self::Reply(_) | Self::Hold) => step,
         }
     }
 
@@ -180,6 +188,10 @@ impl Step {
         let weight = size_of_val(syncers.as_slice());
         let run = move |cancel: &_| sync_all(&syncers, cancel).and(outcome).map(Self::Done);
         Ok(Self::job(Job::new(Work::Sync, Touches::Nothing, run).weighing(weight)))
+    }
+
+    pub fn reply(bytes: Vec<u8>, length: u64) -> Self {
+        Self::Reply(Box::new(Reply { bytes, length }))
     }
 
     pub fn job(job: Job) -> Self {

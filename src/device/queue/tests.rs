@@ -44,7 +44,7 @@ fn seen(step: Answer, way: Way) -> u64 {
             Step::Data(mut op) if way == Way::Uring => op.next_step(),
             Step::Data(op) => Ok(Step::job(op.into_job())),
             Step::Job(job) => (job.run)(&AtomicBool::new(way == Way::Cancelled)),
-            Step::Run { .. } | Step::Hold => unreachable!(),
+            Step::Run { .. } | Step::Reply(_) | Step::Hold => unreachable!(),
         };
     }
 }

@@ -16,12 +16,19 @@ pub enum StoreError {
     Lost(String),
 }
 
+impl StoreError {
+    /// For what is done to an image while it is being opened, and so for no command.
+    pub fn into_io(self) -> io::Error {
+        io::Error::other(Refusal::from(self).cause.clone())
+    }
+}
+
 impl From<StoreError> for Refusal {
     #[cold]
     fn from(error: StoreError) -> Self {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
         match error {
-            StoreError::Busy => Self::new(status::INTERNAL_ERROR, "its blocks were in use".into()).retry(true),
+            StoreError::Busy => Self::new(status::INTERNAL_ERROR, "its blocks were in use".into()).busy(),
             StoreError::Cancelled => Self::aborted(),
             StoreError::Deleted => Self::new(status::INVALID_FIELD, "a namespace was deleted under it".into()),
             StoreError::Reading(error) | StoreError::Writing(error) if error.raw_os_error() == Some(libc::EFAULT) => {

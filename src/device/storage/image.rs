@@ -1,16 +1,18 @@
 //! A namespace in a raw image file or on a block device. The file is locked, and never truncated.
 #![allow(unsafe_code)]
 
-use super::{Syncer, device, locks};
+use super::{Companion, Syncer, device, locks};
 use crate::util::threads::lock;
 use crate::util::value::show_size;
 use rustix::fs::{FallocateFlags, OFlags};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::UNIX_EPOCH;
 use vm_memory::VolatileSlice;
 
 /// Formats that would be ruined by being served as raw, by their first bytes.
@@ -40,6 +42,10 @@ pub struct Image {
     reservation: Mutex<Option<File>>,
     /// A block device discards only whole sectors. It is 1 for a file.
     sector: u64,
+    /// Whether it was missing or empty when it was opened.
+    pub is_new: bool,
+    /// It is synced and unlocked with the image.
+    companion: Mutex<Option<Arc<Companion>>>,
 }
 
 impl Image {
@@ -66,10 +72,12 @@ impl Image {
         rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
         locks::take(&file, options.read_only)?;
         let is_device = kind.is_block_device();
-        let image = Self {
+        let mut image = Self {
             syncer: if options.read_only { None } else { Some(Arc::new(Syncer::new(reopen(&file, path)?, path))) },
             reservation: Mutex::new(if is_device && !options.read_only { Some(device::reserve(path)?) } else { None }),
             sector: if is_device { rustix::fs::ioctl_blksszget(&file)?.into() } else { 1 },
+            is_new: false,
+            companion: Mutex::default(),
             file,
         };
         // Only under the lock: an image that was empty before it may have been filled since.
@@ -88,12 +96,9 @@ impl Image {
             )));
         }
         if length == 0 && !options.read_only {
+            image.is_new = true;
             image.file.set_len(size)?;
-            image.file.sync_all()?;
-            // Best effort: a folder that we may write in need not be readable.
-            if let Some(Ok(folder)) = path.parent().map(File::open) {
-                let _ = folder.sync_all();
-            }
+            sync_new(&image.file, path)?;
         } else if length < size {
             let (length, size) = (show_size(length), show_size(size));
             return Err(io::Error::other(format!(
@@ -105,8 +110,41 @@ impl Image {
 
     /// Lets others have the file now, though old snapshots keep it open a moment longer.
     pub(super) fn unlock(&self) {
+        if let Some(companion) = &*lock(&self.companion) {
+            companion.unlock();
+        }
         lock(&self.reservation).take();
         locks::release(&self.file);
+    }
+
+    /// Has the file synced and unlocked with the image. `syncing` is a descriptor of it for that alone.
+    pub(super) fn attach(&self, companion: Arc<Companion>, syncing: Option<File>) {
+        if let Some((syncer, file)) = self.syncer.as_ref().zip(syncing) {
+            syncer.add(file);
+        }
+        *lock(&self.companion) = Some(companion);
+    }
+
+    pub fn is_device(&self) -> bool {
+        self.sector > 1
+    }
+
+    /// What tells this very file from a copy of it: its inode, and when that was made, where that is known.
+    pub fn identity(&self) -> io::Result<[u64; 2]> {
+        let metadata = self.file.metadata()?;
+        let made = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        Ok([metadata.ino(), made.map_or(0, |time| time.as_nanos() as u64)])
+    }
+
+    /// Finds room on the disk for a range, so that writing it cannot fail half-way for lack of any.
+    pub fn reserve(&self, offset: u64, length: u64) -> io::Result<()> {
+        if self.is_device() { Ok(()) } else { reserve(&self.file, offset, length) }
+    }
+
+    /// The first stretch from `offset` on that is no hole. Where that cannot be told, all the rest is one.
+    pub fn data_after(&self, offset: u64) -> Range<u64> {
+        let start = next_data(&self.file, offset);
+        start..rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Hole(start)).unwrap_or(u64::MAX)
     }
 
     fn refuse_other_formats(&self) -> io::Result<()> {
@@ -136,30 +174,11 @@ impl Image {
     }
 
     pub(super) fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
-        let end = offset + length;
-        let (first, last) = (offset.next_multiple_of(self.sector), end - end % self.sector);
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        if first < last && rustix::fs::fallocate(&self.file, punch, first, last - first).is_ok() {
-            self.write_zeros(offset, first)?;
-            return self.write_zeros(last, end);
-        }
-        self.write_zeros(offset, end)
+        zero(&self.file, self.sector, offset, length)
     }
 
-    fn write_zeros(&self, start: u64, end: u64) -> io::Result<()> {
-        let zeros = vec![0; (end - start).min(super::PIECE) as usize];
-        for at in (start..end).step_by(super::PIECE as usize) {
-            self.file.write_all_at(&zeros[..(end - at).min(super::PIECE) as usize], at)?;
-        }
-        Ok(())
-    }
-
-    /// Where the hole at `offset` ends; `offset` itself if it is in none, or if that cannot be told.
     pub(super) fn next_data(&self, offset: u64) -> u64 {
-        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(offset)) {
-            Err(rustix::io::Errno::NXIO) => u64::MAX,
-            found => found.unwrap_or(offset),
-        }
+        next_data(&self.file, offset)
     }
 
     /// Copies what `copy_file_range` will, and says how much. It declines overlaps and some pairs
@@ -177,8 +196,55 @@ impl Image {
     }
 }
 
+/// Punches a hole where it can, which is only in whole sectors.
+pub(super) fn zero(file: &File, sector: u64, offset: u64, length: u64) -> io::Result<()> {
+    let end = offset + length;
+    let (first, last) = (offset.next_multiple_of(sector), end - end % sector);
+    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    if first < last && rustix::fs::fallocate(file, punch, first, last - first).is_ok() {
+        write_zeros(file, offset, first)?;
+        return write_zeros(file, last, end);
+    }
+    write_zeros(file, offset, end)
+}
+
+fn write_zeros(file: &File, start: u64, end: u64) -> io::Result<()> {
+    let zeros = vec![0; (end - start).min(super::PIECE) as usize];
+    for at in (start..end).step_by(super::PIECE as usize) {
+        file.write_all_at(&zeros[..(end - at).min(super::PIECE) as usize], at)?;
+    }
+    Ok(())
+}
+
+/// Where the hole at `offset` ends; `offset` itself if it is in none, or if that cannot be told.
+pub(super) fn next_data(file: &File, offset: u64) -> u64 {
+    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
+        Err(rustix::io::Errno::NXIO) => u64::MAX,
+        found => found.unwrap_or(offset),
+    }
+}
+
+/// A file system that cannot set room aside is left to find it when it is written.
+pub(super) fn reserve(file: &File, offset: u64, length: u64) -> io::Result<()> {
+    use rustix::io::Errno;
+    match rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, length) {
+        Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+/// Makes a file that was just created outlast a crash.
+pub(super) fn sync_new(file: &File, path: &Path) -> io::Result<()> {
+    file.sync_all()?;
+    // Best effort: a folder that we may write in need not be readable.
+    if let Some(Ok(folder)) = path.parent().map(File::open) {
+        let _ = folder.sync_all();
+    }
+    Ok(())
+}
+
 /// The same file, with a record of its own of which errors it has been told.
-fn reopen(file: &File, path: &Path) -> io::Result<File> {
+pub(super) fn reopen(file: &File, path: &Path) -> io::Result<File> {
     let again = File::options().write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     let identity = |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
     if identity(file)? != identity(&again)? {

@@ -3,6 +3,7 @@
 //! May use: `diagnostics`, `spec`, `util`.
 
 mod claims;
+mod companion;
 mod device;
 mod error;
 mod image;
@@ -11,6 +12,7 @@ mod store;
 mod syncer;
 
 pub use claims::Extent;
+pub use companion::Companion;
 pub use error::StoreError;
 pub use image::{Image, ImageOptions, MAX_PIECES};
 pub use store::{Claim, Claiming, Store};

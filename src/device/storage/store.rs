@@ -59,6 +59,10 @@ impl Store {
         if let Medium::Ram(ram) = &self.medium { Some(ram) } else { None }
     }
 
+    pub fn image(&self) -> Option<&Image> {
+        if let Medium::Image(image) = &self.medium { Some(image) } else { None }
+    }
+
     #[inline]
     pub fn is_image(&self) -> bool {
         self.ram().is_none()
@@ -77,17 +81,15 @@ impl Store {
 
     /// Makes the range read as zeros, and gives its space back where it can.
     pub fn zero(&self, claiming: Claiming, offset: u64, length: u64) -> Result<(), StoreError> {
-        let _claim = self.claim(claiming, Extent::writing(offset, length))?;
-        match &self.medium {
-            Medium::Ram(ram) => ram.zero(offset, length),
-            Medium::Image(image) => image.zero(offset, length),
-        }
-        .map_err(StoreError::Writing)
+        self.claim(claiming, Extent::writing(offset, length))?.zero(offset, length)
     }
 
-    /// From `offset` up to the result, the store is known to hold zeros.
-    pub fn next_data(&self, offset: u64) -> u64 {
-        if let Medium::Image(image) = &self.medium { image.next_data(offset) } else { offset }
+    /// From `offset` up to the result, which is at most `end`, the store is known to hold zeros.
+    pub fn next_data(&self, offset: u64, end: u64) -> u64 {
+        match &self.medium {
+            Medium::Ram(ram) => ram.next_data(offset, end),
+            Medium::Image(image) => image.next_data(offset).min(end),
+        }
     }
 
     #[inline]
@@ -219,6 +221,14 @@ impl<S: Deref<Target = Store>> Claim<S> {
     #[inline]
     pub fn write<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
         self.store.medium.write(offset, pieces)
+    }
+
+    pub fn zero(&self, offset: u64, length: u64) -> Result<(), StoreError> {
+        match &self.store.medium {
+            Medium::Ram(ram) => ram.zero(offset, length),
+            Medium::Image(image) => image.zero(offset, length),
+        }
+        .map_err(StoreError::Writing)
     }
 
     /// An image's descriptor, for the kernel to work on while the claim lasts.

@@ -23,8 +23,8 @@ pub struct Syncer {
 }
 
 struct State {
-    /// None once the image is no longer served, and has had its last sync.
-    file: Option<File>,
+    /// The image, and the file that goes with it. None once it is no longer served, and has had its last sync.
+    files: Vec<File>,
     /// The number of the last sync that ended.
     ended: u64,
     failure: Option<String>,
@@ -35,10 +35,15 @@ impl Syncer {
         Self {
             log: Limiter::new(&path.display().to_string()),
             begun: 0.into(),
-            state: Mutex::new(State { file: Some(file), ended: 0, failure: None }),
+            state: Mutex::new(State { files: vec![file], ended: 0, failure: None }),
             writers: 0.into(),
             finished: false.into(),
         }
+    }
+
+    /// From now on, every sync is of this file too.
+    pub(super) fn add(&self, file: File) {
+        lock(&self.state).files.push(file);
     }
 
     /// Succeeds only if every write that has returned is on the disk. Those who wait together share one sync.
@@ -48,9 +53,11 @@ impl Syncer {
         if let Some(failure) = &state.failure {
             return Err(StoreError::Lost(failure.clone()));
         }
-        let Some(file) = state.file.as_ref().filter(|_| state.ended <= too_early) else { return Ok(()) };
+        if state.ended > too_early {
+            return Ok(());
+        }
         let number = self.begun.fetch_add(1, SeqCst) + 1;
-        let outcome = file.sync_data();
+        let outcome = state.files.iter().try_for_each(File::sync_data);
         state.ended = number;
         outcome.map_err(|error| {
             let consequence = "so written data may be lost, and every later sync will fail too";
@@ -63,7 +70,7 @@ impl Syncer {
     /// Syncs an image that nothing can write to any more, and lets go of it.
     pub(super) fn finish(&self) {
         let synced = self.writers.load(SeqCst) == 0 || self.sync().is_ok();
-        lock(&self.state).file = None;
+        lock(&self.state).files.clear();
         self.finished.store(synced, Release);
     }
 

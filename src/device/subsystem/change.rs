@@ -16,6 +16,9 @@ const UNLOCK_PATIENCE: Duration = Duration::from_secs(2);
 impl Subsystem {
     /// Makes a single change to the topology, such as `move 30 2`.
     pub fn edit(&self, origin: Origin, change: &Change) -> Result<Arc<Snapshot>, String> {
+        if let Change::Zone { nsid, zone, state } = *change {
+            return self.fail_zone(origin, json!(change), nsid, zone, state.state());
+        }
         let ((), snapshot) = self.change(origin, json!(change), |draft, _| draft.topology.edit(change))?;
         Ok(snapshot)
     }
@@ -35,10 +38,7 @@ impl Subsystem {
         let deleting = draft.deleting;
         let new = Arc::new(history.realize(draft, Some(&old), &self.identity, origin)?);
         let impacts = (0..self.controllers.len()).map(|index| Impact::new(&old, &new, index)).collect();
-        if let Some(tracer) = &self.tracer {
-            let origin = if origin == Origin::Host { "host" } else { "guest" };
-            tracer.other(json!({"type": "change", "origin": origin, "change": what}));
-        }
+        self.trace_change(origin, what);
         self.publish(&new, impacts, deleting);
         for gone in deleted(&old, &new) {
             gone.store.close();
@@ -53,6 +53,13 @@ impl Subsystem {
             gone.store.retire(deadline);
         }
         Ok((value, new))
+    }
+
+    pub(super) fn trace_change(&self, origin: Origin, what: Value) {
+        if let Some(tracer) = &self.tracer {
+            let origin = if origin == Origin::Host { "host" } else { "guest" };
+            tracer.other(json!({"type": "change", "origin": origin, "change": what}));
+        }
     }
 
     /// Swaps the snapshot while every controller's logs are held, so that a host which has met the

@@ -22,6 +22,8 @@ pub struct ControllerState {
     pub health: Health,
     pub reporter: Arc<Reporter>,
     pub connected: AtomicBool,
+    /// From when it is enabled until it is shut down, or its client goes.
+    pub is_up: AtomicBool,
     /// Whether the log has said that a host walks over every NSID.
     pub walk_noticed: AtomicBool,
     /// Wakes the thread that serves the controller's socket and admin queue.
@@ -42,6 +44,7 @@ impl ControllerState {
             health: Health::new(pollers),
             reporter: Arc::new(Reporter::new(&spec.name, tracer)),
             connected: AtomicBool::new(false),
+            is_up: AtomicBool::new(false),
             walk_noticed: AtomicBool::new(false),
             waker: Arc::new(Waker::new()?),
             workers: Workers::default(),

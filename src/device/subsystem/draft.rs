@@ -1,7 +1,7 @@
 //! A change while it is being put together, before anything has been validated or opened.
 
-use super::{Fault, Snapshot};
-use crate::topology::{BlockFormat, FaultSpec, Topology};
+use super::{Fault, Namespace, Snapshot};
+use crate::topology::{FaultSpec, Topology};
 use std::sync::Arc;
 
 /// Who asks for a change. A guest may name no host path, and may not raise the capacity.
@@ -17,8 +17,8 @@ pub struct Draft {
     pub(super) faults: Vec<Arc<Fault>>,
     /// Rules to add to `faults`.
     pub new_faults: Vec<FaultSpec>,
-    /// Each NSID that Format NVM has erased, with its new format.
-    pub formats: Vec<(u32, BlockFormat)>,
+    /// The namespaces that Format NVM has erased, in their new formats.
+    pub formatted: Vec<Arc<Namespace>>,
     /// The controller that is deleting a namespace, which therefore hears no Namespace Attribute
     /// Changed (Base, Namespace Management: Delete).
     pub deleting: Option<usize>,
@@ -32,7 +32,7 @@ impl Draft {
             topology,
             faults: Vec::new(),
             new_faults: Vec::new(),
-            formats: Vec::new(),
+            formatted: Vec::new(),
             deleting: None,
             new_topology: true,
         }
@@ -46,6 +46,7 @@ impl Draft {
     /// Takes a whole new topology. Its fault rules replace those of the last one, and start afresh.
     pub fn replace(&mut self, topology: Topology, origin: Origin) -> Result<(), String> {
         let old = std::mem::replace(&mut self.topology, topology);
+        self.topology.settings.capabilities.keep(old.settings.capabilities);
         // A guest cannot name an image, so its topology would delete every namespace that has one.
         if origin == Origin::Guest
             && let Some((nsid, _)) = old.namespaces.iter().find(|(_, spec)| spec.file.is_some())

@@ -2,7 +2,8 @@
 
 use crate::reach::{Page, Style, View};
 use crate::spec::admin::Event;
-use std::collections::BTreeSet;
+use crate::spec::zoned::ChangedZones;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 pub struct Events {
@@ -10,6 +11,11 @@ pub struct Events {
     pub associations: Page,
     /// Log 04h.
     pub changed_namespaces: BTreeSet<u32>,
+    /// Log BFh: by NSID, where each changed zone starts. One more than the log holds stands for any number.
+    pub changed_zones: BTreeMap<u32, BTreeSet<u64>>,
+    /// Log 0Eh: its generation counter, and the page as it stays for a host that has begun to read it.
+    pub status_generation: u16,
+    pub status_page: Option<Vec<u8>>,
     /// Feature 0Bh.
     enabled: u32,
     /// Raised and not yet posted, oldest first. Equal events merge, so this stays short.
@@ -32,6 +38,9 @@ impl Events {
             groups: Page::new(view.groups.clone(), style),
             associations: Page::new(view.associations.clone(), style),
             changed_namespaces: BTreeSet::new(),
+            changed_zones: BTreeMap::new(),
+            status_generation: 0,
+            status_page: None,
             enabled: 0,
             waiting: Vec::new(),
             posted: Vec::new(),
@@ -43,6 +52,8 @@ impl Events {
         self.groups.reset();
         self.associations.reset();
         self.changed_namespaces.clear();
+        self.changed_zones.clear();
+        self.status_page = None;
         self.enabled = 0;
         self.waiting.clear();
         self.posted.clear();
@@ -68,6 +79,20 @@ impl Events {
             self.waiting.push(event);
         }
         enabled
+    }
+
+    pub(super) fn zone_changed(&mut self, nsid: u32, start: u64) {
+        let starts = self.changed_zones.entry(nsid).or_default();
+        if starts.len() <= ChangedZones::ENTRIES {
+            starts.insert(start);
+        }
+        self.raise(Event::ZONE_CHANGE);
+    }
+
+    /// Dwords 0 and 1 of the completion that posts an event.
+    pub fn result(&self, event: Event) -> u64 {
+        let nsid = self.changed_zones.keys().next().filter(|_| event == Event::ZONE_CHANGE);
+        u64::from(nsid.copied().unwrap_or(0)) << 32 | u64::from(event.0)
     }
 
     /// Takes the oldest event whose type is not masked, and masks that type.

@@ -4,7 +4,8 @@ use super::Namespace;
 use crate::device::dma::Bus;
 use crate::spec::Command;
 use crate::spec::nvm::*;
-use crate::topology::FaultRule;
+use crate::spec::zoned;
+use crate::topology::{Action, Damage, FaultRule};
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -36,6 +37,11 @@ impl Fault {
         if !self.rule.matches(controller, admin, kind, command) {
             return false;
         }
+        if let Action::Corrupt(damage) = self.rule.action
+            && !namespace.is_some_and(|namespace| has_field(namespace, damage))
+        {
+            return false;
+        }
         if let Some(wanted) = &self.rule.blocks
             && !namespace.is_some_and(|namespace| touches(namespace, command, bus, wanted))
         {
@@ -54,19 +60,30 @@ impl Fault {
     }
 }
 
+fn has_field(namespace: &Namespace, damage: Damage) -> bool {
+    namespace.format.is_protected() && (damage != Damage::StorageTag || namespace.format.storage_tag_bits > 0)
+}
+
 /// A number from 0 to 1 that depends only on the seed and the turn, so that a run can be repeated.
 fn draw(seed: u64, turn: u64) -> f64 {
     fastrand::Rng::with_seed(fastrand::Rng::with_seed(seed).u64(..).wrapping_add(turn)).f64()
 }
 
 /// Whether a command, which has not been checked yet, touches any of these blocks of its namespace.
-/// A Copy touches its destination, and its sources in the same namespace.
+/// A Copy touches its destination, and its sources in the same namespace. A zone's management touches all of it.
 fn touches(namespace: &Namespace, command: &Command, bus: &mut Bus, wanted: &RangeInclusive<u64>) -> bool {
     let overlaps = |first: u64, count: u64| {
         count > 0 && first <= *wanted.end() && first.saturating_add(count - 1) >= *wanted.start()
     };
+    let blockless = [FLUSH.code, MANAGEMENT_RECEIVE.code, MANAGEMENT_SEND.code, zoned::RECEIVE.code];
+    let (first, zones) = (command.get(SLBA), namespace.zones());
     match command.opcode() {
-        code if !namespace.kind.has_blocks() || code == FLUSH.code => false,
+        code if !namespace.kind.has_blocks() || blockless.contains(&code) => false,
+        code if code == zoned::SEND.code => {
+            zones.is_some_and(|zones| command.is_set(zoned::SELECT_ALL) || overlaps(first, zones.size))
+        }
+        code if code == zoned::APPEND.code => zones
+            .is_some_and(|zones| first < namespace.blocks() && overlaps(zones.pointer(first), command.get(NLB) + 1)),
         code if code == DATASET_MANAGEMENT.code => {
             let list = bus.fetch(command, DatasetRange::list_length(command)).unwrap_or_default();
             DatasetRange::list(list).any(|range| overlaps(range.start, range.blocks.into()))
@@ -80,8 +97,8 @@ fn touches(namespace: &Namespace, command: &Command, bus: &mut Bus, wanted: &Ran
                 _ => ranges().map(|range| u64::from(range.blocks())).sum(),
             };
             let mut own_ranges = ranges().filter(|range| format < 2 || range.nsid == namespace.id);
-            overlaps(command.get(SLBA), written) || own_ranges.any(|range| overlaps(range.start, range.blocks().into()))
+            overlaps(first, written) || own_ranges.any(|range| overlaps(range.start, range.blocks().into()))
         }
-        _ => overlaps(command.get(SLBA), command.get(NLB) + 1),
+        _ => overlaps(first, command.get(NLB) + 1),
     }
 }

@@ -2,10 +2,12 @@
 
 use super::identity::Identity;
 use super::{AllocatedNamespace, Draft, Fault, Namespace, Origin, Snapshot};
+use crate::device::media::{EnduranceGroups, Membership};
 use crate::reach::View;
-use crate::topology::{FaultRule, MAX_FAULTS};
+use crate::spec::Kind;
+use crate::topology::{FaultRule, MAX_FAULTS, NamespaceSpec, Placement};
 use crate::util::value::show_size;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -18,9 +20,10 @@ pub(super) struct History {
     /// For each NSID, how many namespaces that had it were deleted.
     deleted: HashMap<u32, u64>,
     last_fault: u64,
+    groups: Option<EnduranceGroups>,
 }
 
-/// Images that a change created, which go again if it fails.
+/// Images and state files that a change created, which go again if it fails.
 struct Created(Vec<PathBuf>);
 
 impl Drop for Created {
@@ -37,6 +40,10 @@ pub(super) fn deleted<'a>(old: &'a Snapshot, new: &'a Snapshot) -> impl Iterator
 }
 
 impl History {
+    pub(super) fn new(groups: Option<EnduranceGroups>) -> Self {
+        Self { groups, ..Self::default() }
+    }
+
     /// After an error, nothing has changed.
     pub(super) fn realize(
         &mut self,
@@ -92,18 +99,23 @@ impl History {
         identity: &Identity,
         created: &mut Created,
     ) -> Result<Vec<Option<AllocatedNamespace>>, String> {
-        let mut namespaces = Vec::new();
+        let (mut namespaces, settings) = (Vec::new(), &draft.topology.settings);
+        let staying = draft.topology.namespaces.keys().filter_map(|nsid| old?.namespace(*nsid)?.membership.as_ref());
+        let mut taken: BTreeSet<u16> = staying.flat_map(|membership| membership.handles.clone()).collect();
         for (&nsid, spec) in &draft.topology.namespaces {
             let mut namespace = match old.and_then(|old| old.allocated(nsid)) {
                 Some(allocated) => allocated.namespace.clone(),
                 None => {
-                    created.0.extend(spec.file.clone().filter(|path| path.symlink_metadata().is_err()));
-                    let uuid = identity.namespace(nsid, self.deleted.get(&nsid).copied().unwrap_or(0));
-                    Arc::new(Namespace::open(nsid, spec, uuid)?)
+                    let paths = spec.file.clone().into_iter().chain(spec.state_path());
+                    created.0.extend(paths.filter(|path| path.symlink_metadata().is_err()));
+                    let membership =
+                        self.groups.as_ref().map(|groups| join(groups, nsid, spec, &mut taken)).transpose()?;
+                    let lives = self.deleted.get(&nsid).copied().unwrap_or(0);
+                    Arc::new(Namespace::open((nsid, lives), spec, settings, identity, membership)?)
                 }
             };
-            if let Some(&(_, format)) = draft.formats.iter().find(|(formatted, _)| *formatted == nsid) {
-                namespace = Arc::new(namespace.formatted(format));
+            if let Some(formatted) = draft.formatted.iter().find(|formatted| formatted.id == nsid) {
+                namespace = formatted.clone();
             }
             namespaces.resize_with(nsid as usize, || None);
             namespaces.push(Some(AllocatedNamespace { namespace, group: spec.group, controllers: 0 }));
@@ -117,6 +129,27 @@ impl History {
         }
         Ok(namespaces)
     }
+}
+
+/// Puts a new namespace in its endurance group. `taken` has the reclaim unit handles that others use.
+fn join(
+    groups: &EnduranceGroups,
+    nsid: u32,
+    spec: &NamespaceSpec,
+    taken: &mut BTreeSet<u16>,
+) -> Result<Membership, String> {
+    let handles = match &spec.placement {
+        _ if spec.kind != Kind::Block => Vec::new(),
+        Placement::Listed(handles) => handles.clone(),
+        Placement::Picked(handle) => vec![*handle],
+        own => (0..Placement::HANDLES).filter(|handle| !taken.contains(handle)).take(own.count()).collect(),
+    };
+    if spec.kind == Kind::Block && handles.len() < spec.placement.count() {
+        let (free, all) = (handles.len(), Placement::HANDLES);
+        return Err(format!("namespace {nsid} needs more placement handles than the {free} of {all} that are free"));
+    }
+    taken.extend(&handles);
+    Ok(Membership::new(groups.of(spec.kind).clone(), handles, &spec.placement))
 }
 
 /// A guest keeps the capacity that it has. Where the host states none, as much stays free as was.

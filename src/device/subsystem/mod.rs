@@ -3,7 +3,7 @@
 //! A change is validated whole and then published as a new [`Snapshot`]. A command sees the old
 //! snapshot or the new one, never a mixture.
 //!
-//! May use: `programs`, `storage`, `dma`, `diagnostics`, `topology`, `reach`, `spec`, `util`.
+//! May use: `programs`, `media`, `storage`, `dma`, `diagnostics`, `topology`, `reach`, `spec`, `util`.
 
 mod change;
 mod controller;
@@ -14,6 +14,7 @@ mod health;
 mod history;
 mod identity;
 mod lookup;
+mod media_events;
 mod namespace;
 mod notices;
 mod snapshot;
@@ -28,7 +29,8 @@ pub use namespace::{Filters, Namespace};
 pub use snapshot::{AllocatedNamespace, Snapshot};
 
 use crate::device::diagnostics::Tracer;
-use crate::topology::{Settings, Topology};
+use crate::device::media::EnduranceGroups;
+use crate::topology::{Capability, Settings, Topology};
 use arc_swap::ArcSwap;
 use history::History;
 use identity::Identity;
@@ -41,6 +43,8 @@ pub struct Subsystem {
     pub settings: Settings,
     pub controllers: Vec<Arc<ControllerState>>,
     pub tracer: Option<Tracer>,
+    /// Only with Flexible Data Placement.
+    pub endurance_groups: Option<EnduranceGroups>,
     snapshot: ArcSwap<Snapshot>,
     /// Moves with `snapshot`, and is cheaper to watch.
     generation: AtomicU64,
@@ -53,7 +57,9 @@ impl Subsystem {
     /// how many threads will run its queues.
     pub fn new(topology: Topology, seed: &[u8], pollers: usize, tracer: Option<Tracer>) -> Result<Self, String> {
         let identity = Identity::new(&topology.settings, seed);
-        let mut history = History::default();
+        let has_groups = topology.settings.has(Capability::Placement);
+        let endurance_groups = has_groups.then(|| EnduranceGroups::new(topology.settings.reclaim_unit_size));
+        let mut history = History::new(endurance_groups.clone());
         let snapshot = history.realize(Draft::first(topology), None, &identity, Origin::Host)?;
         let controller = |index| match ControllerState::new(index, &snapshot, pollers, tracer.clone()) {
             Ok(controller) => Ok(Arc::new(controller)),
@@ -64,6 +70,7 @@ impl Subsystem {
             settings: snapshot.topology.settings.clone(),
             controllers: (0..snapshot.topology.controllers.len()).map(controller).collect::<Result<_, _>>()?,
             tracer,
+            endurance_groups,
             snapshot: ArcSwap::from_pointee(snapshot),
             generation: AtomicU64::new(0),
             history: Mutex::new(history),

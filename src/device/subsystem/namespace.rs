@@ -1,22 +1,28 @@
 //! A namespace that exists, with its storage.
 
+use super::identity::{Identity, Names};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::device::media::{Blocks, Ledger, Media, Membership, Shape, Zones};
 use crate::device::programs::ComputeState;
-use crate::device::storage::{Image, ImageOptions, Store};
+use crate::device::storage::{Claiming, Image, ImageOptions, Store};
 use crate::spec::Kind;
 use crate::spec::command::NSID;
-use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, NAMESPACE_IS_WRITE_PROTECTED};
-use crate::topology::{BlockFormat, NamespaceSpec};
+use crate::spec::nvm::SLBA;
+use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE, NAMESPACE_IS_WRITE_PROTECTED};
+use crate::topology::{Atomics, BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::ram::Ram;
 use crate::util::threads::lock;
 use crate::util::value::show_size;
+use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Clone)]
 pub struct Namespace {
     pub id: u32,
     pub kind: Kind,
+    /// Tells it from every other that has had its NSID. It is also the UUID that it reports, unless `names` has another.
     pub uuid: [u8; 16],
+    pub names: Names,
     /// In bytes.
     pub size: u64,
     pub format: BlockFormat,
@@ -25,6 +31,11 @@ pub struct Namespace {
     /// Whether it may be attached to several controllers at once.
     pub shared: bool,
     pub store: Arc<Store>,
+    /// None if it keeps only bytes.
+    pub ledger: Option<Arc<Ledger>>,
+    pub atomics: Atomics,
+    /// None unless the subsystem has endurance groups.
+    pub membership: Option<Arc<Membership>>,
     /// Only a compute namespace has one.
     compute: Option<Arc<Mutex<ComputeState>>>,
 }
@@ -39,9 +50,21 @@ impl Filters {
     /// Its writes wait in the host's page cache until its image is synced.
     pub const PAGE_CACHE: Self = Self(1 << 0);
 
+    /// Its reads and writes are counted for an endurance group, and may be placed.
+    pub const PLACEMENT: Self = Self(1 << 1);
+    pub const ZONES: Self = Self(1 << 2);
+    /// Its blocks pass through our own memory, where they are checked and put together with their records.
+    pub const STAGED: Self = Self(1 << 3);
+
     /// This is asked when a namespace is opened, and again after each Format NVM.
-    fn of(store: &Store) -> Self {
-        if store.syncer().is_some() { Self::PAGE_CACHE } else { Self::NONE }
+    fn of(namespace: &Namespace) -> Self {
+        let filters = [
+            (Self::PAGE_CACHE, namespace.store.syncer().is_some()),
+            (Self::PLACEMENT, namespace.membership.is_some()),
+            (Self::ZONES, namespace.zones().is_some()),
+            (Self::STAGED, namespace.ledger.is_some() || namespace.atomics.unit.is_some()),
+        ];
+        filters.into_iter().filter(|(_, applies)| *applies).fold(Self::NONE, |all, (filter, _)| all.with(filter))
     }
 
     #[inline]
@@ -49,31 +72,98 @@ impl Filters {
         Self(self.0 | more.0)
     }
 
+    #[inline]
     pub fn has(self, filter: Self) -> bool {
         self.0 & filter.0 != 0
     }
 }
 
 impl Namespace {
-    pub(super) fn open(id: u32, spec: &NamespaceSpec, uuid: [u8; 16]) -> Result<Self, String> {
-        let (store, size) = open_store(id, spec)?;
-        Ok(Self {
+    /// `lives` counts the namespaces that had this NSID before.
+    pub(super) fn open(
+        (id, lives): (u32, u64),
+        spec: &NamespaceSpec,
+        settings: &Settings,
+        identity: &Identity,
+        membership: Option<Membership>,
+    ) -> Result<Self, String> {
+        let (store, size, ledger) = open_storage(spec, settings).map_err(|cause| match &spec.file {
+            Some(path) => format!("{}: namespace {id}: {}: {cause}", spec.file_key, path.display()),
+            None => format!("namespace {id}: {cause}"),
+        })?;
+        let uuid = identity.namespace(id, lives);
+        let namespace = Self {
             id,
             kind: spec.kind,
             uuid,
+            names: Names::new(spec, uuid),
             size,
-            format: spec.format(),
-            filters: Filters::of(&store),
+            format: ledger.as_ref().map_or(spec.format(), Ledger::format),
+            filters: Filters::NONE,
             read_only: spec.read_only,
             shared: spec.shared,
             store: Arc::new(store),
+            ledger: ledger.map(Arc::new),
+            atomics: spec.atomics,
+            membership: membership.map(Arc::new),
             compute: (spec.kind == Kind::Compute).then(Arc::default),
-        })
+        };
+        Ok(Self { filters: Filters::of(&namespace), ..namespace })
     }
 
-    /// The same namespace after Format NVM has erased it, whether or not its format is another.
-    pub(super) fn formatted(&self, format: BlockFormat) -> Self {
-        Self { format, filters: Filters::of(&self.store), ..self.clone() }
+    /// The same namespace after Format NVM has erased it, whether or not its format is another. It must then be published.
+    pub fn formatted(
+        &self,
+        format: BlockFormat,
+        spec: &NamespaceSpec,
+        settings: &Settings,
+        claiming: Claiming,
+    ) -> Result<Self, Refusal> {
+        let shape = Shape { size: self.size, format, geometry: spec.geometry() };
+        let ledger = Ledger::renew(self.media(), spec, shape, settings.has(Capability::BlockStatus), claiming)?;
+        let namespace = Self { format, ledger: ledger.map(Arc::new), ..self.clone() };
+        Ok(Self { filters: Filters::of(&namespace), ..namespace })
+    }
+
+    #[inline]
+    pub fn media(&self) -> Media<'_> {
+        Media::new(&self.store, self.format, self.ledger.as_deref())
+    }
+
+    #[inline]
+    pub fn zones(&self) -> Option<&Zones> {
+        self.ledger.as_ref()?.zones.as_ref()
+    }
+
+    /// Whether a host can have its deallocated blocks fail to be read.
+    pub fn reports_deallocation(&self, settings: &Settings) -> bool {
+        settings.has(Capability::BlockStatus) && self.ledger.as_ref().is_some_and(|ledger| ledger.has_marks())
+    }
+
+    /// ENDGID, which is 0 where there are no endurance groups.
+    pub fn endurance_group(&self) -> u16 {
+        self.membership.as_ref().map_or(0, |membership| membership.group.id)
+    }
+
+    /// The reclaim unit handle behind each of its placement handles.
+    pub fn handles(&self) -> &[u16] {
+        self.membership.as_ref().map_or(&[], |membership| &membership.handles)
+    }
+
+    /// The blocks of its largest atomic write.
+    pub fn atomic_blocks(&self) -> u64 {
+        self.format.blocks(self.atomics.unit.unwrap_or(0)).max(1)
+    }
+
+    /// Checks that the range lies inside it.
+    #[inline]
+    pub fn range(&self, first: u64, count: u64) -> Result<Blocks, Refusal> {
+        let blocks = self.blocks();
+        if first.checked_add(count).is_none_or(|end| end > blocks) {
+            let refusal = refuse!(LBA_OUT_OF_RANGE, SLBA, "{count} blocks from {first} do not fit in its {blocks}");
+            return Err(refusal.lba(first));
+        }
+        Ok(Blocks { first, count })
     }
 
     /// For a command that would change or destroy its data (Base §8.1.17).
@@ -98,17 +188,37 @@ impl Namespace {
     }
 }
 
-/// Gives the store, and how many bytes of it are served.
-fn open_store(id: u32, spec: &NamespaceSpec) -> Result<(Store, u64), String> {
+/// Gives the store, how many bytes of it are served, and what is kept beside them.
+fn open_storage(spec: &NamespaceSpec, settings: &Settings) -> io::Result<(Store, u64, Option<Ledger>)> {
+    let (store, size) = open_store(spec)?;
+    let shape = Shape { size, format: spec.format(), geometry: spec.geometry() };
+    if let Some(geometry) = shape.geometry {
+        geometry.check_size(size).map_err(|cause| io::Error::other(format!("it {cause}")))?;
+    }
+    let marks = spec.kind.has_blocks() && settings.has(Capability::BlockStatus);
+    let ledger = Ledger::open(&store, spec, shape, marks)?;
+    let needed = Capability::MetadataFormats;
+    if let Some(format) =
+        ledger.as_ref().map(Ledger::format).filter(|format| format.metadata > 0 && !settings.has(needed))
+    {
+        return Err(io::Error::other(format!(
+            "Format NVM has left it as {format}, which needs {} = true",
+            needed.key()
+        )));
+    }
+    Ok((store, size, ledger))
+}
+
+fn open_store(spec: &NamespaceSpec) -> io::Result<(Store, u64)> {
     let NamespaceSpec { size, read_only, raw, .. } = *spec;
     if let Some(path) = &spec.file {
+        Ledger::check_leftover(spec)?;
         let options = ImageOptions { size, block_size: spec.format().block_size(), read_only, raw };
-        let (image, size) = Image::open(path, options)
-            .map_err(|error| format!("{}: namespace {id}: {}: {error}", spec.file_key, path.display()))?;
+        let (image, size) = Image::open(path, options)?;
         return Ok((image.into(), size));
     }
     let size = size.unwrap_or(0);
     let ram = Ram::new(size)
-        .map_err(|error| format!("namespace {id}: cannot reserve {} of address space: {error}", show_size(size)))?;
+        .map_err(|error| io::Error::other(format!("cannot reserve {} of address space: {error}", show_size(size))))?;
     Ok((ram.into(), size))
 }

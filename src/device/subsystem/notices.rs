@@ -51,6 +51,10 @@ impl Impact {
         events.groups.update(self.view.groups);
         events.associations.update(self.view.associations);
         let told = !self.namespaces.is_empty() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
+        // Their zones are gone. The entries stay, so that a notice which has been posted can still be cleared.
+        for (_, starts) in events.changed_zones.iter_mut().filter(|(nsid, _)| self.namespaces.contains(nsid)) {
+            starts.clear();
+        }
         events.changed_namespaces.extend(self.namespaces.into_iter().chain(self.moved));
         if self.logs.groups && (!told || self.logs_anyway.groups) {
             events.raise(Event::GROUP_CHANGE);

@@ -1,16 +1,20 @@
-//! Get Features and Set Features (Base §5.2.11, §5.2.26). None can be saved.
+//! Get Features and Set Features (Base §5.2.11, §5.2.26). Only those of endurance groups can be saved.
 
-use crate::device::commands::context::{AdminContext, EVERYWHERE, FeatureValues, IO_CONTROLLERS, Offered, Profile};
-use crate::device::connection::{MAX_IO_QUEUES, QUEUES};
+use super::placement;
+use crate::device::commands::context::{
+    AdminContext, EVERYWHERE, FeatureValues, IO_CONTROLLERS, Needs, Offered, Profile,
+};
+use crate::device::connection::{Clock, MAX_IO_QUEUES, QUEUES};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::dma::Bus;
 use crate::device::queue::Step;
-use crate::device::subsystem::Snapshot;
+use crate::device::subsystem::{Namespaces, Subsystem};
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
 use crate::spec::logs::effect;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, Kind, prefix};
+use crate::topology::Capability;
 use crate::util::threads::lock;
 use zerocopy::IntoBytes;
 
@@ -20,14 +24,15 @@ const QUEUE_COUNTS: u32 = (MAX_IO_QUEUES as u32 - 1) * 0x1_0001;
 const ENABLED_COPY_FORMATS: u16 = 0b11100;
 
 /// For a feature's `get`.
-struct Query<'a> {
-    command: &'a Command,
+pub struct Query<'a> {
+    pub command: &'a Command,
     /// The current values or the defaults, as the command selects.
     values: &'a FeatureValues,
     profile: Profile<'a>,
-    snapshot: &'a Snapshot,
+    pub namespaces: Namespaces<'a>,
+    pub subsystem: &'a Subsystem,
     /// For a feature that has data beside dword 0.
-    bus: &'a mut Bus,
+    pub bus: &'a mut Bus,
 }
 
 /// Gives dword 0.
@@ -44,11 +49,22 @@ struct Feature {
     of_blocks: bool,
     /// Whether each namespace has its own value.
     per_namespace: bool,
+    /// Whether its value lives in an endurance group, and so can be saved.
+    of_group: bool,
+    needs: Needs,
 }
 
 impl Feature {
     const fn new(id: u8, offered: Offered, get: Get, set: Set) -> Self {
-        Self { id, offered, get, set, of_blocks: false, per_namespace: false }
+        Self { id, offered, get, set, of_blocks: false, per_namespace: false, of_group: false, needs: Needs(None) }
+    }
+
+    const fn needing(self, capability: Capability) -> Self {
+        Self { needs: Needs(Some(capability)), ..self }
+    }
+
+    const fn of_group(self) -> Self {
+        Self { of_group: true, ..self.needing(Capability::Placement) }
     }
 
     const fn of_blocks(self) -> Self {
@@ -73,6 +89,15 @@ const FEATURES: &[Feature] = &[
     Feature::new(fid::EVENT_CONFIGURATION, EVERYWHERE, |query| Ok(query.values.events), set_events),
     Feature::new(fid::HOST_BEHAVIOR, EVERYWHERE, get_behavior, set_behavior),
     Feature::new(fid::COMMAND_SET_PROFILE, IO_CONTROLLERS, |_| Ok(0), set_profile),
+    Feature::new(fid::TIMESTAMP, EVERYWHERE, get_timestamp, set_timestamp).needing(Capability::Timestamp),
+    // Both of its intervals are always 0: an alert is sent at once.
+    Feature::new(fid::LBA_STATUS, IO_CONTROLLERS, |_| Ok(0), |_| Step::DONE)
+        .of_blocks()
+        .needing(Capability::BlockStatus),
+    Feature::new(fid::PLACEMENT, IO_CONTROLLERS, placement::get_enabled, placement::set_enabled).of_group(),
+    Feature::new(fid::PLACEMENT_EVENTS, IO_CONTROLLERS, placement::get_events, placement::set_events)
+        .of_group()
+        .per_namespace(),
 ];
 
 fn features(profile: Profile) -> impl Iterator<Item = &'static Feature> {
@@ -82,8 +107,13 @@ fn features(profile: Profile) -> impl Iterator<Item = &'static Feature> {
 /// Log 12h, for the command set of that kind.
 pub fn effects(profile: Profile, kind: Kind) -> [u32; 256] {
     let mut entries = [0; 256];
-    for feature in features(profile).filter(|feature| !feature.of_blocks || kind.has_blocks()) {
-        let scope = if feature.per_namespace { effect::NAMESPACE_SCOPE } else { effect::CONTROLLER_SCOPE };
+    let offered = features(profile).filter(|feature| feature.needs.are_met(profile.settings));
+    for feature in offered.filter(|feature| !feature.of_blocks || kind.has_blocks()) {
+        let scope = match (feature.per_namespace, feature.of_group) {
+            (true, _) => effect::NAMESPACE_SCOPE,
+            (_, true) => effect::ENDURANCE_GROUP_SCOPE,
+            _ => effect::CONTROLLER_SCOPE,
+        };
         entries[usize::from(feature.id)] = effect::SUPPORTED | scope;
     }
     entries
@@ -94,6 +124,7 @@ fn find(context: &AdminContext) -> Result<(&'static Feature, bool), Refusal> {
     let (id, nsid) = (context.command.get(FID) as u8, context.command.nsid());
     let feature = features(context.profile).find(|feature| feature.id == id);
     let feature = feature.ok_or_else(|| refuse!(INVALID_FIELD, FID, "this controller has no feature {id:02X}h"))?;
+    feature.needs.check(context.profile.settings, INVALID_FIELD, FID)?;
     let named = ![0, BROADCAST].contains(&nsid);
     if named && feature.per_namespace {
         context.namespaces.active(nsid)?;
@@ -106,19 +137,25 @@ fn find(context: &AdminContext) -> Result<(&'static Feature, bool), Refusal> {
 pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
     const CHANGEABLE: u64 = 0b100;
     const PER_NAMESPACE: u64 = 0b010;
-    let (command, snapshot) = (context.command, context.namespaces.snapshot);
+    const SAVEABLE: u64 = 0b001;
+    let &mut AdminContext { command, profile, namespaces, subsystem, .. } = context;
     let (feature @ Feature { id, .. }, named) = find(context)?;
     // All namespaces can be set at once, but they have no one value to get (Base §4.4).
-    let ambiguous = feature.per_namespace && !named && command.get(SEL) != 3;
+    let ambiguous = feature.per_namespace && !feature.of_group && !named && command.get(SEL) != 3;
     ensure!(!ambiguous, INVALID_NAMESPACE_OR_FORMAT, NSID, "feature {id:02X}h is read one namespace at a time");
     let values = match command.get(SEL) {
         0 => &context.state.features,
         // What cannot be saved reads as its default.
         1 | 2 => &FeatureValues::default(),
-        3 => return Ok(Step::Done(CHANGEABLE | if feature.per_namespace { PER_NAMESPACE } else { 0 })),
+        3 => {
+            let when = |holds: bool, bit| if holds { bit } else { 0 };
+            return Ok(Step::Done(
+                CHANGEABLE | when(feature.per_namespace, PER_NAMESPACE) | when(feature.of_group, SAVEABLE),
+            ));
+        }
         other => return Err(refuse!(INVALID_FIELD, SEL, "SEL {other} is reserved")),
     };
-    let mut query = Query { command, values, profile: context.profile, snapshot, bus: context.bus };
+    let mut query = Query { command, values, profile, namespaces, subsystem, bus: context.bus };
     Ok(Step::Done((feature.get)(&mut query)?.into()))
 }
 
@@ -128,9 +165,14 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
         !named || feature.per_namespace,
         FEATURE_NOT_NAMESPACE_SPECIFIC,
         NSID,
-        "feature {id:02X}h is the controller's, not a namespace's"
+        "feature {id:02X}h is not one that each namespace has"
     );
-    ensure!(!context.command.is_set(SV), FEATURE_NOT_SAVEABLE, SV, "no feature can be saved");
+    ensure!(
+        feature.of_group || !context.command.is_set(SV),
+        FEATURE_NOT_SAVEABLE,
+        SV,
+        "feature {id:02X}h cannot be saved"
+    );
     let warns = |values: &FeatureValues| values.temperature_warning() && values.events & enable::TEMPERATURE != 0;
     let warned_before = warns(&context.state.features);
     let step = (feature.set)(context)?;
@@ -180,19 +222,27 @@ fn set_threshold(context: &mut AdminContext) -> Result<Step, Refusal> {
 /// A namespace does not inherit the value of one that had its NSID.
 fn get_recovery(query: &mut Query) -> Result<u32, Refusal> {
     let nsid = query.command.nsid();
-    match query.values.recovery_times.get(&nsid) {
-        Some(&(uuid, time)) if query.snapshot.has(nsid, uuid) => Ok(time),
+    match query.values.recovery.get(&nsid) {
+        Some((uuid, command)) if query.namespaces.snapshot.has(nsid, *uuid) => Ok(value(command) & 0x1_ffff),
         _ => Ok(0),
     }
 }
 
 fn set_recovery(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let command = context.command;
-    ensure!(!command.is_set(DULBE), INVALID_FIELD, DULBE, "errors for deallocated blocks are not supported");
-    let (times, nsid) = (&mut context.state.features.recovery_times, command.nsid());
+    let (command, nsid, settings) = (context.command, context.command.nsid(), context.profile.settings);
+    let is_strict = command.is_set(DULBE);
+    Needs(is_strict.then_some(Capability::BlockStatus)).check(settings, INVALID_FIELD, DULBE)?;
     ensure!(nsid != 0, INVALID_NAMESPACE_OR_FORMAT, NSID, "Error Recovery is set for one namespace, or for all");
     for namespace in context.namespaces.attached().filter(|namespace| [namespace.id, BROADCAST].contains(&nsid)) {
-        times.insert(namespace.id, (namespace.uuid, command.get(TLER) as u32));
+        // Set for all namespaces, it holds for those that can have it.
+        let can = namespace.reports_deallocation(settings);
+        ensure!(
+            can || !is_strict || nsid == BROADCAST,
+            INVALID_FIELD,
+            DULBE,
+            "it does not know which blocks are deallocated"
+        );
+        context.state.features.recovery.insert(namespace.id, (namespace.uuid, command.with(DULBE, is_strict && can)));
     }
     Step::DONE
 }
@@ -253,7 +303,11 @@ fn set_atomicity(context: &mut AdminContext) -> Result<Step, Refusal> {
 fn set_events(context: &mut AdminContext) -> Result<Step, Refusal> {
     let command = context.command;
     let reachability = if context.profile.has_reachability() { enable::GROUPS | enable::ASSOCIATIONS } else { 0 };
-    let unknown = value(command) & !(enable::CRITICAL_WARNINGS | enable::NAMESPACE_ATTRIBUTE | reachability);
+    let optional = [(Capability::BlockStatus, enable::LBA_STATUS), (Capability::Zones, enable::ZONES)].into_iter();
+    let offered = optional.filter(|(capability, _)| context.profile.is_io && context.profile.settings.has(*capability));
+    let known =
+        offered.fold(enable::CRITICAL_WARNINGS | enable::NAMESPACE_ATTRIBUTE | reachability, |all, (_, bit)| all | bit);
+    let unknown = value(command) & !known;
     ensure!(unknown == 0, INVALID_FIELD, VALUE, "bits {unknown:#x} enable events that OAES does not offer");
     context.state.features.events = value(command);
     Step::DONE
@@ -262,7 +316,7 @@ fn set_events(context: &mut AdminContext) -> Result<Step, Refusal> {
 /// Copy formats that the topology enables for good read as enabled.
 fn get_behavior(query: &mut Query) -> Result<u32, Refusal> {
     let mut behavior = query.values.behavior;
-    if query.snapshot.topology.settings.copy_formats_always && query.profile.is_io {
+    if query.namespaces.snapshot.topology.settings.copy_formats_always && query.profile.is_io {
         behavior.cdfe = ENABLED_COPY_FORMATS;
     }
     query.bus.deliver(query.command, behavior.as_bytes(), size_of::<HostBehavior>() as u64)?;
@@ -281,6 +335,17 @@ fn set_behavior(context: &mut AdminContext) -> Result<Step, Refusal> {
     );
     let cdfe = if context.profile.is_io { cdfe & ENABLED_COPY_FORMATS } else { 0 };
     context.state.features.behavior = HostBehavior { acre, etdas, lbafee, hdisns, cdfe, ..HostBehavior::default() };
+    Step::DONE
+}
+
+fn get_timestamp(query: &mut Query) -> Result<u32, Refusal> {
+    query.bus.deliver(query.command, query.values.clock.now().as_bytes(), size_of::<Timestamp>() as u64)?;
+    Ok(0)
+}
+
+fn set_timestamp(context: &mut AdminContext) -> Result<Step, Refusal> {
+    let given: Timestamp = prefix(context.bus.fetch(context.command, size_of::<Timestamp>() as u64)?);
+    context.state.features.clock = Clock::starting_from(prefix(&given.milliseconds));
     Step::DONE
 }
 

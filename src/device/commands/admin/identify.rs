@@ -3,18 +3,20 @@
 use super::offered;
 use super::queues::MAX_EVENT_REQUESTS;
 use crate::device::commands::context::{
-    AdminContext, BURST_SHIFT, CRITICAL_KELVINS, CommandSet, Profile, WARNING_KELVINS,
+    AdminContext, BURST_SHIFT, CRITICAL_KELVINS, CommandSet, Needs, Profile, WARNING_KELVINS,
 };
 use crate::device::commands::sets::{self, nvm};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
 use crate::device::subsystem::{AllocatedNamespace, ControllerState, ERROR_ENTRIES, Namespaces, Subsystem, one_nsid};
-use crate::spec::admin::{CNS, CNTID, CSI};
+use crate::spec::admin::{CNS, CNTID, CSI, FIDX};
 use crate::spec::command::NSID;
 use crate::spec::identify::{Controller as Id, ControllerList, Descriptor, Independent, LIST_LENGTH, cns};
+use crate::spec::placement::ENDGID;
 use crate::spec::registers::{Cc, VERSION};
 use crate::spec::status::*;
-use crate::spec::{BROADCAST, Command, PAGE, padded};
+use crate::spec::{BROADCAST, Command, Kind, PAGE, padded};
+use crate::topology::Capability;
 use zerocopy::IntoBytes;
 
 pub fn firmware_revision() -> [u8; 8] {
@@ -48,10 +50,6 @@ enum Among {
     Allocated,
 }
 
-fn block_namespace(allocated: Option<&AllocatedNamespace>) -> Result<Vec<u8>, Refusal> {
-    nvm::identify_namespace(allocated.map(|allocated| &*allocated.namespace))
-}
-
 impl Query<'_> {
     /// What the answer lacks of a page is zeros.
     fn answer(&self) -> Result<Vec<u8>, Refusal> {
@@ -60,6 +58,10 @@ impl Query<'_> {
         if [cns::CONTROLLER, cns::SET_CONTROLLER, cns::CONTROLLERS, cns::COMMAND_SETS].contains(&wanted) {
             super::no_nsid(self.command)?;
         }
+        let settings = self.profile.settings;
+        let block_namespace = |allocated: Option<&AllocatedNamespace>| {
+            nvm::identify_namespace(settings, allocated.map(|allocated| &*allocated.namespace))
+        };
         match wanted {
             cns::CONTROLLER => Ok(self.controller().as_bytes().into()),
             cns::NAMESPACE => self.describe(Active, block_namespace),
@@ -68,7 +70,10 @@ impl Query<'_> {
             cns::ALLOCATED_INDEPENDENT => self.describe(Allocated, |allocated| Ok(self.independent(allocated))),
             cns::SET_NAMESPACE => self.describe_in_set(Active),
             cns::SET_ALLOCATED_NAMESPACE => self.describe_in_set(Allocated),
-            cns::SET_CONTROLLER => Ok((self.set()?.identify_controller)()),
+            cns::SET_CONTROLLER => Ok((self.set()?.identify_controller)(settings)),
+            cns::FORMAT => self.set_of_format().and_then(|_| block_namespace(None)),
+            cns::SET_FORMAT => Ok((self.set_of_format()?.identify_namespace)(settings, None)),
+            cns::ENDURANCE_GROUPS => self.endurance_groups(),
             cns::ACTIVE_LIST => self.list(Active, None),
             cns::ALLOCATED_LIST => self.list(Allocated, None),
             cns::SET_ACTIVE_LIST => self.list(Active, Some(self.enabled_set()?)),
@@ -89,6 +94,23 @@ impl Query<'_> {
         sets::supported(self.profile.settings)
             .find(|set| set.kind.csi() == csi)
             .ok_or_else(|| refuse!(INVALID_FIELD, CSI, "command set {csi:02X}h is not supported"))
+    }
+
+    /// For asking what a format offers, which is the same for all.
+    fn set_of_format(&self) -> Result<&'static CommandSet, Refusal> {
+        Needs(Some(Capability::MetadataFormats)).check(self.profile.settings, INVALID_FIELD, CNS)?;
+        let (set, index) = (self.set()?, self.command.get(FIDX) as usize);
+        ensure!(set.kind.has_blocks(), INVALID_FIELD, CSI, "{} namespaces have no LBA formats", set.kind);
+        ensure!(index < nvm::formats(self.profile.settings).len(), INVALID_FIELD, FIDX, "there is no format {index}");
+        Ok(set)
+    }
+
+    /// A count, and then the IDs from the given one on.
+    fn endurance_groups(&self) -> Result<Vec<u8>, Refusal> {
+        Needs(Some(Capability::Placement)).check(self.profile.settings, INVALID_FIELD, CNS)?;
+        let ids = self.subsystem.endurance_groups.iter().flat_map(|groups| &groups.0).map(|group| group.id);
+        let ids: Vec<u16> = ids.filter(|id| u64::from(*id) >= self.command.get(ENDGID)).collect();
+        Ok([(ids.len() as u16).as_bytes(), ids.as_bytes()].concat())
     }
 
     fn enabled_set(&self) -> Result<&'static CommandSet, Refusal> {
@@ -130,12 +152,13 @@ impl Query<'_> {
 
     fn describe_in_set(&self, among: Among) -> Result<Vec<u8>, Refusal> {
         let set = self.set()?;
+        let has_set = |kind: Kind| kind == set.kind || (set.kind == Kind::Block && kind.has_blocks());
         self.describe(among, |allocated| {
             let namespace = allocated.map(|allocated| &*allocated.namespace);
-            if let Some(other) = namespace.filter(|namespace| namespace.kind != set.kind) {
+            if let Some(other) = namespace.filter(|namespace| !has_set(namespace.kind)) {
                 return Err(refuse!(INVALID_FIELD, CSI, "namespace {} is a {} namespace", other.id, other.kind));
             }
-            Ok((set.identify_namespace)(namespace))
+            Ok((set.identify_namespace)(self.profile.settings, namespace))
         })
     }
 
@@ -145,6 +168,7 @@ impl Query<'_> {
             nsfeat: if namespace.store.is_image() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE },
             nmic: namespace.shared.into(),
             nsattr: namespace.read_only.into(),
+            endgid: namespace.endurance_group(),
             nstat: Independent::NSTAT_READY,
             rgrpid: if self.profile.has_reachability() { *group } else { 0 },
             ..Independent::default()
@@ -167,7 +191,13 @@ impl Query<'_> {
         let entry = |kind, value: &[u8]| {
             [Descriptor { kind, length: value.len() as u8, _reserved: 0 }.as_bytes(), value].concat()
         };
-        Ok([entry(Descriptor::UUID, &namespace.uuid), entry(Descriptor::CSI, &[namespace.kind.csi()])].concat())
+        let entries = [
+            namespace.names.eui64.map(|name| entry(Descriptor::EUI64, &name)),
+            namespace.names.nguid.map(|name| entry(Descriptor::NGUID, &name)),
+            namespace.names.uuid.map(|name| entry(Descriptor::UUID, &name)),
+            Some(entry(Descriptor::CSI, &[namespace.kind.csi()])),
+        ];
+        Ok(entries.into_iter().flatten().flatten().collect())
     }
 
     /// The I/O controllers from CNTID on, as far as `wanted` takes them.
@@ -193,7 +223,10 @@ impl Query<'_> {
     fn controller(&self) -> Id {
         let (profile, subsystem, snapshot) = (self.profile, self.subsystem, self.namespaces.snapshot);
         let (settings, io, reachability) = (profile.settings, profile.is_io, profile.has_reachability());
-        let io_commands = sets::supported(settings).flat_map(|set| set.io).filter(|_| io);
+        let io_commands =
+            sets::supported(settings).flat_map(|set| set.io).filter(|row| io && row.needs.are_met(settings));
+        let has = |capability| io && settings.has(capability);
+        let timestamp = when(settings.has(Capability::Timestamp), Id::ONCS_TIMESTAMP);
         fn when<T: Default>(condition: bool, value: T) -> T {
             if condition { value } else { T::default() }
         }
@@ -208,7 +241,13 @@ impl Query<'_> {
             mdts: (settings.max_transfer / PAGE).ilog2() as u8,
             cntlid: self.controller.id(),
             ver: VERSION,
-            oaes: Id::OAES_NAMESPACE_ATTRIBUTE | when(reachability, Id::OAES_REACHABILITY),
+            oaes: Id::OAES_NAMESPACE_ATTRIBUTE
+                | when(reachability, Id::OAES_REACHABILITY)
+                | when(has(Capability::BlockStatus), Id::OAES_LBA_STATUS)
+                | when(has(Capability::Zones), Id::OAES_ZONES),
+            // An administrative controller can create namespaces in any format too.
+            ctratt: when(settings.has(Capability::MetadataFormats), Id::CTRATT_EXTENDED_FORMATS)
+                | when(has(Capability::Placement), Id::CTRATT_PLACEMENT | Id::CTRATT_ENDURANCE_GROUPS),
             bpcap: when(io, Id::BPCAP_NO_RPMB),
             cntrltype: if io { Id::TYPE_IO } else { Id::TYPE_ADMIN },
             crcap: when(reachability, Id::CRCAP_SUPPORTED | when(settings.fixed_group_ids, Id::CRCAP_FIXED_GROUP_IDS)),
@@ -223,13 +262,15 @@ impl Query<'_> {
             cctemp: CRITICAL_KELVINS,
             tnvmcap: u128::from(snapshot.capacity).to_le_bytes(),
             unvmcap: u128::from(snapshot.capacity - snapshot.used()).to_le_bytes(),
+            endgidmax: when(io, subsystem.endurance_groups.as_ref().map_or(0, |groups| groups.0.len() as u16)),
             sqes: Cc::SQES << 4 | Cc::SQES,
             cqes: Cc::CQES << 4 | Cc::CQES,
             nn: settings.max_nsid,
-            oncs: io_commands.fold(Id::ONCS_SAVE_AND_SELECT, |bits, row| bits | row.oncs),
+            oncs: io_commands.fold(Id::ONCS_SAVE_AND_SELECT | timestamp, |bits, row| bits | row.oncs),
+            fuses: when(has(Capability::Fused), Id::FUSES_COMPARE_AND_WRITE),
             vwc: when(io, Id::VWC),
             ocfs: when(io, nvm::COPY_FORMATS),
-            sgls: when(io, Id::SGLS),
+            sgls: when(io, Id::SGLS) | when(has(Capability::MetadataFormats), Id::SGLS_METADATA),
             subnqn: padded(&subsystem.identity.nqn, 0),
             signature: Id::SIGNATURE,
             control: profile.options.guest_control.into(),

@@ -1,11 +1,12 @@
 //! Get Log Page (Base §5.2.12): the table of logs, and the one routine that slices them all.
 
 use super::identify::firmware_revision;
-use super::{features, offered};
+use super::{features, offered, placement};
 use crate::device::commands::context::{AdminContext, CommandSet, Contents, KELVINS, Log, LogContext, Profile};
 use crate::device::commands::sets;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
+use crate::device::subsystem::Events;
 use crate::reach::Page;
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
@@ -14,6 +15,7 @@ use crate::spec::logs::{Effects, Firmware, Health, effect, lid};
 use crate::spec::reachability::SHORT_FORM;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, PAGE};
+use crate::topology::Capability::Placement;
 use crate::util::threads::lock;
 
 const LOGS: &[Log] = &[
@@ -21,18 +23,25 @@ const LOGS: &[Log] = &[
     Log::new(lid::ERRORS, |context| Contents::of(&context.health.errors())),
     Log::new(lid::HEALTH, health),
     Log::new(lid::FIRMWARE, firmware),
-    Log::new(lid::CHANGED_NAMESPACES, changed_namespaces),
+    Log { after: after_changed_namespaces, ..Log::new(lid::CHANGED_NAMESPACES, changed_namespaces) },
     Log::per_set(lid::EFFECTS, effects),
     Log::per_set(lid::FEATURE_EFFECTS, |context| Contents::of(&features::effects(context.profile, context.set.kind))),
     // No management command comes by way of the admin queue, so every entry is zero.
     Log::new(lid::MI_EFFECTS, |_| Contents::of(&[0u8; PAGE])),
     Log::reachability(lid::GROUPS, |context| reachability(&context.events.groups, context.command)),
     Log::reachability(lid::ASSOCIATIONS, |context| reachability(&context.events.associations, context.command)),
+    Log::new(lid::ENDURANCE_GROUP, placement::endurance).needing(Placement),
+    // No endurance group ever has a critical warning, so the count of those that do is 0.
+    Log::new(lid::ENDURANCE_GROUP_EVENTS, |_| Contents::of(&0u64)).needing(Placement),
+    Log::new(lid::PLACEMENT_CONFIGURATIONS, placement::configurations).needing(Placement),
+    Log::of_namespace(lid::HANDLE_USAGE, placement::handle_usage).needing(Placement),
+    Log::of_namespace(lid::PLACEMENT_STATISTICS, placement::statistics).needing(Placement),
+    Log::of_namespace(lid::PLACEMENT_EVENTS, placement::events).needing(Placement),
 ];
 
-/// The Base logs and those of `set`, as far as this controller offers them.
+/// The Base logs and those of `set`, as far as this kind of controller can have them.
 fn logs(profile: Profile, set: &'static CommandSet) -> impl Iterator<Item = &'static Log> {
-    LOGS.iter().chain(set.logs).filter(move |log| (log.offered)(&profile))
+    LOGS.iter().chain(sets::with_base(set).flat_map(|set| set.logs)).filter(move |log| (log.offered)(&profile))
 }
 
 /// The log that the command asks for, and the command set whose page it is.
@@ -52,13 +61,14 @@ fn find(context: &AdminContext) -> Result<(&'static Log, &'static CommandSet), R
         };
         return Err(refuse!(INVALID_LOG_PAGE, LID, "there is no log {id:02X}h: {why}"));
     };
+    log.needs.check(profile.settings, INVALID_LOG_PAGE, LID)?;
     let nsid_fits = log.of_namespace || [0, BROADCAST].contains(&command.nsid());
     ensure!(nsid_fits, INVALID_FIELD, NSID, "log {id:02X}h is not about one namespace");
     Ok((log, set))
 }
 
 pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let &mut AdminContext { command, profile, namespaces, controller, .. } = context;
+    let &mut AdminContext { command, profile, namespaces, subsystem, controller, .. } = context;
     let (log, set) = find(context)?;
     let length = ((command.get(NUMDU) << 16 | command.get(NUMDL)) + 1) * 4;
     context.bus.within_limit(length).map_err(|refusal| refusal.at(NUMDL))?;
@@ -66,20 +76,17 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
     // Held until the event is cleared, or a change in between would lose its notice.
     let mut events = lock(&controller.events);
     let (features, health) = (&context.state.features, &controller.health);
-    let contents = (log.read)(&LogContext { command, profile, namespaces, health, events: &events, features, set })?;
+    let contents =
+        (log.read)(&LogContext { command, profile, namespaces, subsystem, health, events: &events, features, set })?;
     let start = start(command, &contents, (log.indexed)(&profile))?;
     context.bus.deliver(command, &contents.bytes[start..], length)?;
     if let Some(count) = contents.change_count {
         context.state.sequences.log_read(log.id, start == 0, count);
     }
-    // RAE retains the notice, not the list. A host that reads in pieces keeps the list until its last entry.
-    let listed = size_of::<u32>() * events.changed_namespaces.len().min(LIST_LENGTH);
-    if log.id == lid::CHANGED_NAMESPACES && (!command.is_set(RAE) || start + length as usize >= listed) {
-        events.changed_namespaces.clear();
-    }
     if !command.is_set(RAE) {
         events.clear(log.id);
     }
+    (log.after)(&mut events, command, contents.bytes, start + length as usize);
     Step::DONE
 }
 
@@ -102,7 +109,7 @@ fn start(command: &Command, contents: &Contents, indexed: bool) -> Result<usize,
 
 fn supported(context: &LogContext) -> Result<Contents, Refusal> {
     let (profile, mut entries) = (context.profile, [0u32; 256]);
-    for log in logs(profile, context.set) {
+    for log in logs(profile, context.set).filter(|log| log.needs.are_met(profile.settings)) {
         entries[usize::from(log.id)] =
             effect::SUPPORTED | if (log.indexed)(&profile) { effect::INDEX_OFFSET } else { 0 };
     }
@@ -131,12 +138,20 @@ fn changed_namespaces(context: &LogContext) -> Result<Contents, Refusal> {
     Contents::of(list.as_slice())
 }
 
+/// RAE retains the notice, not the list. A host that reads in pieces keeps the list until its last entry.
+fn after_changed_namespaces(events: &mut Events, command: &Command, _: Vec<u8>, end: usize) {
+    if !command.is_set(RAE) || end >= size_of::<u32>() * events.changed_namespaces.len().min(LIST_LENGTH) {
+        events.changed_namespaces.clear();
+    }
+}
+
 fn effects(context: &LogContext) -> Result<Contents, Refusal> {
     let (profile, mut effects) = (context.profile, Effects::default());
-    for command in offered(profile, [context.set].into_iter()) {
+    for command in offered(profile, sets::with_base(context.set)) {
         effects.admin[usize::from(command.op.code)] = effect::SUPPORTED | command.effects;
     }
-    for command in context.set.io.iter().filter(|_| profile.is_io) {
+    let commands = sets::with_base(context.set).flat_map(|set| set.io);
+    for command in commands.filter(|command| profile.is_io && command.needs.are_met(profile.settings)) {
         effects.io[usize::from(command.op.code)] =
             effect::SUPPORTED | if command.writes { effect::DATA_CHANGE } else { 0 };
     }

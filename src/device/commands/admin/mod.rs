@@ -1,14 +1,15 @@
 //! Admin commands. One table both dispatches them and fills in what the controller advertises;
 //! logs and features have a table each, to the same end.
 //!
-//! May use: `sets`, `context`, `control`, `queue`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`,
-//! `topology`, `reach`, `spec`, `util`.
+//! May use: `sets`, `context`, `control`, `queue`, `connection`, `subsystem`, `media`, `dma`, `diagnostics`,
+//! `options`, `topology`, `reach`, `spec`, `util`.
 
 mod control;
 mod features;
 mod identify;
 mod logs;
 mod namespaces;
+mod placement;
 mod queues;
 
 use crate::device::commands::context::{
@@ -24,6 +25,7 @@ use crate::spec::command::{NSID, OPCODE};
 use crate::spec::logs::effect::INVENTORY_CHANGE;
 use crate::spec::status::{INVALID_FIELD, INVALID_OPCODE};
 use crate::spec::{Command, identify::Controller as Id};
+use crate::topology::Capability;
 
 const TRAPPED: Offered = |profile| profile.is_io && profile.options.doorbells == DoorbellMode::Trapped;
 const GUEST_CONTROL: Offered = |profile| profile.options.guest_control;
@@ -45,18 +47,32 @@ const COMMANDS: &[AdminCommand] = &[
     AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE)
         .with_effects(INVENTORY_CHANGE)
         .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
+    AdminCommand::new(&DIRECTIVE_SEND, placement::send_directive, IO_CONTROLLERS)
+        .advertised(Id::OACS_DIRECTIVES)
+        .needing(Capability::Placement),
+    AdminCommand::new(&DIRECTIVE_RECEIVE, placement::receive_directive, IO_CONTROLLERS)
+        .advertised(Id::OACS_DIRECTIVES)
+        .needing(Capability::Placement),
     AdminCommand::on_queues(&DOORBELL_BUFFER_CONFIG, queues::shadow_doorbells, TRAPPED)
         .advertised(Id::OACS_DOORBELL_BUFFER),
     AdminCommand::new(&CONTROL_SEND, control::send, GUEST_CONTROL).with_effects(INVENTORY_CHANGE),
     AdminCommand::new(&CONTROL_RECEIVE, control::receive, GUEST_CONTROL),
 ];
 
-/// The Base commands and those of `sets`, as far as this controller offers them.
-fn offered(
+/// The Base commands and those of `sets`, as far as this kind of controller can have them.
+fn rows(
     profile: Profile,
     sets: impl Iterator<Item = &'static CommandSet>,
 ) -> impl Iterator<Item = &'static AdminCommand> {
     COMMANDS.iter().chain(sets.flat_map(|set| set.admin)).filter(move |row| (row.offered)(&profile))
+}
+
+/// Those of them that the topology has asked for, where it must.
+fn offered(
+    profile: Profile,
+    sets: impl Iterator<Item = &'static CommandSet>,
+) -> impl Iterator<Item = &'static AdminCommand> {
+    rows(profile, sets).filter(move |row| row.needs.are_met(profile.settings))
 }
 
 /// Runs an admin command. Only one that acts on the queues gets to have them.
@@ -66,8 +82,9 @@ pub fn execute(mut queues: QueueContext, state: &mut AdminState) -> Result<Step,
     let profile = Profile { is_io: controller.is_io(), settings: &subsystem.settings, options: &connection.options };
     let namespaces = connection.namespaces(&queues.admin_queue.snapshot);
     let enabled_sets = sets::supported(profile.settings).filter(|set| namespaces.enables(set.kind));
-    let handler = offered(profile, enabled_sets).find(|row| row.op.code == opcode).map(|row| row.run);
-    match handler {
+    let row = rows(profile, enabled_sets).find(|row| row.op.code == opcode);
+    row.map_or(Ok(()), |row| row.needs.check(profile.settings, INVALID_OPCODE, OPCODE))?;
+    match row.map(|row| row.run) {
         Some(Handler::Queues(run)) => {
             no_nsid(command)?;
             run(&mut queues)

@@ -1,7 +1,8 @@
 //! Namespace Management and Namespace Attachment (Base §5.2.20, §5.2.21).
 
+use super::placement;
 use crate::device::commands::context::AdminContext;
-use crate::device::commands::sets::nvm;
+use crate::device::commands::sets::{self, nvm};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
 use crate::device::subsystem::{ControllerState, Draft, Namespaces, Origin, one_nsid};
@@ -41,8 +42,14 @@ pub fn manage(context: &mut AdminContext) -> Result<Step, Refusal> {
 
 fn create(context: &mut AdminContext) -> Result<Step, Refusal> {
     let command = context.command;
-    ensure!(!command.is_set(CSI), COMMAND_SET_NOT_SUPPORTED, CSI, "only block namespaces can be created this way");
-    let spec = nvm::read_creation(context.bus.fetch(command, PAGE as u64)?)?;
+    let mut kinds = sets::supported(context.profile.settings).map(|set| set.kind).filter(|kind| kind.has_blocks());
+    let Some(kind) = kinds.find(|kind| u64::from(kind.csi()) == command.get(CSI)) else {
+        let cause =
+            "only block namespaces can be created this way, and zoned ones where the topology says zones = true";
+        return Err(refuse!(COMMAND_SET_NOT_SUPPORTED, CSI, "{cause}"));
+    };
+    let data = context.bus.fetch(command, PAGE as u64)?.to_vec();
+    let spec = nvm::read_creation(context, kind, &data)?;
     change(context, "create", None, |draft, now| {
         let (size, free) = (spec.size.unwrap_or(0), now.snapshot.capacity - now.snapshot.used());
         if size > free {
@@ -52,10 +59,12 @@ fn create(context: &mut AdminContext) -> Result<Step, Refusal> {
         let Some(nsid) = (1..=now.max_nsid()).find(|&nsid| now.snapshot.allocated(nsid).is_none()) else {
             return Err(refuse!(NAMESPACE_IDENTIFIER_UNAVAILABLE, NSID, "all {} NSIDs are in use", now.max_nsid()));
         };
+        let asked = (prefix::<crate::spec::nvm::Namespace>(&data).endgid, &prefix(&data));
+        let placement = placement::choose_handles(context, now.snapshot, &spec, asked)?;
         // Unless the topology says otherwise, a group of its own: it reaches nothing.
         let known = draft.topology.groups();
         let group = draft.topology.settings.new_namespace_group.or_else(|| (1..).find(|group| !known.contains(group)));
-        draft.topology.namespaces.insert(nsid, NamespaceSpec { group: group.unwrap_or_default(), ..spec });
+        draft.topology.namespaces.insert(nsid, NamespaceSpec { group: group.unwrap_or_default(), placement, ..spec });
         Ok(nsid)
     })
 }

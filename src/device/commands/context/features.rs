@@ -1,9 +1,9 @@
 //! The values of a controller's features, which a reset returns to their defaults.
 
-use crate::device::connection::{QUEUES, SharedFeatures};
+use crate::device::connection::{Clock, QUEUES, SharedFeatures};
 use crate::device::subsystem::ControllerState;
 use crate::spec::Command;
-use crate::spec::admin::{HostBehavior, THR, TIME};
+use crate::spec::admin::{DULBE, HostBehavior, THR, TIME};
 use crate::util::threads::lock;
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
@@ -20,8 +20,8 @@ pub struct FeatureValues {
     pub power: u32,
     /// Over and under.
     pub thresholds: [u16; 2],
-    /// By NSID, each with the UUID of the namespace that it was set for.
-    pub recovery_times: BTreeMap<u32, ([u8; 16], u32)>,
+    /// By NSID: the UUID of the namespace that it was set for, and the command that set it.
+    pub recovery: BTreeMap<u32, ([u8; 16], Command)>,
     pub write_cache: bool,
     /// The command that last set it.
     pub coalescing: Command,
@@ -29,6 +29,7 @@ pub struct FeatureValues {
     pub atomicity: u32,
     pub events: u32,
     pub behavior: HostBehavior,
+    pub clock: Clock,
 }
 
 impl Default for FeatureValues {
@@ -37,13 +38,14 @@ impl Default for FeatureValues {
             arbitration: BURST_SHIFT.into(),
             power: 0,
             thresholds: [WARNING_KELVINS, 0],
-            recovery_times: BTreeMap::new(),
+            recovery: BTreeMap::new(),
             write_cache: true,
             coalescing: Command::default(),
             uncoalesced: [false; QUEUES],
             atomicity: 0,
             events: 0,
             behavior: HostBehavior::default(),
+            clock: Clock::default(),
         }
     }
 }
@@ -53,7 +55,7 @@ impl FeatureValues {
         KELVINS >= self.thresholds[0] || KELVINS <= self.thresholds[1]
     }
 
-    /// LBAFEE: whether the upper bits of a format index count.
+    /// LBAFEE: whether the upper bits of a format index count, and the wider guards and storage tags may be used.
     pub fn extended_formats(&self) -> bool {
         self.behavior.lbafee != 0
     }
@@ -63,6 +65,12 @@ impl FeatureValues {
         shared.burst.store(1 << (self.arbitration & 7), Relaxed);
         shared.write_cache.store(self.write_cache, Relaxed);
         shared.copy_formats.store(self.behavior.cdfe, Relaxed);
+        shared.extended_formats.store(self.extended_formats(), Relaxed);
+        let strict = self.recovery.iter().filter(|(_, (_, command))| command.is_set(DULBE));
+        let strict: BTreeMap<_, _> = strict.map(|(nsid, (uuid, _))| (*nsid, *uuid)).collect();
+        shared.any_strict.store(!strict.is_empty(), Relaxed);
+        *lock(&shared.strict_namespaces) = strict;
+        *lock(&shared.clock) = self.clock;
         shared.coalescing_entries.store(self.coalescing.get(THR) as u32 + 1, Relaxed);
         shared.coalescing_us.store(self.coalescing.get(TIME) as u32 * 100, Relaxed);
         for (shared, value) in shared.uncoalesced.iter().zip(self.uncoalesced) {

@@ -1,11 +1,16 @@
 //! What I/O commands may touch.
 
 use crate::device::connection::Connection;
+use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::queue::Request;
 use crate::device::storage::{Claiming, Store};
-use crate::device::subsystem::{AllocatedNamespace, Namespace, Namespaces, Tally};
+use crate::device::subsystem::{AllocatedNamespace, Fault, Namespace, Namespaces, Subsystem, Tally};
 use crate::spec::Command;
+use crate::spec::admin::Timestamp;
+use crate::spec::command::NSID;
+use crate::spec::status::INVALID_NAMESPACE_OR_FORMAT;
 use crate::topology::Failure;
+use crate::util::threads::lock;
 use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
@@ -22,10 +27,11 @@ pub struct IoContext<'a> {
     pub namespaces: Namespaces<'a>,
     /// What the command adds to the SMART counters when it completes.
     pub tally: &'a Cell<Tally>,
-    /// The source range at which a fault stops this copy.
+    /// The source range at which a fault stops this copy; for a fused pair, that it fails the second command.
     pub fail_at: Option<(u8, Failure)>,
     /// Whether the handler is being called again, after the sync that it asked for.
     pub synced: bool,
+    corrupted_by: u64,
     /// Handlers get no more of it than the methods give.
     connection: &'a Connection,
 }
@@ -46,8 +52,50 @@ impl<'a> IoContext<'a> {
             tally: Cell::from_mut(&mut request.tally),
             fail_at: request.fail_at,
             synced: request.synced,
+            corrupted_by: request.corrupted_by,
             connection,
         }
+    }
+
+    /// The context of the command that is fused to this one.
+    pub fn for_second(&self, command: &'a Command) -> Self {
+        Self { command, ..*self }
+    }
+
+    /// The fault that is to spoil the command's protection information.
+    #[inline]
+    pub fn corrupting_fault(&self) -> Option<&Fault> {
+        let mut faults = self.namespaces.snapshot.faults.iter();
+        faults.find(|fault| fault.id == self.corrupted_by).map(Arc::as_ref)
+    }
+
+    /// For telling other controllers of what the command has done to the media.
+    pub fn subsystem(&self) -> &Arc<Subsystem> {
+        &self.connection.subsystem
+    }
+
+    pub fn timestamp(&self) -> Timestamp {
+        lock(&self.connection.features.clock).now()
+    }
+
+    /// Whether reading a deallocated block of that namespace is an error (DULBE, in feature 05h).
+    #[inline]
+    pub fn is_strict(&self, namespace: &Namespace) -> bool {
+        let features = &self.connection.features;
+        features.any_strict.load(Ordering::Relaxed)
+            && lock(&features.strict_namespaces).get(&namespace.id) == Some(&namespace.uuid)
+    }
+
+    /// Some formats are closed to a host that has not said that it knows them.
+    #[inline]
+    pub fn check_format_enabled(&self, Namespace { id, format, .. }: &Namespace) -> Result<(), Refusal> {
+        ensure!(
+            !format.needs_extension() || self.connection.features.extended_formats.load(Ordering::Relaxed),
+            INVALID_NAMESPACE_OR_FORMAT,
+            NSID,
+            "namespace {id} is {format}, and the host has not set LBAFEE in feature 16h"
+        );
+        Ok(())
     }
 
     /// Whether the host has left the volatile write cache on (feature 06h).

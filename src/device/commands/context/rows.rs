@@ -2,12 +2,12 @@
 //! says how it is advertised, so the two cannot drift apart.
 
 use super::{AdminContext, FeatureValues, IoContext, Profile, QueueContext};
-use crate::device::diagnostics::Refusal;
+use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::Bus;
 use crate::device::queue::Step;
-use crate::device::subsystem::{Events, Health, Namespace, Namespaces};
-use crate::spec::{Command, Kind, Op};
-use crate::topology::Settings;
+use crate::device::subsystem::{Events, Health, Namespace, Namespaces, Subsystem};
+use crate::spec::{Command, Field, Kind, Op, Status};
+use crate::topology::{Capability, Settings};
 use zerocopy::{Immutable, IntoBytes};
 
 /// Whether a controller has some command, log or feature.
@@ -15,6 +15,28 @@ pub type Offered = fn(&Profile) -> bool;
 
 pub const EVERYWHERE: Offered = |_| true;
 pub const IO_CONTROLLERS: Offered = |profile| profile.is_io;
+
+/// What the topology must ask for, if anything, for a row to count.
+#[derive(Clone, Copy)]
+pub struct Needs(pub Option<Capability>);
+
+impl Needs {
+    #[inline]
+    pub fn are_met(self, settings: &Settings) -> bool {
+        self.0.is_none_or(|capability| settings.has(capability))
+    }
+
+    /// Refuses as if there were no such row, and says which key would bring it.
+    #[inline]
+    pub fn check(self, settings: &Settings, status: Status, field: Field) -> Result<(), Refusal> {
+        match self.0.filter(|_| !self.are_met(settings)) {
+            Some(missing) => {
+                Err(refuse!(status, field, "it is offered only if the topology says {} = true", missing.key()))
+            }
+            None => Ok(()),
+        }
+    }
+}
 
 /// All that an I/O command set adds to a controller.
 pub struct CommandSet {
@@ -24,8 +46,8 @@ pub struct CommandSet {
     pub admin: &'static [AdminCommand],
     pub logs: &'static [Log],
     /// CNS 06h, and CNS 05h for one namespace or for all.
-    pub identify_controller: fn() -> Vec<u8>,
-    pub identify_namespace: fn(Option<&Namespace>) -> Vec<u8>,
+    pub identify_controller: fn(&Settings) -> Vec<u8>,
+    pub identify_namespace: fn(&Settings, Option<&Namespace>) -> Vec<u8>,
 }
 
 type IoHandler = fn(&IoContext, &mut Bus) -> Result<Step, Refusal>;
@@ -37,11 +59,12 @@ pub struct IoCommand {
     pub writes: bool,
     /// Its bits of ONCS.
     pub oncs: u16,
+    pub needs: Needs,
 }
 
 impl IoCommand {
     pub const fn reading(op: &'static Op, run: IoHandler) -> Self {
-        Self { op, run, writes: false, oncs: 0 }
+        Self { op, run, writes: false, oncs: 0, needs: Needs(None) }
     }
 
     pub const fn writing(op: &'static Op, run: IoHandler) -> Self {
@@ -50,6 +73,10 @@ impl IoCommand {
 
     pub const fn advertised(self, oncs: u16) -> Self {
         Self { oncs, ..self }
+    }
+
+    pub const fn needing(self, capability: Capability) -> Self {
+        Self { needs: Needs(Some(capability)), ..self }
     }
 }
 
@@ -71,15 +98,16 @@ pub struct AdminCommand {
     /// Its effects in log 05h, and its bit of OACS.
     pub effects: u32,
     pub oacs: u16,
+    pub needs: Needs,
 }
 
 impl AdminCommand {
     pub const fn new(op: &'static Op, run: AdminHandler, offered: Offered) -> Self {
-        Self { op, run: Handler::Admin(run), offered, effects: 0, oacs: 0 }
+        Self { op, run: Handler::Admin(run), offered, effects: 0, oacs: 0, needs: Needs(None) }
     }
 
     pub const fn on_queues(op: &'static Op, run: QueueHandler, offered: Offered) -> Self {
-        Self { op, run: Handler::Queues(run), offered, effects: 0, oacs: 0 }
+        Self { op, run: Handler::Queues(run), offered, effects: 0, oacs: 0, needs: Needs(None) }
     }
 
     pub const fn with_effects(self, effects: u32) -> Self {
@@ -89,6 +117,10 @@ impl AdminCommand {
     pub const fn advertised(self, oacs: u16) -> Self {
         Self { oacs, ..self }
     }
+
+    pub const fn needing(self, capability: Capability) -> Self {
+        Self { needs: Needs(Some(capability)), ..self }
+    }
 }
 
 /// For the reader of a log page, which has no guest memory: it gives the whole page, and Get Log
@@ -97,6 +129,7 @@ pub struct LogContext<'a> {
     pub command: &'a Command,
     pub profile: Profile<'a>,
     pub namespaces: Namespaces<'a>,
+    pub subsystem: &'a Subsystem,
     pub health: &'a Health,
     pub events: &'a Events,
     pub features: &'a FeatureValues,
@@ -131,11 +164,28 @@ pub struct Log {
     pub of_namespace: bool,
     /// Whether each command set has a page of its own, which the CSI selects.
     pub per_set: bool,
+    pub needs: Needs,
+    /// What a read does to the log, once its event has been cleared or retained. It is given the page, and the byte of
+    /// it at which the read ended.
+    pub after: fn(&mut Events, &Command, Vec<u8>, usize),
 }
 
 impl Log {
     pub const fn new(id: u8, read: LogReader) -> Self {
-        Self { id, read, offered: EVERYWHERE, indexed: |_| false, of_namespace: false, per_set: false }
+        Self {
+            id,
+            read,
+            offered: EVERYWHERE,
+            indexed: |_| false,
+            of_namespace: false,
+            per_set: false,
+            needs: Needs(None),
+            after: |_, _, _, _| {},
+        }
+    }
+
+    pub const fn needing(self, capability: Capability) -> Self {
+        Self { offered: IO_CONTROLLERS, needs: Needs(Some(capability)), ..self }
     }
 
     pub const fn per_set(id: u8, read: LogReader) -> Self {

@@ -4,11 +4,13 @@ use super::INLINE_BYTES;
 use super::copier::Copier;
 use crate::device::commands::context::IoContext;
 use crate::device::diagnostics::Refusal;
+use crate::device::media::Blocks;
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::{Claiming, StoreError};
 use crate::device::subsystem::{Filters, Namespace};
 use crate::spec::nvm::SourceRange;
 use crate::spec::status::INVALID_FIELD;
+use crate::topology::Failure;
 use crate::util::threads::Work;
 use std::sync::atomic::AtomicBool;
 
@@ -29,19 +31,27 @@ impl<'a> Source<'a> {
     }
 }
 
+impl Source<'_> {
+    /// Once it has been checked, and for a namespace with blocks.
+    pub fn blocks(&self) -> Blocks {
+        let format = self.namespace.format;
+        Blocks { first: format.blocks(self.start as u64), count: format.blocks(self.length) }
+    }
+}
+
 pub struct CheckedCopy<'a> {
     /// The source ranges as the host wrote them, in our own memory.
-    pub(super) list: &'a [u8],
-    pub(super) descriptor_format: u8,
+    pub list: &'a [u8],
+    pub descriptor_format: u8,
     /// Where it starts in the command's namespace, and how much it writes there, in bytes.
     pub destination: u64,
     pub total: u64,
     /// The destination is written in whole multiples of this.
-    pub(super) unit: u64,
+    pub unit: u64,
     /// Those of all its namespaces.
     pub filters: Filters,
     /// How the polling thread may claim all of them, if it may.
-    pub(super) claiming: Option<Claiming<'static>>,
+    pub claiming: Option<Claiming<'static>>,
 }
 
 impl CheckedCopy<'_> {
@@ -54,13 +64,24 @@ impl CheckedCopy<'_> {
         })
     }
 
+    /// What it writes, where the destination has blocks.
+    pub fn blocks(&self, io: &IoContext) -> Blocks {
+        let format = io.namespace.format;
+        Blocks { first: format.blocks(self.destination), count: format.blocks(self.total) }
+    }
+
+    /// The range at which a fault stops it.
+    #[inline]
+    pub fn fail_at(&self, io: &IoContext) -> Option<(u8, Failure)> {
+        let last_range = || (SourceRange::list(self.list, self.descriptor_format).len() - 1) as u8;
+        io.fail_at.map(|(range, failure)| (range.min(last_range()), failure))
+    }
+
     /// A short copy in memory is done at once. A worker does any other, and also takes over one
     /// that meets blocks which another command has claimed.
     #[inline]
     pub(super) fn run(&self, io: &IoContext) -> Result<Step, Refusal> {
-        let last_range = || (SourceRange::list(self.list, self.descriptor_format).len() - 1) as u8;
-        let fail_at = io.fail_at.map(|(range, failure)| (range.min(last_range()), failure));
-        let mut copier = Copier::new(self.destination, self.unit, fail_at);
+        let mut copier = Copier::new(self.destination, self.unit, self.fail_at(io));
         if let Some(claiming) = self.claiming
             && self.total <= INLINE_BYTES
         {

@@ -4,11 +4,12 @@
 //! ours is that of [`Stage`].
 
 use super::copy::{CheckedCopy, Source};
+use super::copy_formats::{check_descriptors, check_pair};
 use crate::device::commands::context::IoContext;
 use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
 use crate::device::dma::Bus;
 use crate::device::storage::Claiming;
-use crate::device::subsystem::{AllocatedNamespace, Filters};
+use crate::device::subsystem::{AllocatedNamespace, Filters, Namespace};
 use crate::spec::command::PRP1;
 use crate::spec::nvm::{DESFMT, SourceRange};
 use crate::spec::reachability::Characteristics;
@@ -55,9 +56,12 @@ enum Stage {
 pub fn check_copy<'a>(io: &IoContext, bus: &'a mut Bus, rules: &CopyRules) -> Result<CheckedCopy<'a>, Refusal> {
     let format = io.command.get(DESFMT) as u8;
     check_descriptor_format(io, rules, format)?;
+    if io.namespace.format.is_protected() {
+        check_descriptors(io.namespace, format)?;
+    }
     let list = bus.fetch(io.command, SourceRange::list_length(io.command))?;
     let (filters, claiming) = (io.namespace.filters, io.claiming(&io.namespace.store));
-    let mut checker = Checker { io, rules, format, earliest: None, filters, claiming };
+    let mut checker = Checker { io, rules, format, earliest: None, filters, claiming, first_is_protected: false };
     let mut total = 0;
     for (index, range) in SourceRange::list(list, format).enumerate() {
         if let Some(source) = checker.find_source(index, &range) {
@@ -95,6 +99,8 @@ struct Checker<'a> {
     /// Those of every namespace so far, and how the polling thread may claim them all.
     filters: Filters,
     claiming: Option<Claiming<'static>>,
+    /// Of the first range's source, which decides what becomes of the protection of all.
+    first_is_protected: bool,
 }
 
 /// `reject!(checker, STAGE, STATUS, "cause")` notes a refusal, and goes on.
@@ -178,10 +184,8 @@ impl<'a> Checker<'a> {
                 "range {index} has {counted} bytes, and the limit is {limit}"
             );
         }
-        if between_blocks && theirs != ours {
-            let (theirs, ours) = (theirs.block_size(), ours.block_size());
-            let status = INCOMPATIBLE_NAMESPACE_OR_FORMAT;
-            reject!(self, Format, status, "range {index}: namespace {nsid} has blocks of {theirs} bytes, not {ours}");
+        if theirs.metadata | ours.metadata != 0 || theirs.block_size() != ours.block_size() || self.first_is_protected {
+            self.check_format(index, namespace);
         }
         if start + u128::from(length) > namespace.size.into() {
             let status = if from_memory { self.rules.out_of_bounds } else { LBA_OUT_OF_RANGE };
@@ -191,6 +195,19 @@ impl<'a> Checker<'a> {
             reject!(self, Total, INVALID_FIELD, "range {index}: a memory address and a length are multiples of 4");
         }
         counted
+    }
+
+    /// For all but two plain namespaces with blocks of one size.
+    #[inline(never)]
+    fn check_format(&mut self, index: usize, source: &Namespace) {
+        let is_protected = source.format.is_protected();
+        self.first_is_protected |= index == 0 && is_protected;
+        let checked = check_pair(self.io, source, is_protected == self.first_is_protected)
+            .and_then(|()| check_descriptors(source, self.format))
+            .and_then(|()| self.io.check_format_enabled(source));
+        if let Err(refusal) = checked {
+            self.note(Stage::Format, || refusal.about(format_args!("range {index}")));
+        }
     }
 
     /// Checks what depends on the total.

@@ -6,29 +6,21 @@ use super::{CheckedCopy, transfer, zero};
 use crate::device::commands::context::IoContext;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::Bus;
+use crate::device::media::Blocks;
 use crate::device::queue::{Direction, Step};
 use crate::device::subsystem::{Filters, Namespace, Tally};
-use crate::spec::nvm::{DatasetRange, SLBA};
-use crate::spec::status::LBA_OUT_OF_RANGE;
+use crate::spec::command::OPCODE;
+use crate::spec::nvm::DatasetRange;
+use crate::spec::status::INVALID_OPCODE;
+use crate::spec::{Command, zoned};
 use std::iter::once;
 
-/// A range of blocks that lies inside its namespace.
-#[derive(Clone, Copy)]
-pub struct Blocks {
-    pub first: u64,
-    pub count: u64,
-}
-
-impl Blocks {
-    #[inline]
-    pub fn check(namespace: &Namespace, first: u64, count: u64) -> Result<Self, Refusal> {
-        let blocks = namespace.blocks();
-        if first.checked_add(count).is_none_or(|end| end > blocks) {
-            let refusal = refuse!(LBA_OUT_OF_RANGE, SLBA, "{count} blocks from {first} do not fit in its {blocks}");
-            return Err(refusal.lba(first));
-        }
-        Ok(Self { first, count })
-    }
+/// What Zone Management Send asks for.
+pub struct ZoneOrder {
+    pub action: zoned::Action,
+    /// None with Select All.
+    pub zone: Option<u32>,
+    pub extension: Vec<u8>,
 }
 
 /// The ranges of a Dataset Management command, all inside its namespace.
@@ -38,7 +30,7 @@ pub struct BlockRanges<'a>(&'a [u8]);
 impl<'a> BlockRanges<'a> {
     pub fn check(namespace: &Namespace, list: &'a [u8]) -> Result<Self, Refusal> {
         for Blocks { first, count } in Self(list).iter() {
-            Blocks::check(namespace, first, count)?;
+            namespace.range(first, count)?;
         }
         Ok(Self(list))
     }
@@ -58,6 +50,12 @@ pub enum Operation<'a> {
     Deallocate(BlockRanges<'a>),
     Copy(&'a CheckedCopy<'a>),
     Flush,
+    /// The blocks are counted from the zone's start, as only the zone knows where they will go.
+    Append(Blocks, &'a mut Bus),
+    /// It has the Compare with it, and the context is that of the Write.
+    CompareAndWrite(Blocks, &'a Command, &'a mut Bus),
+    WriteUncorrectable(Blocks),
+    ManageZones(ZoneOrder),
 }
 
 impl Operation<'_> {
@@ -82,6 +80,12 @@ impl Operation<'_> {
             Operation::Copy(copy) => copy.run(io),
             // Without a filter that caches, there is nothing to flush.
             Operation::Flush => Step::DONE,
+            Operation::Append(..)
+            | Operation::CompareAndWrite(..)
+            | Operation::WriteUncorrectable(_)
+            | Operation::ManageZones(_) => {
+                Err(refuse!(INVALID_OPCODE, OPCODE, "a plain namespace has no such command"))
+            }
         }
     }
 }

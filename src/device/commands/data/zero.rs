@@ -1,4 +1,4 @@
-//! Clearing ranges of a namespace: Write Zeroes, deallocation, Format NVM and Memory Fill.
+//! Clearing ranges of a namespace: Write Zeroes, deallocation and Memory Fill.
 
 use super::INLINE_BYTES;
 use crate::device::commands::context::IoContext;
@@ -33,14 +33,14 @@ pub fn zero(io: &IoContext, ranges: impl Iterator<Item = (u64, u64)> + Clone) ->
     Ok(Step::job(job.weighing(weight).needing([io.namespace], INVALID_FIELD)))
 }
 
-/// Clears a range of any length, on a worker. It skips the holes of an image.
-pub fn clear(store: &Store, mut offset: u64, length: u64, cancel: &AtomicBool) -> Result<(), Refusal> {
+/// Clears a range of any length, on a worker. It skips what is blank already.
+fn clear(store: &Store, mut offset: u64, length: u64, cancel: &AtomicBool) -> Result<(), Refusal> {
     let end = offset + length;
     while offset < end {
         check_cancelled(cancel)?;
         let cut = (offset + 1).next_multiple_of(STRIDE).min(end);
         store.zero(Claiming::Wait(cancel), offset, cut - offset)?;
-        offset = if cut < end { cut.max(store.next_data(cut) / STRIDE * STRIDE) } else { end };
+        offset = if cut < end { cut.max(store.next_data(cut, end) / STRIDE * STRIDE) } else { end };
     }
     Ok(())
 }

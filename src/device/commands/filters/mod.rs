@@ -3,9 +3,13 @@
 //! Each such feature is a file or a folder here, a line in [`FILTERS`], and a bit that
 //! `Filters::of` sets. A namespace with no bit set goes straight to its store.
 //!
-//! May use: `data`, `context`, `queue`, `subsystem`, `diagnostics`, `spec`, `util`.
+//! May use: `data`, `context`, `queue`, `subsystem`, `media`, `storage`, `dma`, `diagnostics`, `topology`, `spec`,
+//! `util`.
 
 mod page_cache;
+mod placement;
+mod staged;
+mod zones;
 
 use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{Filter, Next, Operation};
@@ -14,8 +18,13 @@ use crate::device::queue::Step;
 use crate::device::subsystem::Filters;
 
 /// In the order in which they see an operation: the one nearest to the host comes first.
-/// `page_cache` may have a command's handler called again, and those before it then see it twice.
-static FILTERS: &[Filter] = &[Filter { bit: Filters::PAGE_CACHE, run: page_cache::run }];
+/// `page_cache` may have a command's handler called again, so any before it would see that twice.
+static FILTERS: &[Filter] = &[
+    Filter { bit: Filters::PAGE_CACHE, run: page_cache::run },
+    Filter { bit: Filters::PLACEMENT, run: placement::run },
+    Filter { bit: Filters::ZONES, run: zones::run },
+    Filter { bit: Filters::STAGED, run: staged::run },
+];
 
 /// Does an operation whose ranges have been checked. A copy goes through the filters of its sources
 /// as well as those of its destination, so that each can hold it to its own rules.
@@ -24,6 +33,7 @@ static FILTERS: &[Filter] = &[Filter { bit: Filters::PAGE_CACHE, run: page_cache
 pub fn run(io: &IoContext, operation: Operation) -> Result<Step, Refusal> {
     let filters = match &operation {
         Operation::Copy(copy) => copy.filters,
+        Operation::CompareAndWrite(..) => io.namespace.filters.with(Filters::STAGED),
         _ => io.namespace.filters,
     };
     if filters == Filters::NONE { operation.perform(io) } else { Next { table: FILTERS, filters }.run(io, operation) }

@@ -3,7 +3,7 @@
 
 use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{Next, Operation};
-use crate::device::diagnostics::Refusal;
+use crate::device::diagnostics::{Blame, Refusal};
 use crate::device::queue::{Job, Step, Touches, sync_all};
 use crate::spec::nvm::FUA;
 use crate::util::threads::Work;
@@ -12,18 +12,27 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
     // There is none where only the sources of a copy are on images.
     let Some(syncer) = io.namespace.store.syncer() else { return next.run(io, operation) };
     let (forced, cache_is_off) = (io.command.is_set(FUA), !io.has_write_cache());
+    let must_sync_first = match operation {
+        Operation::Read(..) | Operation::Compare(..) | Operation::Verify(_) => forced,
+        Operation::CompareAndWrite(_, compare, _) => compare.is_set(FUA),
+        _ => false,
+    };
     let writes_through = match operation {
         Operation::Flush => return Step::after_sync([syncer.clone()], Ok(0)),
         // With FUA, data must come from the medium. So the command first syncs, and is then run again.
-        Operation::Read(..) | Operation::Compare(..) | Operation::Verify(_) if forced && !io.synced => {
+        _ if must_sync_first && !io.synced => {
             let syncer = syncer.clone();
             let sync = move |cancel: &_| sync_all(&[syncer], cancel).map(|()| Step::Run { synced: true });
             return Ok(Step::job(Job::new(Work::Sync, Touches::Nothing, sync)));
         }
         Operation::Read(..) | Operation::Compare(..) | Operation::Verify(_) => false,
-        Operation::Write(..) | Operation::WriteZeroes(_) | Operation::Copy(_) => forced || cache_is_off,
-        // Dataset Management has no FUA bit.
-        Operation::Deallocate(_) => cache_is_off,
+        Operation::Write(..)
+        | Operation::WriteZeroes(_)
+        | Operation::Copy(_)
+        | Operation::Append(..)
+        | Operation::CompareAndWrite(..) => forced || cache_is_off,
+        // These have no FUA bit.
+        Operation::Deallocate(_) | Operation::WriteUncorrectable(_) | Operation::ManageZones(_) => cache_is_off,
     };
     if !writes_through {
         return next.run(io, operation);
@@ -32,6 +41,9 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
     Step::then(next.run(io, operation), move |outcome| match outcome {
         // Dword 0 of a failed copy vouches for the ranges before it. Any other failure vouches for nothing.
         Err(refusal) if refusal.result == 0 => Err(refusal),
-        outcome => Step::after_sync([syncer], outcome),
+        // Of a fused pair, it is the write that is not synced.
+        outcome => Step::then(Step::after_sync([syncer], outcome), |synced| {
+            synced.map(Step::Done).map_err(|refusal| refusal.blame(Blame::Second))
+        }),
     })
 }

@@ -1,13 +1,14 @@
 //! The I/O command sets, a folder each, and the dispatch of an I/O command to one of them.
 //!
-//! May use: `filters`, `data`, `context`, `queue`, `connection`, `subsystem`, `programs`, `storage`, `dma`,
-//! `diagnostics`, `topology`, `spec`, `util`.
+//! May use: `filters`, `data`, `context`, `queue`, `connection`, `subsystem`, `programs`, `media`, `storage`,
+//! `dma`, `diagnostics`, `topology`, `spec`, `util`.
 
 mod compute;
 mod memory;
 pub mod nvm;
+mod zoned;
 
-use crate::device::commands::context::{CommandSet, IoContext};
+use crate::device::commands::context::{CommandSet, IoCommand, IoContext};
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::{Bus, Table};
@@ -23,9 +24,22 @@ use crate::topology::Settings;
 fn command_set(kind: Kind) -> &'static CommandSet {
     match kind {
         Kind::Block => &nvm::SET,
+        Kind::Zoned => &zoned::SET,
         Kind::Memory => &memory::SET,
         Kind::Compute => &compute::SET,
     }
+}
+
+/// The set, and the one that it extends: zoned namespaces have the NVM command set's commands and logs too.
+#[inline]
+pub fn with_base(set: &'static CommandSet) -> impl Iterator<Item = &'static CommandSet> {
+    [set].into_iter().chain((set.kind == Kind::Zoned).then_some(&nvm::SET))
+}
+
+#[inline]
+fn find_row(kind: Kind, opcode: u8) -> Option<&'static IoCommand> {
+    let find = |set: &'static CommandSet| set.io.iter().find(|row| row.op.code == opcode);
+    find(command_set(kind)).or_else(|| with_base(command_set(kind)).find_map(find))
 }
 
 pub fn all() -> impl Iterator<Item = &'static CommandSet> {
@@ -66,9 +80,10 @@ impl Executor for IoCommands {
         }
         let allocated = namespaces.active(one_nsid(command)?)?;
         let namespace = &*allocated.namespace;
-        let Some(row) = command_set(namespace.kind).io.iter().find(|row| row.op.code == opcode) else {
+        let Some(row) = find_row(namespace.kind, opcode) else {
             return Err(refuse!(INVALID_OPCODE, OPCODE, "a {} namespace has no command {opcode:02X}h", namespace.kind));
         };
+        row.needs.check(&connection.subsystem.settings, INVALID_OPCODE, OPCODE)?;
         if row.writes {
             if namespace.read_only && !nvm::only_hints(command) {
                 namespace.check_writable()?;
@@ -78,5 +93,20 @@ impl Executor for IoCommands {
             }
         }
         (row.run)(&IoContext::new(connection, namespaces, allocated, request), bus)
+    }
+
+    fn execute_fused(
+        connection: &Connection,
+        snapshot: &Snapshot,
+        bus: &mut Bus,
+        first: &mut Request,
+        second: &Command,
+    ) -> Result<Step, Refusal> {
+        let namespaces = connection.namespaces(snapshot);
+        let allocated = namespaces.active(one_nsid(&first.command)?)?;
+        if let Some(syncer) = allocated.namespace.store.syncer() {
+            connection.controller.will_write(syncer);
+        }
+        nvm::blocks::compare_and_write(&IoContext::new(connection, namespaces, allocated, first), second, bus)
     }
 }

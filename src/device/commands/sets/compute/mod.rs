@@ -29,8 +29,8 @@ pub static SET: CommandSet = CommandSet {
         Log::of_namespace(LOG_RANGE_SETS, manage::range_sets_log),
         Log::of_namespace(LOG_TYPES, manage::types_log),
     ],
-    identify_controller: || VERSION.as_bytes().into(),
-    identify_namespace,
+    identify_controller: |_| VERSION.as_bytes().into(),
+    identify_namespace: |_, namespace| identify_namespace(namespace),
 };
 
 fn identify_namespace(_: Option<&Namespace>) -> Vec<u8> {

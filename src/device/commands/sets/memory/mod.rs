@@ -32,8 +32,8 @@ pub static SET: CommandSet = CommandSet {
     ],
     admin: &[],
     logs: &[],
-    identify_controller: || VERSION.as_bytes().into(),
-    identify_namespace,
+    identify_controller: |_| VERSION.as_bytes().into(),
+    identify_namespace: |_, namespace| identify_namespace(namespace),
 };
 
 fn identify_namespace(namespace: Option<&Namespace>) -> Vec<u8> {

@@ -1,84 +1,86 @@
-//! A block namespace's format: how it is reported, chosen at creation, and changed by Format NVM.
+//! A block namespace's format: how it is chosen at creation, and changed by Format NVM.
 
-use super::blocks::{MAX_COPY_BLOCKS, MAX_RANGE_BLOCKS};
 use crate::device::commands::context::AdminContext;
-use crate::device::commands::data::{MAX_RANGES, clear};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::device::media::{Blocks, Ledger};
 use crate::device::queue::{Job, Step, Touches};
-use crate::device::subsystem::{Namespace, Origin};
-use crate::spec::admin::{LBAFL, LBAFU, PI, SES};
+use crate::device::storage::Claiming;
+use crate::device::subsystem::{Namespace, Origin, Subsystem};
+use crate::spec::admin::{LBAFL, LBAFU, MSET, PI, PIL, SES};
 use crate::spec::command::{NSID, PRP1};
-use crate::spec::nvm::{self, LbaFormat};
 use crate::spec::status::*;
-use crate::spec::{BROADCAST, Kind, prefix};
-use crate::topology::{BlockFormat, NamespaceSpec};
+use crate::spec::{BROADCAST, Kind, nvm, prefix};
+use crate::topology::{BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::threads::Work;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::sync::Arc;
-use zerocopy::IntoBytes;
 
-fn has_blocks(namespace: &Namespace) -> Result<(), Refusal> {
+/// Those that the subsystem offers, by index.
+pub fn formats(settings: &Settings) -> &'static [BlockFormat] {
+    if settings.has(Capability::MetadataFormats) { &BlockFormat::ALL } else { &BlockFormat::ALL[..BlockFormat::PLAIN] }
+}
+
+pub(super) fn has_blocks(namespace: &Namespace) -> Result<(), Refusal> {
     let Namespace { id, kind, .. } = namespace;
     ensure!(kind.has_blocks(), INVALID_COMMAND_SET, NSID, "namespace {id} is a {kind} namespace, and has no blocks");
     Ok(())
 }
 
-/// CNS 00h and 11h: of one namespace, or what all have in common.
-pub fn identify_namespace(namespace: Option<&Namespace>) -> Result<Vec<u8>, Refusal> {
-    let mut data = nvm::Namespace { nlbaf: BlockFormat::ALL.len() as u8 - 1, ..nvm::Namespace::default() };
-    for (entry, format) in data.lbaf.iter_mut().zip(BlockFormat::ALL) {
-        *entry = LbaFormat { lbads: format.block_shift(), ..LbaFormat::default() };
-    }
-    if let Some(namespace) = namespace {
-        has_blocks(namespace)?;
-        data = nvm::Namespace {
-            nsze: namespace.blocks(),
-            ncap: namespace.blocks(),
-            nuse: namespace.blocks(),
-            flbas: namespace.format.index() as u8,
-            nmic: namespace.shared.into(),
-            dlfeat: nvm::Namespace::DLFEAT,
-            nvmcap: u128::from(namespace.size).to_le_bytes(),
-            mssrl: MAX_RANGE_BLOCKS,
-            mcl: MAX_COPY_BLOCKS,
-            msrc: (MAX_RANGES - 1) as u8,
-            nsattr: namespace.read_only.into(),
-            ..data
-        };
-    }
-    Ok(data.as_bytes().into())
+fn check_enabled(context: &AdminContext, format: BlockFormat) -> Result<(), Refusal> {
+    let is_enabled = !format.needs_extension() || context.state.features.extended_formats();
+    ensure!(is_enabled, INVALID_NAMESPACE_OR_FORMAT, LBAFL, "{format} needs the host to set LBAFEE in feature 16h");
+    Ok(())
 }
 
-fn chosen_format(index: usize, protection: u8) -> Result<BlockFormat, Refusal> {
-    ensure!(protection == 0, INVALID_FORMAT, PI, "protection information is not supported");
-    BlockFormat::ALL.get(index).copied().ok_or_else(|| {
-        refuse!(INVALID_FORMAT, LBAFL, "there is no format {index}: 0 has 512-byte blocks, and 1 has 4096")
-    })
+/// `settings` are as in DPS: the protection type, and above it whether that comes first in the metadata.
+fn chosen_format(context: &AdminContext, index: usize, settings: u8, extended: bool) -> Result<BlockFormat, Refusal> {
+    let (offered, protection) = (formats(context.profile.settings), settings & nvm::Namespace::DPS_TYPE);
+    let (key, last) = (Capability::MetadataFormats.key(), offered.len() - 1);
+    let hint = if offered.len() == BlockFormat::PLAIN {
+        format!("; {key} = true adds those with metadata")
+    } else {
+        String::new()
+    };
+    let Some(&row) = offered.get(index) else {
+        return Err(refuse!(INVALID_FORMAT, LBAFL, "there is no format {index}: they go from 0 to {last}{hint}"));
+    };
+    if protection != 0 {
+        ensure!(protection <= 3, INVALID_FORMAT, PI, "protection type {protection} is reserved");
+        ensure!(row.metadata > 0, INVALID_FORMAT, PI, "format {index} is {row}, with no room for protection{hint}");
+        let is_last = settings & nvm::Namespace::DPS_FIRST == 0;
+        ensure!(is_last, INVALID_FORMAT, PIL, "protection information can only be the last bytes of the metadata");
+    }
+    let format = BlockFormat { protection, extended: extended && row.metadata > 0, ..row };
+    check_enabled(context, format).map(|()| format)
 }
 
-/// The namespace that Namespace Management asks for, still without a group.
-pub fn read_creation(data: &[u8]) -> Result<NamespaceSpec, Refusal> {
-    let asked: nvm::Namespace = prefix(data);
-    let (block, nsze, ncap) = (chosen_format(asked.format(), asked.dps & 7)?.block_size(), asked.nsze, asked.ncap);
+/// The namespace that Namespace Management asks for, still without a group and without placement handles.
+pub fn read_creation(context: &AdminContext, kind: Kind, data: &[u8]) -> Result<NamespaceSpec, Refusal> {
+    let (asked @ nvm::Namespace { nsze, ncap, .. }, more): (_, nvm::Creation) = (prefix(data), prefix(data));
+    let mut format =
+        chosen_format(context, asked.format(), asked.dps, asked.flbas & nvm::Namespace::FLBAS_EXTENDED != 0)?;
+    format.storage_tag_mask &= more.lbstm as u16;
+    let is_sound = nsze > 0 && ncap <= nsze;
+    ensure!(is_sound, INVALID_FIELD, PRP1, "a size of {nsze} blocks and a capacity of {ncap} make no namespace");
+    let is_whole = ncap == nsze;
     ensure!(
-        nsze > 0 && ncap <= nsze,
-        INVALID_FIELD,
-        PRP1,
-        "a size of {nsze} blocks and a capacity of {ncap} make no namespace"
-    );
-    ensure!(
-        ncap == nsze,
+        is_whole,
         THIN_PROVISIONING_NOT_SUPPORTED,
         PRP1,
         "the capacity of {ncap} blocks is less than the size of {nsze}"
     );
-    Ok(NamespaceSpec {
-        kind: Kind::Block,
-        size: Some(nsze.saturating_mul(block)),
-        block_size: Some(block as u32),
+    let size = nsze.saturating_mul(format.block_size());
+    let spec = NamespaceSpec {
+        kind,
+        size: Some(size),
+        block_format: Some(format),
         shared: asked.nmic & 1 != 0,
         ..NamespaceSpec::default()
-    })
+    };
+    if let Some(Err(cause)) = spec.geometry().map(|geometry| geometry.check_size(size)) {
+        return Err(refuse!(INVALID_FIELD, PRP1, "the namespace {cause}"));
+    }
+    Ok(spec)
 }
 
 /// Erases with or without SES.
@@ -91,14 +93,10 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
     };
     ensure!(command.get(SES) <= 1, INVALID_FIELD, SES, "the only secure erase is that of user data");
     let upper = if context.state.features.extended_formats() { command.get(LBAFU) } else { 0 };
-    let format = chosen_format((upper << 4 | command.get(LBAFL)) as usize, command.get(PI) as u8)?;
-    let block = format.block_size();
+    let settings = command.get(PI) as u8 | if command.is_set(PIL) { nvm::Namespace::DPS_FIRST } else { 0 };
+    let format = chosen_format(context, (upper << 4 | command.get(LBAFL)) as usize, settings, command.is_set(MSET))?;
     for namespace in &namespaces {
-        let Namespace { id, size, .. } = **namespace;
-        has_blocks(namespace)?;
-        namespace.check_writable()?;
-        let whole = size.is_multiple_of(block);
-        ensure!(whole, INVALID_FORMAT, LBAFL, "namespace {id} has {size} bytes, which are not whole blocks of {block}");
+        check_formattable(context, namespace, format, &namespaces)?;
     }
     // Polling threads make no claims on a store that has no clone, so they must get to see these.
     let stores: Vec<_> = namespaces.iter().map(|namespace| namespace.store.clone()).collect();
@@ -106,20 +104,99 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
     for syncer in stores.iter().filter_map(|store| store.syncer()) {
         context.controller.will_write(syncer);
     }
-    let what = json!({"verb": "format", "nsid": nsid, "block_size": block, "via": context.controller.name});
+    let mut what =
+        json!({"verb": "format", "nsid": nsid, "block_size": format.block_size(), "via": context.controller.name});
+    if format.metadata > 0 {
+        what["format"] = format.to_string().into();
+    }
     let (subsystem, needed) = (context.subsystem.clone(), namespaces.clone());
     let job = Job::new(Work::Long, Touches::Namespaces, move |cancel| {
-        for (namespace, store) in namespaces.iter().zip(&stores) {
-            clear(store, 0, namespace.size, cancel)?;
+        for namespace in &namespaces {
+            namespace.media().deallocate(Claiming::Wait(cancel), Blocks { first: 0, count: namespace.blocks() })?;
         }
-        subsystem.change(Origin::Guest, what, |draft, now| {
-            // One may have been replaced by another with its NSID meanwhile.
-            let remaining = namespaces.iter().filter(|namespace| now.has(namespace.id, namespace.uuid));
-            draft.formats = remaining.map(|namespace| (namespace.id, format)).collect();
-            Ok::<_, Refusal>(())
-        })?;
+        publish(&subsystem, what, &namespaces, format, Claiming::Wait(cancel))?;
         Step::after_sync(stores.iter().filter_map(|store| store.syncer()).cloned(), Ok(0))
     });
     let weight = needed.len() * size_of::<Namespace>();
     Ok(Step::job(job.weighing(weight).needing(needed.iter().map(Arc::as_ref), INVALID_FIELD)))
+}
+
+/// `all` are the namespaces that the command formats.
+fn check_formattable(
+    context: &AdminContext,
+    namespace: &Namespace,
+    format: BlockFormat,
+    all: &[Arc<Namespace>],
+) -> Result<(), Refusal> {
+    let (Namespace { id, size, format: now, .. }, block, snapshot) =
+        (namespace, format.block_size(), context.namespaces.snapshot);
+    has_blocks(namespace)?;
+    namespace.check_writable()?;
+    if context.command.nsid() != BROADCAST {
+        check_enabled(context, *now)?;
+    }
+    let whole = size.is_multiple_of(block);
+    ensure!(whole, INVALID_FORMAT, LBAFL, "namespace {id} has {size} bytes, which are not whole blocks of {block}");
+    ensure!(
+        format.storage_tag_bits == 0 || format.index() == now.index(),
+        INVALID_NAMESPACE_OR_FORMAT,
+        LBAFL,
+        "namespace {id} is {now}, and only Namespace Management can give it format {}, which has a storage tag",
+        format.index()
+    );
+    if format.metadata > 0
+        && let Err(why) = Ledger::check_place(&namespace.store, &snapshot.topology.namespaces[id])
+    {
+        return Err(refuse!(INVALID_FORMAT, LBAFL, "namespace {id} has no file for metadata: {why}"));
+    }
+    let is_left = |other: &&Arc<Namespace>| all.binary_search_by_key(&other.id, |formatted| formatted.id).is_err();
+    let others = snapshot.all().map(|allocated| &allocated.namespace).filter(|_| !namespace.handles().is_empty());
+    check_sharing(context, namespace.handles(), format, others.filter(is_left))
+}
+
+/// Namespaces that share a reclaim unit handle have one format (NVM §4.1.6).
+pub fn check_sharing<'a>(
+    context: &AdminContext,
+    handles: &[u16],
+    format: BlockFormat,
+    others: impl Iterator<Item = &'a Arc<Namespace>>,
+) -> Result<(), Refusal> {
+    let groups = context.subsystem.endurance_groups.as_ref();
+    if !groups.is_some_and(|groups| groups.is_placing()) {
+        return Ok(());
+    }
+    for other in others.filter(|other| other.format.index() != format.index()) {
+        if let Some(handle) = other.handles().iter().find(|handle| handles.contains(handle)) {
+            let Namespace { id, format: theirs, .. } = &**other;
+            return Err(refuse!(
+                INVALID_FORMAT,
+                LBAFL,
+                "namespace {id} has reclaim unit handle {handle} too, and is {theirs}"
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// Gives the erased namespaces their format. Those that have it when one fails keep it.
+fn publish(
+    subsystem: &Subsystem,
+    what: Value,
+    erased: &[Arc<Namespace>],
+    format: BlockFormat,
+    claiming: Claiming,
+) -> Result<(), Refusal> {
+    let (outcome, _) = subsystem.change(Origin::Guest, what, |draft, now| {
+        // One may have been formatted by another controller meanwhile, or replaced by another with its NSID.
+        let mut remaining =
+            erased.iter().filter_map(|was| now.namespace(was.id).filter(|found| found.uuid == was.uuid));
+        Ok::<_, Refusal>(remaining.try_for_each(|namespace| {
+            let stays = format.index() == namespace.format.index();
+            let storage_tag_mask = if stays { namespace.format.storage_tag_mask } else { format.storage_tag_mask };
+            let (format, spec) = (BlockFormat { storage_tag_mask, ..format }, &now.topology.namespaces[&namespace.id]);
+            draft.formatted.push(Arc::new(namespace.formatted(format, spec, &subsystem.settings, claiming)?));
+            Ok(())
+        }))
+    })?;
+    outcome
 }

@@ -1,21 +1,26 @@
-//! The NVM command set: block namespaces, without metadata or protection information.
+//! The NVM command set: block namespaces, and what zoned ones share with them.
 //!
-//! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `dma`, `diagnostics`, `topology`, `spec`, `util`.
+//! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `media`, `storage`, `dma`, `diagnostics`, `topology`,
+//! `spec`, `util`.
 
 pub mod blocks;
 mod format;
+mod identify;
+mod placement;
 pub mod prefetch;
+mod status;
 
 pub use blocks::{COPY_FORMATS, only_hints};
-pub use format::{identify_namespace, read_creation};
+pub use format::{check_sharing, formats, read_creation};
+pub use identify::identify_namespace;
 
-use crate::device::commands::context::{AdminCommand, CommandSet, IO_CONTROLLERS, IoCommand};
+use crate::device::commands::context::{AdminCommand, CommandSet, IO_CONTROLLERS, IoCommand, Log};
 use crate::spec::Kind;
 use crate::spec::admin::FORMAT_NVM;
 use crate::spec::identify::Controller as Id;
-use crate::spec::logs::effect;
+use crate::spec::logs::{effect, lid};
 use crate::spec::nvm::*;
-use zerocopy::IntoBytes;
+use crate::topology::Capability::{BlockStatus, Placement};
 
 pub static SET: CommandSet = CommandSet {
     kind: Kind::Block,
@@ -29,12 +34,21 @@ pub static SET: CommandSet = CommandSet {
         IoCommand::writing(&WRITE_ZEROES, blocks::write_zeroes).advertised(oncs::WRITE_ZEROES),
         IoCommand::writing(&DATASET_MANAGEMENT, blocks::dataset_management).advertised(oncs::DATASET_MANAGEMENT),
         IoCommand::writing(&COPY, blocks::copy).advertised(Id::ONCS_COPY | Id::ONCS_COPY_SINGLE_ATOMICITY),
+        IoCommand::writing(&WRITE_UNCORRECTABLE, blocks::write_uncorrectable)
+            .advertised(oncs::WRITE_UNCORRECTABLE)
+            .needing(BlockStatus),
+        IoCommand::reading(&MANAGEMENT_RECEIVE, placement::receive).needing(Placement),
+        IoCommand::reading(&MANAGEMENT_SEND, placement::send).needing(Placement),
     ],
-    admin: &[AdminCommand::new(&FORMAT_NVM, format::format, IO_CONTROLLERS)
-        .with_effects(effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE)
-        .advertised(Id::OACS_FORMAT)],
-    logs: &[],
-    identify_controller: || Controller { version: VERSION, ..Controller::default() }.as_bytes().into(),
-    // Without storage tags or extended formats, every field is zero.
-    identify_namespace: |_| Vec::new(),
+    admin: &[
+        AdminCommand::new(&FORMAT_NVM, format::format, IO_CONTROLLERS)
+            .with_effects(effect::DATA_CHANGE | effect::NAMESPACE_CHANGE | effect::ALONE_IN_NAMESPACE)
+            .advertised(Id::OACS_FORMAT),
+        AdminCommand::new(&GET_LBA_STATUS, status::get, IO_CONTROLLERS)
+            .advertised(Id::OACS_LBA_STATUS)
+            .needing(BlockStatus),
+    ],
+    logs: &[Log { after: status::after_log, ..Log::new(lid::LBA_STATUS, status::log).needing(BlockStatus) }],
+    identify_controller: identify::set_controller,
+    identify_namespace: identify::set_namespace,
 };

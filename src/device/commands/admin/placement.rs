@@ -1,0 +1,252 @@
+//! The admin side of Flexible Data Placement (Base §8.1.11): its logs, its two features, the Data Placement directive,
+//! and the placement handles of a new namespace.
+
+use super::features::Query;
+use crate::device::commands::context::{AdminContext, Contents, LogContext};
+use crate::device::commands::sets::nvm;
+use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::device::media::{EnduranceGroup, Membership, SUPPORTED_EVENTS};
+use crate::device::queue::Step;
+use crate::device::subsystem::{Namespaces, Snapshot, Subsystem, one_nsid};
+use crate::spec::admin::{LSI, LSP, NDT, SEL, SV};
+use crate::spec::command::{NSID, PRP1};
+use crate::spec::nvm::Creation;
+use crate::spec::placement::{self, *};
+use crate::spec::status::*;
+use crate::spec::{BROADCAST, Command, Field, Kind};
+use crate::topology::{NamespaceSpec, Placement};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use zerocopy::IntoBytes;
+
+/// The group whose ID is in that field.
+fn group<'a>(subsystem: &'a Subsystem, command: &Command, field: Field) -> Result<&'a EnduranceGroup, Refusal> {
+    let (id, groups) = (command.get(field), subsystem.endurance_groups.as_ref());
+    groups.and_then(|groups| groups.get(id)).ok_or_else(|| {
+        refuse!(INVALID_FIELD, field, "there is no endurance group {id}: 1 has the block namespaces, and 2 the others")
+    })
+}
+
+/// The group of a log, if it is the one that can have placement.
+fn placing_group<'a>(context: &LogContext<'a>) -> Result<&'a EnduranceGroup, Refusal> {
+    let group = group(context.subsystem, context.command, LSI)?;
+    let has_any = group.handles().is_some();
+    ensure!(has_any, INVALID_FIELD, LSI, "endurance group {} has no configuration for placement", group.id);
+    Ok(group)
+}
+
+/// Log 09h.
+pub fn endurance(context: &LogContext) -> Result<Contents, Refusal> {
+    let counts = &group(context.subsystem, context.command, LSI)?.counts;
+    let read = |count: &AtomicU64| u128::from(count.load(Relaxed));
+    let billions = |count| read(count).div_ceil(1_000_000_000);
+    Contents::of(&placement::EnduranceGroup {
+        spare: 100,
+        spare_threshold: 10,
+        units_read: billions(&counts.bytes_read),
+        units_written: billions(&counts.bytes_written),
+        media_units_written: billions(&counts.bytes_written),
+        reads: read(&counts.reads),
+        writes: read(&counts.writes),
+        media_errors: read(&counts.media_errors),
+        error_entries: read(&counts.errors),
+        ..placement::EnduranceGroup::default()
+    })
+}
+
+/// Log 20h, with the one configuration.
+pub fn configurations(context: &LogContext) -> Result<Contents, Refusal> {
+    placing_group(context)?;
+    let handles = [HandleDescriptor { kind: HandleDescriptor::INITIALLY_ISOLATED, ..HandleDescriptor::default() };
+        Placement::HANDLES as usize];
+    let (size, settings) = (size_of::<Configuration>() + size_of_val(&handles), context.profile.settings);
+    let header = ConfigurationsHeader { size: (size_of::<ConfigurationsHeader>() + size) as u32, ..Default::default() };
+    let configuration = Configuration {
+        size: size as u16,
+        attributes: Configuration::VALID | Configuration::VOLATILE_WRITE_CACHE,
+        groups: 1,
+        handles: Placement::HANDLES,
+        max_identifiers: Placement::HANDLES - 1,
+        namespaces: settings.max_nsid,
+        unit_size: settings.reclaim_unit_size,
+        ..Configuration::default()
+    };
+    Contents::of([header.as_bytes(), configuration.as_bytes(), handles.as_bytes()].concat().as_slice())
+}
+
+/// How each reclaim unit handle is used.
+fn usage(snapshot: &Snapshot) -> [Usage; Placement::HANDLES as usize] {
+    let mut usage = [Usage::default(); Placement::HANDLES as usize];
+    for namespace in snapshot.all().map(|allocated| &allocated.namespace) {
+        let is_picked = namespace.membership.as_ref().is_some_and(|membership| membership.is_picked);
+        for &handle in namespace.handles() {
+            usage[usize::from(handle)].attributes =
+                if is_picked { Usage::CONTROLLER_SPECIFIED } else { Usage::HOST_SPECIFIED };
+        }
+    }
+    usage
+}
+
+/// Log 21h.
+pub fn handle_usage(context: &LogContext) -> Result<Contents, Refusal> {
+    let _enabled = group(context.subsystem, context.command, LSI)?.enabled_handles()?;
+    let header = UsageHeader { handles: Placement::HANDLES, ..UsageHeader::default() };
+    Contents::of([header.as_bytes(), usage(context.namespaces.snapshot).as_bytes()].concat().as_slice())
+}
+
+/// Log 22h.
+pub fn statistics(context: &LogContext) -> Result<Contents, Refusal> {
+    let written = group(context.subsystem, context.command, LSI)?.enabled_handles()?.written;
+    Contents::of(&Statistics { host_written: written, media_written: written, ..Statistics::default() })
+}
+
+/// Log 23h.
+pub fn events(context: &LogContext) -> Result<Contents, Refusal> {
+    let handles = group(context.subsystem, context.command, LSI)?.enabled_handles()?;
+    Contents::of(&handles.log(context.command.get(LSP) & HOST_EVENTS != 0))
+}
+
+/// Feature 1Dh, whose value is always saved. Its default is to be disabled.
+pub fn get_enabled(query: &mut Query) -> Result<u32, Refusal> {
+    let is_enabled = group(query.subsystem, query.command, ENDGID)?.handles().is_some_and(|handles| handles.enabled);
+    Ok((is_enabled && query.command.get(SEL) != 1).into())
+}
+
+pub fn set_enabled(context: &mut AdminContext) -> Result<Step, Refusal> {
+    let (command, snapshot) = (context.command, context.subsystem.snapshot());
+    let (group, wanted) = (group(context.subsystem, command, ENDGID)?, command.is_set(FDPE));
+    ensure!(command.is_set(SV), INVALID_FIELD, SV, "feature 1Dh can only be set together with its saved value");
+    let mut handles = group.handles();
+    let is_known = !wanted || (handles.is_some() && !command.is_set(FDPCIDX));
+    ensure!(is_known, INVALID_FIELD, FDPCIDX, "the only configuration is number 0 of endurance group 1");
+    if let Some(handles) = handles.as_mut().filter(|handles| handles.enabled != wanted) {
+        if let Some(member) = snapshot.all().find(|allocated| allocated.namespace.endurance_group() == group.id) {
+            let id = member.namespace.id;
+            return Err(refuse!(
+                COMMAND_SEQUENCE_ERROR,
+                FDPE,
+                "the endurance group must be empty, and has namespace {id}"
+            ));
+        }
+        handles.enable(wanted);
+    }
+    Step::DONE
+}
+
+fn membership<'a>(namespaces: Namespaces<'a>, command: &Command) -> Result<&'a Membership, Refusal> {
+    let membership = namespaces.active(one_nsid(command)?)?.namespace.membership.as_deref();
+    membership.ok_or_else(|| refuse!(INVALID_FIELD, NSID, "there are no endurance groups"))
+}
+
+/// The reclaim unit handle that feature 1Eh is about.
+fn handle(membership: &Membership, command: &Command) -> Result<usize, Refusal> {
+    let (wanted, count) = (command.get(PHNDL) as usize, membership.handles.len());
+    let handle = membership.handles.get(wanted).map(|handle| usize::from(*handle));
+    handle.ok_or_else(|| refuse!(INVALID_FIELD, PHNDL, "there is no placement handle {wanted}: it has {count}"))
+}
+
+pub fn get_events(query: &mut Query) -> Result<u32, Refusal> {
+    let membership = membership(query.namespaces, query.command)?;
+    let handle = membership.group.enabled_handles()?.all[handle(membership, query.command)?];
+    let enabled = [handle.events, 0, handle.saved_events][query.command.get(SEL) as usize];
+    let list: Vec<u8> = (0..).zip(SUPPORTED_EVENTS).flat_map(|(place, kind)| [kind, enabled >> place & 1]).collect();
+    query.bus.deliver(query.command, &list, list.len() as u64)?;
+    Ok(SUPPORTED_EVENTS.len() as u32)
+}
+
+/// A kind of event that the controller never has is passed over.
+pub fn set_events(context: &mut AdminContext) -> Result<Step, Refusal> {
+    let (command, membership) = (context.command, membership(context.namespaces, context.command)?);
+    let kinds = context.bus.fetch(command, command.get(NOET))?;
+    let bits: u8 = (0..).zip(SUPPORTED_EVENTS).map(|(place, kind)| u8::from(kinds.contains(&kind)) << place).sum();
+    let handle = &mut membership.group.enabled_handles()?.all[handle(membership, command)?];
+    handle.events = if command.is_set(FDPEE) { handle.events | bits } else { handle.events & !bits };
+    if command.is_set(SV) {
+        handle.saved_events = handle.events;
+    }
+    Step::DONE
+}
+
+/// Only the Identify directive has operations, one in each direction.
+fn check_operation(command: &Command, known: u64) -> Result<(), Refusal> {
+    let (kind, operation) = (command.get(DIRECTIVE), command.get(DOPER));
+    let is_known = (kind, operation) == (directive::IDENTIFY, known);
+    ensure!(is_known, INVALID_FIELD, DOPER, "directive type {kind:02X}h has no operation {operation:02X}h here");
+    Ok(())
+}
+
+pub fn receive_directive(context: &mut AdminContext) -> Result<Step, Refusal> {
+    const IDENTIFY: u8 = 1 << directive::IDENTIFY;
+    const PLACEMENT: u8 = 1 << directive::DATA_PLACEMENT;
+    check_operation(context.command, directive::RETURN_PARAMETERS)?;
+    let is_directed = membership(context.namespaces, context.command)?.is_directed(context.controller.index);
+    let enabled = IDENTIFY | if is_directed { PLACEMENT } else { 0 };
+    let data = Directives { supported: IDENTIFY | PLACEMENT, enabled, persistent: PLACEMENT, ..Directives::default() };
+    let length = ((context.command.get(NDT) + 1) * 4).min(size_of_val(&data) as u64);
+    context.bus.deliver(context.command, data.as_bytes(), length)?;
+    Step::DONE
+}
+
+pub fn send_directive(context: &mut AdminContext) -> Result<Step, Refusal> {
+    let (command, kind) = (context.command, context.command.get(TDTYPE));
+    check_operation(command, directive::ENABLE)?;
+    ensure!(
+        kind == directive::DATA_PLACEMENT,
+        INVALID_FIELD,
+        TDTYPE,
+        "directive type {kind:02X}h cannot be enabled or disabled"
+    );
+    ensure!(
+        command.nsid() != BROADCAST,
+        INVALID_NAMESPACE_OR_FORMAT,
+        NSID,
+        "placement is enabled for one namespace at a time"
+    );
+    let membership = membership(context.namespaces, command)?;
+    let _enabled = membership.group.enabled_handles()?;
+    membership.direct(context.controller.index, command.is_set(ENDIR));
+    Step::DONE
+}
+
+/// The reclaim unit handles of a namespace that Namespace Management creates (NVM §4.1.6). `endgid` may be 0, for any.
+pub fn choose_handles(
+    context: &AdminContext,
+    snapshot: &Snapshot,
+    spec: &NamespaceSpec,
+    (endgid, asked): (u16, &Creation),
+) -> Result<Placement, Refusal> {
+    let Some(groups) = &context.subsystem.endurance_groups else { return Ok(Placement::Default) };
+    let (kind, home) = (spec.kind, groups.of(spec.kind).id);
+    ensure!(
+        [0, home].contains(&endgid),
+        INVALID_FIELD,
+        PRP1,
+        "a {kind} namespace goes in endurance group {home}, not {endgid}"
+    );
+    if kind != Kind::Block || !groups.is_placing() {
+        return Ok(if kind == Kind::Block { Placement::Picked(0) } else { Placement::Default });
+    }
+    let (usage, refuse) = (usage(snapshot), |why: &str| refuse!(INVALID_PLACEMENT_HANDLE_LIST, PRP1, "{why}"));
+    let find = |attributes| usage.iter().position(|usage| usage.attributes == attributes).map(|handle| handle as u16);
+    let listed =
+        asked.handles.get(..asked.nphndls.into()).ok_or_else(|| refuse("the list has more than 128 handles"))?;
+    for (place, handle) in listed.iter().enumerate() {
+        let why = match usage.get(usize::from(*handle)) {
+            None => "does not exist",
+            Some(usage) if usage.attributes == Usage::CONTROLLER_SPECIFIED => {
+                "is the one that the controller has picked"
+            }
+            Some(_) if listed[..place].contains(handle) => "is listed twice",
+            Some(_) => continue,
+        };
+        return Err(refuse(&format!("reclaim unit handle {handle} {why}")));
+    }
+    let picked = find(Usage::CONTROLLER_SPECIFIED).or_else(|| find(0));
+    let (placement, handles) = match listed {
+        [] => picked
+            .map(|handle| (Placement::Picked(handle), vec![handle]))
+            .ok_or_else(|| refuse("every handle is taken"))?,
+        _ => (Placement::Listed(listed.into()), listed.into()),
+    };
+    nvm::check_sharing(context, &handles, spec.format(), snapshot.all().map(|allocated| &allocated.namespace))?;
+    Ok(placement)
+}

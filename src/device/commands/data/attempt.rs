@@ -1,0 +1,47 @@
+//! Work on a namespace's blocks that a polling thread tries first, and otherwise leaves to a worker.
+
+use super::INLINE_BYTES;
+use crate::device::commands::context::IoContext;
+use crate::device::diagnostics::{Outcome, Refusal};
+use crate::device::queue::{Job, Step, Touches};
+use crate::device::storage::Claiming;
+use crate::device::subsystem::Namespace;
+use crate::spec::status::INVALID_FIELD;
+use crate::util::threads::Work;
+
+/// Gives nothing if the work must wait: for an image, or for blocks that another command has.
+#[inline(always)]
+pub fn now(io: &IoContext, work: impl FnOnce(Claiming) -> Outcome) -> Option<Result<Step, Refusal>> {
+    match work(io.claiming(&io.namespace.store)?) {
+        Err(refusal) if refusal.is_busy => None,
+        outcome => Some(outcome.map(Step::Done)),
+    }
+}
+
+/// The job has a namespace of its own, and with that the clone of the store which makes polling threads claim it.
+pub fn later(
+    io: &IoContext,
+    kind: Work,
+    touches: Touches,
+    work: impl FnOnce(&Namespace, Claiming) -> Outcome + Send + 'static,
+) -> Job {
+    let namespace = io.namespace.clone();
+    Job::new(kind, touches, move |cancel| work(&namespace, Claiming::Wait(cancel)).map(Step::Done))
+}
+
+/// For work that goes over so many bytes without guest memory, and that can start again if it has met another
+/// command. `weight` is the memory that it holds.
+pub fn now_or_later(
+    io: &IoContext,
+    (bytes, weight): (u64, usize),
+    touches: Touches,
+    mut work: impl FnMut(&Namespace, Claiming) -> Outcome + Send + 'static,
+) -> Result<Step, Refusal> {
+    if bytes <= INLINE_BYTES
+        && let Some(step) = now(io, |claiming| work(io.namespace, claiming))
+    {
+        return step;
+    }
+    let job = later(io, Work::for_range(bytes), touches, work);
+    Ok(Step::job(job.weighing(weight).needing([io.namespace], INVALID_FIELD)))
+}

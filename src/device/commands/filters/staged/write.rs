@@ -1,0 +1,114 @@
+//! The writes that bring data from the host: Write, Zone Append, and Compare and Write.
+
+use super::buffers::gather;
+use super::protection::{Corruption, Protection};
+use super::read::Comparison;
+use super::with_batch;
+use crate::device::commands::context::IoContext;
+use crate::device::commands::data::{later, now};
+use crate::device::diagnostics::{Blame, Refusal, ensure};
+use crate::device::dma::Bus;
+use crate::device::media::{Admission, Batch, Blocks, Held};
+use crate::device::queue::{Step, Touches};
+use crate::device::storage::Claiming;
+use crate::device::subsystem::{Namespace, Tally};
+use crate::spec::Command;
+use crate::spec::status::INVALID_PROTECTION_INFORMATION;
+use crate::spec::zoned::PIREMAP;
+use crate::topology::Failure;
+use crate::util::threads::Work;
+
+/// Where a write goes. In a zone it has been given that place, so this is asked for after every other check.
+pub(super) struct Place {
+    pub blocks: Blocks,
+    admission: Option<Admission>,
+}
+
+impl Place {
+    #[inline]
+    pub fn ask(namespace: &Namespace, blocks: Blocks, append: bool) -> Result<Self, Refusal> {
+        let ledger = namespace.ledger.as_ref().filter(|_| blocks.count > 0);
+        let admission = ledger.map(|ledger| Admission::ask(ledger, blocks, append)).transpose()?.flatten();
+        Ok(Self { blocks: admission.as_ref().map_or(blocks, |admission| admission.blocks), admission })
+    }
+
+    /// Stores a piece of it, as [`Held::change`] does.
+    #[inline]
+    pub fn store(&mut self, held: &Held, piece: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
+        let mut change = || held.change(piece, &mut batch.data, &mut batch.records);
+        match &mut self.admission {
+            Some(admission) => admission.store(held, change),
+            None => change(),
+        }
+    }
+}
+
+#[inline]
+pub(super) fn write(io: &IoContext, blocks: Blocks, bus: &mut Bus, append: bool) -> Result<Step, Refusal> {
+    let protection = Protection::of(io.command, io.namespace.format, blocks.first)?;
+    let remaps = append && check_remapping(io)?;
+    with_batch(|batch| {
+        gather(bus, io.command, &protection, blocks.count, batch)?;
+        io.tally.set(Tally::writing(batch.data.len() as u64));
+        protection.generate_or_check(blocks.first, batch)?;
+        let mut place = Place::ask(io.namespace, blocks, append)?;
+        let blocks = place.blocks;
+        if remaps {
+            protection.remap(blocks.first, batch);
+        }
+        Corruption::of(io, blocks.first).apply(&protection, blocks.first, batch);
+        let mut run = move |namespace: &Namespace, claiming: Claiming, batch: &mut Batch| {
+            place.store(&namespace.media().claim_to_write(claiming, blocks)?, blocks, batch)?;
+            Ok(if append { blocks.first } else { 0 })
+        };
+        now(io, |claiming| run(io.namespace, claiming, batch)).unwrap_or_else(|| {
+            let mut batch = batch.clone();
+            let (work, weight) = (Work::for_transfer(batch.data.len()), batch.weight());
+            let job =
+                later(io, work, Touches::Namespaces, move |namespace, claiming| run(namespace, claiming, &mut batch));
+            Ok(Step::job(job.weighing(weight)))
+        })
+    })
+}
+
+/// Says whether a Zone Append's reference tags are to be remapped (ZNS §3.4.1.1).
+fn check_remapping(io: &IoContext) -> Result<bool, Refusal> {
+    let (kind, remaps) = (io.namespace.format.protection, io.command.is_set(PIREMAP));
+    ensure!(kind != 1 || remaps, INVALID_PROTECTION_INFORMATION, PIREMAP, "protection of type 1 needs PIREMAP");
+    ensure!(kind != 3 || !remaps, INVALID_PROTECTION_INFORMATION, PIREMAP, "protection of type 3 takes no PIREMAP");
+    Ok(remaps && kind != 0)
+}
+
+/// Both are done under one claim. What is wrong with the Write counts only if the Compare succeeds.
+pub(super) fn compare_and_write(
+    io: &IoContext,
+    blocks: Blocks,
+    compare: &Command,
+    bus: &mut Bus,
+) -> Result<Step, Refusal> {
+    let comparison = Comparison::gather(io, compare, blocks, bus)?;
+    let (bytes, mut write) = (comparison.theirs.data.len(), Some(prepare_fused_write(io, blocks, bus)));
+    io.tally.set(Tally { write: true, bytes_written: bytes as u32, ..io.tally.get() });
+    let mut run = move |namespace: &Namespace, claiming: Claiming| {
+        let held = namespace.media().claim_to_write(claiming, blocks)?;
+        comparison.run(&held)?;
+        let store = |mut batch: Batch| held.change(blocks, &mut batch.data, &mut batch.records);
+        write.take().map_or(Ok(()), |write| write.and_then(store)).map_err(|refusal| refusal.blame(Blame::Second))?;
+        Ok(0)
+    };
+    now(io, |claiming| run(io.namespace, claiming)).unwrap_or_else(|| {
+        Ok(Step::job(later(io, Work::for_transfer(bytes), Touches::Namespaces, run).weighing(3 * bytes)))
+    })
+}
+
+fn prepare_fused_write(io: &IoContext, blocks: Blocks, bus: &mut Bus) -> Result<Batch, Refusal> {
+    if let Some((_, Failure { status, retry })) = io.fail_at {
+        return Err(Refusal::new(status, "injected by a fault".into()).retry(retry));
+    }
+    io.namespace.check_writable()?;
+    let (protection, mut batch) = (Protection::of(io.command, io.namespace.format, blocks.first)?, Batch::default());
+    gather(bus, io.command, &protection, blocks.count, &mut batch)?;
+    protection.generate_or_check(blocks.first, &mut batch)?;
+    Corruption::of(io, blocks.first).apply(&protection, blocks.first, &mut batch);
+    Ok(batch)
+}

@@ -1,0 +1,205 @@
+//! Reading and writing blocks together with their records.
+
+use super::journal::Change;
+use super::records::{Shelf, stride};
+use super::{Batch, Blocks, Ledger, Mark};
+use crate::device::diagnostics::Refusal;
+use crate::device::storage::{Claim, Claiming, Extent, Store, StoreError};
+use crate::spec::status::FORMAT_IN_PROGRESS;
+use crate::topology::BlockFormat;
+use std::iter::once;
+use std::sync::atomic::Ordering::Relaxed;
+use vm_memory::VolatileSlice;
+
+/// The most bytes that are read or written under one claim. No transfer and no atomic write is longer.
+pub const PIECE: u64 = 2 << 20;
+/// How many blocks are deallocated, or have their marks looked at, under one claim.
+const SWEEP: u64 = 1 << 14;
+
+/// Cuts a range that is longer than `most` blocks at the multiples of that. A shorter one stays whole.
+pub fn pieces(blocks: Blocks, most: u64) -> impl Iterator<Item = Blocks> {
+    let mut first = blocks.first;
+    std::iter::from_fn(move || {
+        let end =
+            if blocks.count <= most { blocks.end() } else { (first + 1).next_multiple_of(most).min(blocks.end()) };
+        let piece = Blocks { first, count: end - first };
+        first = end;
+        (piece.count > 0).then_some(piece)
+    })
+}
+
+/// A namespace's blocks. Without a ledger, each has no metadata and counts as written.
+#[derive(Clone, Copy)]
+pub struct Media<'a> {
+    pub store: &'a Store,
+    pub format: BlockFormat,
+    pub ledger: Option<&'a Ledger>,
+}
+
+/// The right to touch some blocks and their records, until it is dropped.
+pub struct Held<'a> {
+    media: Media<'a>,
+    claim: Claim<&'a Store>,
+}
+
+impl<'a> Media<'a> {
+    #[inline]
+    pub fn new(store: &'a Store, format: BlockFormat, ledger: Option<&'a Ledger>) -> Self {
+        Self { store, format, ledger }
+    }
+
+    #[inline]
+    pub fn claim_to_read(self, claiming: Claiming, blocks: Blocks) -> Result<Held<'a>, Refusal> {
+        self.claim(claiming, Extent::reading(self.format.bytes(blocks.first), self.format.bytes(blocks.count)))
+    }
+
+    #[inline]
+    pub fn claim_to_write(self, claiming: Claiming, blocks: Blocks) -> Result<Held<'a>, Refusal> {
+        self.claim(claiming, Extent::writing(self.format.bytes(blocks.first), self.format.bytes(blocks.count)))
+    }
+
+    /// Long work is a row of claims, so this is also where it learns that its command has ended.
+    #[inline]
+    fn claim(self, claiming: Claiming, extent: Extent) -> Result<Held<'a>, Refusal> {
+        if matches!(claiming, Claiming::Wait(cancel) if cancel.load(Relaxed)) {
+            return Err(Refusal::aborted());
+        }
+        let claim = self.store.claim(claiming, extent)?;
+        if self.ledger.is_some_and(|ledger| ledger.retired.load(Relaxed)) {
+            return Err(Refusal::new(FORMAT_IN_PROGRESS, "the namespace was formatted under it".into()).retry(true));
+        }
+        Ok(Held { media: self, claim })
+    }
+
+    #[inline]
+    fn shelf(self) -> Option<(&'a Ledger, &'a Shelf)> {
+        self.ledger.and_then(|ledger| Some((ledger, ledger.shelf.as_ref()?)))
+    }
+
+    /// The first of these blocks that may have a record, or their end.
+    fn next_record(self, blocks: Blocks) -> u64 {
+        let Some((ledger, shelf)) = self.shelf() else { return blocks.end() };
+        let (offset, length) = ledger.place(blocks);
+        shelf.next_data(offset, offset + length) / stride(self.format) as u64
+    }
+
+    /// Calls `visit` with pieces of a range of any length. Past the first, it leaves out those that `next` says are blank.
+    fn sweep(
+        blocks: Blocks,
+        next: impl Fn(Blocks) -> u64,
+        mut visit: impl FnMut(Blocks) -> Result<bool, Refusal>,
+    ) -> Result<(), Refusal> {
+        let mut rest = blocks;
+        while let Some(piece) = pieces(rest, SWEEP).next()
+            && visit(piece)?
+            && piece.end() < blocks.end()
+        {
+            let after = Blocks { first: piece.end(), count: blocks.end() - piece.end() };
+            let first = after.first.max(next(after) / SWEEP * SWEEP);
+            rest = Blocks { first, count: blocks.end() - first };
+        }
+        Ok(())
+    }
+
+    /// The first of these blocks that may have data or a record, or their end.
+    fn next_in_use(self, blocks: Blocks) -> u64 {
+        // The nearer of the two is looked for in stretches, or each piece would search all the rest for the other.
+        let ahead = Blocks { count: blocks.count.min(SWEEP << 10), ..blocks };
+        let data = self.store.next_data(self.format.bytes(ahead.first), self.format.bytes(ahead.end()));
+        self.format.blocks(data).min(self.next_record(ahead))
+    }
+
+    /// Deallocates a range of any length, each piece under a claim of its own.
+    pub fn deallocate(self, claiming: Claiming, blocks: Blocks) -> Result<(), Refusal> {
+        let clear = |piece| self.claim_to_write(claiming, piece)?.change(piece, &mut [], &mut []).map(|()| true);
+        Self::sweep(blocks, |rest| self.next_in_use(rest), clear)
+    }
+
+    /// Shows `found` each written or uncorrectable block whose mark is `wanted`, for as long as it says to go on.
+    pub fn scan(
+        self,
+        claiming: Claiming,
+        blocks: Blocks,
+        wanted: impl Fn(Mark) -> bool,
+        mut found: impl FnMut(u64) -> bool,
+    ) -> Result<(), Refusal> {
+        let mut batch = Batch::default();
+        let next = |rest: Blocks| if self.shelf().is_some() { self.next_record(rest) } else { rest.first };
+        Self::sweep(blocks, next, |piece| {
+            self.claim_to_read(claiming, piece)?.read_records(piece, &mut batch)?;
+            Ok((piece.first..).zip(batch.marks()).all(|(block, mark)| !wanted(mark) || found(block)))
+        })
+    }
+}
+
+impl Held<'_> {
+    /// A block that is not written reads as zeros, with protection information that turns its checks off.
+    #[inline]
+    pub fn read(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
+        let format = self.media.format;
+        batch.data.resize(format.bytes(blocks.count) as usize, 0);
+        self.claim.read(format.bytes(blocks.first), once(VolatileSlice::from(&mut batch.data[..])))?;
+        self.read_records(blocks, batch)?;
+        if format.is_protected() {
+            let (stride, end) = (stride(format), usize::from(format.metadata));
+            for record in batch.records.chunks_exact_mut(stride).filter(|record| Mark::of(record) == Mark::Unwritten) {
+                record[end - format.guard.tuple_size()..end].fill(0xff);
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn read_records(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
+        batch.prepare_records(self.media.format, blocks.count, Mark::Written);
+        if let Some((ledger, shelf)) = self.media.shelf() {
+            shelf.read(ledger.place(blocks).0, &mut batch.records).map_err(StoreError::Reading)?;
+        }
+        Ok(())
+    }
+
+    /// Deallocates a range of any length under this one claim.
+    pub fn deallocate(&self, blocks: Blocks) -> Result<(), Refusal> {
+        let clear = |piece| self.change(piece, &mut [], &mut []).map(|()| true);
+        Media::sweep(blocks, |rest| self.media.next_in_use(rest), clear)
+    }
+
+    /// Stores a piece, all of whose blocks have one mark. With no data they get zeros, and with no records they are
+    /// deallocated.
+    #[inline]
+    pub fn change(&self, blocks: Blocks, data: &mut [u8], records: &mut [u8]) -> Result<(), Refusal> {
+        let format = self.media.format;
+        let (offset, length) = (format.bytes(blocks.first), format.bytes(blocks.count));
+        let store_data = |data: &mut [u8]| match data {
+            [] => self.claim.zero(offset, length),
+            data => self.claim.write(offset, once(VolatileSlice::from(data))),
+        };
+        let Some((ledger, shelf)) = self.media.shelf() else { return Ok(store_data(data)?) };
+        let (at, records_length) = ledger.place(blocks);
+        let marks_bad = !records.is_empty() && Mark::of(records) == Mark::Uncorrectable;
+        let were_bad = if ledger.uncorrectable() > 0 { self.count_uncorrectable(blocks)? } else { 0 };
+        if let (Some(file), Shelf::File(_, start)) = (&ledger.file, shelf) {
+            if marks_bad {
+                file.expect_uncorrectable().map_err(StoreError::Writing)?;
+            }
+            let change = Change { offset, length, data, records_offset: start + at, records_length, records };
+            file.journal.commit(self.media.store, &self.claim, change)?;
+        } else {
+            let stored = if records.is_empty() { shelf.zero(at, records_length) } else { shelf.write(at, records) };
+            stored.map_err(StoreError::Writing)?;
+            store_data(data)?;
+        }
+        let are_bad = if marks_bad { blocks.count } else { 0 };
+        if are_bad != were_bad {
+            ledger.uncorrectable.fetch_add(are_bad.wrapping_sub(were_bad), Relaxed);
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn count_uncorrectable(&self, blocks: Blocks) -> Result<u64, Refusal> {
+        let mut batch = Batch::default();
+        self.read_records(blocks, &mut batch)?;
+        Ok(batch.marks().filter(|mark| *mark == Mark::Uncorrectable).count() as u64)
+    }
+}

@@ -1,0 +1,164 @@
+//! A namespace's records and zones in one format, and how they are opened and renewed.
+
+use super::records::{Shelf, stride};
+use super::state_file::{StateFile, records_start};
+use super::{Blocks, Mark, Media, Shape, Zones};
+use crate::device::diagnostics::Refusal;
+use crate::device::storage::{Claiming, Store};
+use crate::topology::{BlockFormat, NamespaceSpec};
+use crate::util::ram::Ram;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+/// It is touched only under a claim on the namespace's store, whose blocks it describes.
+pub struct Ledger {
+    pub(super) shape: Shape,
+    /// None where no command could tell one record from another.
+    pub(super) shelf: Option<Shelf>,
+    pub(super) file: Option<Arc<StateFile>>,
+    pub zones: Option<Zones>,
+    /// How many blocks are marked so.
+    pub(super) uncorrectable: AtomicU64,
+    /// Whether Format NVM has put another in its place.
+    pub(super) retired: AtomicBool,
+}
+
+impl Ledger {
+    /// Comes before an image is opened, which would make a missing or empty one look like the right one.
+    pub fn check_leftover(spec: &NamespaceSpec) -> io::Result<()> {
+        let is_gone = |image: &Path| image.metadata().map_or(true, |found| found.is_file() && found.len() == 0);
+        match spec.state_path() {
+            Some(path) if spec.size.is_some() && spec.file.as_deref().is_some_and(is_gone) && path.exists() => Err(
+                about(&path, io::Error::other("it is left over from an image that is gone; delete it to start afresh")),
+            ),
+            _ => Ok(()),
+        }
+    }
+
+    /// For a namespace that is being opened, which is `shape` by its topology. Gives None if it keeps only bytes.
+    /// With `marks`, commands can tell which blocks were written.
+    pub fn open(store: &Store, spec: &NamespaceSpec, shape: Shape, marks: bool) -> io::Result<Option<Self>> {
+        let Some((image, path)) = store.image().zip(spec.state_path()) else {
+            return Self::in_memory(shape, marks, spec.read_only);
+        };
+        let open = || {
+            if let Some((file, format)) = StateFile::open(&path, store, &shape, spec.adopt)? {
+                return Self::on_file(store, Arc::new(file), Shape { format, ..shape }, spec.read_only).map(Some);
+            }
+            let is_wanted = shape.needs_its_file() || marks || spec.atomics.unit.is_some();
+            let has_data = !image.is_new && store.next_data(0, shape.size) < shape.size;
+            if shape.needs_its_file() && (spec.read_only || (has_data && !spec.adopt)) {
+                return Err(io::Error::other(if spec.read_only {
+                    "it is missing, and none is made for a read_only namespace"
+                } else {
+                    "it is missing; put it back, or say adopt_image = true to make a new one for the data as it is"
+                }));
+            }
+            if !is_wanted || spec.read_only {
+                return Ok(None);
+            }
+            let file = Self::create_file(store, spec, &shape)?;
+            Self::on_file(store, file, shape, false).map(Some)
+        };
+        open().map_err(|error| about(&path, error))
+    }
+
+    /// Fails if the topology gives a state file no place.
+    pub fn check_place(store: &Store, spec: &NamespaceSpec) -> io::Result<()> {
+        if store.image().is_some_and(|image| image.is_device()) && spec.state_file.is_none() {
+            return Err(io::Error::other("a block device needs the key state_file for it"));
+        }
+        Ok(())
+    }
+
+    fn create_file(store: &Store, spec: &NamespaceSpec, shape: &Shape) -> io::Result<Arc<StateFile>> {
+        Self::check_place(store, spec)?;
+        let (image, path) = store.image().zip(spec.state_path()).ok_or(io::ErrorKind::Unsupported)?;
+        StateFile::create(&path, store, image, shape, spec.format()).map(Arc::new)
+    }
+
+    fn new(shape: Shape, shelf: Option<Shelf>, file: Option<Arc<StateFile>>, read_only: bool) -> io::Result<Self> {
+        let zones = shape.geometry.map(|geometry| Zones::open(shape, geometry, file.clone(), read_only)).transpose()?;
+        Ok(Self { shape, shelf, file, zones, uncorrectable: 0.into(), retired: false.into() })
+    }
+
+    fn in_memory(shape: Shape, marks: bool, read_only: bool) -> io::Result<Option<Self>> {
+        let shelf =
+            (marks || shape.format.metadata > 0).then(|| Ram::new(shape.records())).transpose()?.map(Shelf::Ram);
+        (shelf.is_some() || shape.geometry.is_some()).then(|| Self::new(shape, shelf, None, read_only)).transpose()
+    }
+
+    fn on_file(store: &Store, file: Arc<StateFile>, shape: Shape, read_only: bool) -> io::Result<Self> {
+        let (shelf, must_count) =
+            (Shelf::File(file.file.clone(), records_start(&shape)), file.may_have_uncorrectable());
+        let ledger = Self::new(shape, Some(shelf), Some(file), read_only)?;
+        if must_count {
+            let (media, all) =
+                (Media::new(store, shape.format, Some(&ledger)), Blocks { first: 0, count: shape.blocks() });
+            let count = |_| ledger.uncorrectable.fetch_add(1, Relaxed) < u64::MAX;
+            let counted = media.scan(Claiming::Alone, all, |mark| mark == Mark::Uncorrectable, count);
+            counted.map_err(|refusal| io::Error::other(refusal.cause.clone()))?;
+        }
+        Ok(ledger)
+    }
+
+    /// For Format NVM, once the namespace has been erased: the ledger that is to replace `old`.
+    /// From then on, a command that still has the old one is refused.
+    pub fn renew(
+        old: Media,
+        spec: &NamespaceSpec,
+        shape: Shape,
+        marks: bool,
+        claiming: Claiming,
+    ) -> Result<Option<Self>, Refusal> {
+        if old.ledger.is_none() && shape.format.metadata == 0 {
+            return Ok(None);
+        }
+        let _held = old.claim_to_write(claiming, Blocks { first: 0, count: old.format.blocks(shape.size) })?;
+        let renew = || match old.ledger.and_then(|ledger| Some((ledger.shape, ledger.file.clone()?))) {
+            Some((was, file)) => {
+                file.reformat(&was, &shape)?;
+                Self::on_file(old.store, file, shape, false).map(Some)
+            }
+            None if !old.store.is_image() => Self::in_memory(shape, marks, false),
+            None => {
+                let file = Self::create_file(old.store, spec, &shape)?;
+                // Where the image cannot have holes, its zeros have been taken for data.
+                file.reformat(&shape, &shape)?;
+                Self::on_file(old.store, file, shape, false).map(Some)
+            }
+        };
+        let new = renew().map_err(|error| Refusal::from(crate::device::storage::StoreError::Writing(error)))?;
+        if let Some(ledger) = old.ledger {
+            ledger.retired.store(true, Relaxed);
+        }
+        Ok(new)
+    }
+
+    /// Format NVM may have left an image in another than the topology's.
+    pub fn format(&self) -> BlockFormat {
+        self.shape.format
+    }
+
+    /// Whether it knows which blocks were written.
+    pub fn has_marks(&self) -> bool {
+        self.shelf.is_some()
+    }
+
+    pub fn uncorrectable(&self) -> u64 {
+        self.uncorrectable.load(Relaxed)
+    }
+
+    /// Where those blocks' records are on the shelf, as an offset and a length.
+    #[inline]
+    pub(super) fn place(&self, blocks: Blocks) -> (u64, u64) {
+        let stride = stride(self.shape.format) as u64;
+        (blocks.first * stride, blocks.count * stride)
+    }
+}
+
+fn about(path: &Path, error: io::Error) -> io::Error {
+    io::Error::other(format!("its state file {}: {error}", path.display()))
+}

@@ -1,0 +1,134 @@
+//! The zone state machine, and the open and active resources that limit it (ZNS §2.1.1.3, §2.1.1.4).
+
+use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::spec::nvm::SLBA;
+use crate::spec::zoned::State::{self, *};
+use crate::spec::zoned::*;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+#[derive(Clone, Default)]
+pub struct Zone {
+    pub state: State,
+    /// The blocks below its write pointer.
+    pub written: u64,
+    /// Empty if it has none.
+    pub extension: Arc<[u8]>,
+    /// Differs after each reset, so that a write can tell that its place is gone.
+    pub(super) life: u64,
+}
+
+#[derive(Default)]
+pub(super) struct ZoneTable {
+    /// Only those that are not empty, so that a vast namespace costs nothing until it is used.
+    zones: BTreeMap<u32, Zone>,
+    /// By the value of each state but Empty, the zones that are in it.
+    by_state: [BTreeSet<u32>; 16],
+    lives: u64,
+    /// 0 for no limit.
+    max_open: usize,
+    max_active: usize,
+    /// Where there is a state file, the zones that it does not have as they are.
+    pub unsaved: Option<BTreeSet<u32>>,
+}
+
+impl ZoneTable {
+    pub fn new(max_open: u32, max_active: u32) -> Self {
+        Self { max_open: max_open as usize, max_active: max_active as usize, ..Self::default() }
+    }
+
+    pub fn get(&self, index: u32) -> Option<&Zone> {
+        self.zones.get(&index)
+    }
+
+    pub fn state(&self, index: u32) -> State {
+        self.get(index).map_or(Empty, |zone| zone.state)
+    }
+
+    pub fn in_state(&self, state: State) -> &BTreeSet<u32> {
+        &self.by_state[state as usize]
+    }
+
+    fn open(&self) -> usize {
+        self.in_state(ImplicitlyOpen).len() + self.in_state(ExplicitlyOpen).len()
+    }
+
+    /// Puts a zone in a state, whatever the limits, and gives it for its other attributes to be set.
+    pub fn set(&mut self, index: u32, state: State) -> Option<&mut Zone> {
+        let was = self.state(index);
+        if let Some(unsaved) = &mut self.unsaved {
+            unsaved.insert(index);
+        }
+        if was != state {
+            self.by_state[was as usize].remove(&index);
+            self.by_state[state as usize].extend((state != Empty).then_some(index));
+            self.lives += 1;
+        }
+        if state == Empty {
+            self.zones.remove(&index);
+            return None;
+        }
+        let zone = self.zones.entry(index).or_insert_with(|| Zone { life: self.lives, ..Zone::default() });
+        zone.state = state;
+        Some(zone)
+    }
+
+    /// Finds the resources for a zone to take an open or an active state. To open one more than it may, the
+    /// controller closes the lowest that was opened implicitly.
+    pub fn make_room(&mut self, index: u32, state: State) -> Result<(), Refusal> {
+        let (was, Self { max_open, max_active, .. }) = (self.state(index), &*self);
+        let active = self.open() + self.in_state(Closed).len();
+        let has_active = was.is_active() || *max_active == 0 || active < *max_active;
+        ensure!(has_active, TOO_MANY_ACTIVE_ZONES, SLBA, "zone {index} would be active, and {max_active} are already");
+        if state.is_open() && !was.is_open() && *max_open != 0 && self.open() >= *max_open {
+            let Some(&other) = self.in_state(ImplicitlyOpen).first() else {
+                return Err(refuse!(
+                    TOO_MANY_OPEN_ZONES,
+                    SLBA,
+                    "zone {index} would be open, and {max_open} were opened explicitly"
+                ));
+            };
+            self.set(other, Closed);
+        }
+        Ok(())
+    }
+
+    /// The state that an action on one zone leads to.
+    pub fn target(&self, index: u32, action: Action) -> Result<State, Refusal> {
+        match (action, self.state(index)) {
+            (Action::Close, ImplicitlyOpen | ExplicitlyOpen | Closed) | (Action::SetExtension, Empty) => Ok(Closed),
+            (Action::Finish, Empty | ImplicitlyOpen | ExplicitlyOpen | Closed | Full) => Ok(Full),
+            (Action::Open, Empty | ImplicitlyOpen | ExplicitlyOpen | Closed) => Ok(ExplicitlyOpen),
+            (Action::Reset, Empty | ImplicitlyOpen | ExplicitlyOpen | Closed | Full) => Ok(Empty),
+            (Action::Offline, ReadOnly | Offline) => Ok(Offline),
+            (_, state) => Err(refuse!(
+                INVALID_ZONE_STATE_TRANSITION,
+                ZSA,
+                "zone {index} is {}, and so cannot take the action {action:?}",
+                state.name()
+            )),
+        }
+    }
+
+    /// The states of the zones that an action takes with Select All. Opening is for all of them, or for none.
+    pub fn selected_by(&self, action: Action) -> Result<&'static [State], Refusal> {
+        let (wanted, most) = (self.open() + self.in_state(Closed).len(), self.max_open);
+        let fits = action != Action::Open || most == 0 || wanted <= most || self.in_state(Closed).is_empty();
+        ensure!(fits, TOO_MANY_OPEN_ZONES, SELECT_ALL, "{wanted} zones would be open, and the limit is {most}");
+        Ok(match action {
+            Action::Close => &[ImplicitlyOpen, ExplicitlyOpen],
+            Action::Finish => &[ImplicitlyOpen, ExplicitlyOpen, Closed],
+            Action::Open => &[Closed],
+            Action::Reset => &[ImplicitlyOpen, ExplicitlyOpen, Closed, Full],
+            Action::Offline => &[ReadOnly],
+            Action::SetExtension => &[],
+        })
+    }
+
+    /// Gives an active zone the state that it has when the power comes on.
+    pub fn settle(&mut self, index: u32) {
+        if let Some(zone) = self.get(index).filter(|zone| zone.state.is_active()) {
+            self.set(index, if zone.written == 0 && zone.extension.is_empty() { Empty } else { Closed });
+        }
+    }
+}

@@ -1,0 +1,308 @@
+//! A zoned namespace's zones: which reads and writes they allow, and what is done to them.
+//!
+//! A write gets its place at once, in the order of submission, and its blocks are stored later. The state file gets a
+//! zone's write pointer before the blocks below it, and a reset after they are gone: no data ever lies past a pointer.
+
+use super::state_file::StateFile;
+use super::zone_table::{Zone, ZoneTable};
+use super::{Blocks, Held, Ledger, Media, Shape};
+use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
+use crate::device::storage::{Claiming, StoreError};
+use crate::spec::nvm::{NLB, SLBA};
+use crate::spec::status::INVALID_FIELD;
+use crate::spec::zoned::*;
+use crate::topology::Geometry;
+use crate::util::threads::lock;
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Mutex};
+
+pub struct Zones {
+    shape: Shape,
+    pub geometry: Geometry,
+    /// In blocks.
+    pub size: u64,
+    pub capacity: u64,
+    table: Mutex<ZoneTable>,
+    /// Locked while zones are written to it, so that an older entry cannot follow a newer one.
+    file: Option<Mutex<Arc<StateFile>>>,
+}
+
+impl Zones {
+    /// The zones of a write-protected namespace cannot be active, and so are full.
+    pub(super) fn open(
+        shape: Shape,
+        geometry: Geometry,
+        file: Option<Arc<StateFile>>,
+        read_only: bool,
+    ) -> io::Result<Self> {
+        let mut table = ZoneTable::new(geometry.max_open, geometry.max_active);
+        for (index, stored) in
+            file.iter().map(|file| file.read_zones(&shape, &geometry)).next().transpose()?.unwrap_or_default()
+        {
+            if let Some(zone) = table.set(index, stored.state) {
+                *zone = Zone { life: zone.life, ..stored };
+            }
+            table.settle(index);
+            if read_only && table.state(index).is_active() {
+                table.set(index, State::Full);
+            }
+        }
+        table.unsaved = file.as_ref().map(|_| Default::default());
+        let (size, capacity) = (shape.format.blocks(geometry.size), shape.format.blocks(geometry.capacity));
+        Ok(Self { shape, geometry, size, capacity, table: Mutex::new(table), file: file.map(Mutex::new) })
+    }
+
+    pub fn count(&self) -> u32 {
+        self.shape.zones() as u32
+    }
+
+    #[inline]
+    pub fn index(&self, block: u64) -> u32 {
+        (block / self.size) as u32
+    }
+
+    pub fn start(&self, index: u32) -> u64 {
+        u64::from(index) * self.size
+    }
+
+    /// The zone that starts with that block.
+    pub fn starting_at(&self, block: u64) -> Result<u32, Refusal> {
+        let size = self.size;
+        ensure!(block.is_multiple_of(size), INVALID_FIELD, SLBA, "no zone starts at block {block}: each has {size}");
+        Ok(self.index(block))
+    }
+
+    /// Where the next write to the zone with that block would go.
+    pub fn pointer(&self, block: u64) -> u64 {
+        let index = self.index(block);
+        self.start(index) + lock(&self.table).get(index).map_or(0, |zone| zone.written)
+    }
+
+    pub fn count_in(&self, state: State) -> usize {
+        let table = lock(&self.table);
+        match state {
+            State::Empty => {
+                self.count() as usize - State::ALL.map(|state| table.in_state(state).len()).iter().sum::<usize>()
+            }
+            _ => table.in_state(state).len(),
+        }
+    }
+
+    /// The first zone in that state that has one of these blocks.
+    pub fn find(&self, state: State, blocks: Blocks) -> Option<u32> {
+        let last = (blocks.count > 0).then(|| self.index(blocks.end() - 1))?;
+        lock(&self.table).in_state(state).range(self.index(blocks.first)..=last).next().copied()
+    }
+
+    pub fn check_online(&self, blocks: Blocks) -> Result<(), Refusal> {
+        match self.find(State::Offline, blocks) {
+            Some(index) => Err(refuse!(ZONE_IS_OFFLINE, SLBA, "zone {index} is offline").lba(blocks.first)),
+            None => Ok(()),
+        }
+    }
+
+    pub fn check_readable(&self, blocks: Blocks) -> Result<(), Refusal> {
+        self.check_online(blocks)?;
+        let (first, last) = (self.index(blocks.first), self.index(blocks.end() - 1));
+        let allowed = first == last || self.geometry.read_across;
+        ensure!(allowed, ZONE_BOUNDARY_ERROR, NLB, "it spans zones {first} to {last}, and read_across_zones is false");
+        Ok(())
+    }
+
+    /// Shows `visit` each of these zones. The table is locked meanwhile, so they must be few.
+    pub fn visit(&self, indexes: Range<u32>, mut visit: impl FnMut(Descriptor, &[u8])) {
+        let (table, empty) = (lock(&self.table), Zone::default());
+        for index in indexes {
+            let (Zone { state, written, extension, .. }, start) =
+                (table.get(index).unwrap_or(&empty), self.start(index));
+            let descriptor = Descriptor {
+                kind: Descriptor::SEQUENTIAL_WRITE_REQUIRED,
+                state: (*state as u8) << 4,
+                attributes: if extension.is_empty() { 0 } else { Descriptor::EXTENSION_VALID },
+                capacity: self.capacity,
+                start,
+                pointer: if *state == State::Empty || state.is_active() { start + written } else { u64::MAX },
+                ..Descriptor::default()
+            };
+            visit(descriptor, extension);
+        }
+    }
+
+    /// Writes the zones that have changed to the state file. The claim says that it is still this ledger's.
+    fn save(&self, _: &Held) -> Result<(), Refusal> {
+        let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
+        let unsaved = lock(&self.table).unsaved.replace(Default::default()).unwrap_or_default();
+        for &index in &unsaved {
+            let zone = lock(&self.table).get(index).cloned().unwrap_or_default();
+            if let Err(error) = file.write_zone(&self.shape, index, &zone) {
+                lock(&self.table).unsaved.get_or_insert_default().extend(unsaved.range(index..));
+                return Err(StoreError::Writing(error).into());
+            }
+        }
+        Ok(())
+    }
+
+    /// Does an action to one zone. `extension` is for the action that sets it.
+    pub fn manage(
+        &self,
+        media: Media,
+        claiming: Claiming,
+        index: u32,
+        action: Action,
+        extension: &[u8],
+    ) -> Result<(), Refusal> {
+        // An adopted image may have data past a zone's capacity.
+        let whole = Blocks { first: self.start(index), count: self.size };
+        let held = media
+            .claim_to_write(claiming, if action == Action::Reset { whole } else { Blocks { count: 1, ..whole } })?;
+        if action == Action::Reset {
+            let table = lock(&self.table);
+            table.target(index, action)?;
+            let is_used = table.state(index) != State::Empty;
+            drop(table);
+            if is_used {
+                held.deallocate(whole)?;
+            }
+        }
+        let mut table = lock(&self.table);
+        let state = table.target(index, action)?;
+        if state.is_active() {
+            table.make_room(index, state)?;
+        }
+        if let Some(zone) = table.set(index, state).filter(|_| action == Action::SetExtension) {
+            zone.extension = extension.into();
+        }
+        drop(table);
+        self.save(&held)
+    }
+
+    /// Does an action to every zone that it selects. One that leaves such a state meanwhile is passed over.
+    pub fn manage_all(&self, media: Media, claiming: Claiming, action: Action) -> Result<(), Refusal> {
+        let (states, mut from) = (lock(&self.table).selected_by(action)?, 0);
+        let next = |from| {
+            let table = lock(&self.table);
+            states.iter().filter_map(|state| table.in_state(*state).range(from..).next().copied()).min()
+        };
+        while let Some(index) = next(from) {
+            match self.manage(media, claiming, index, action, &[]) {
+                Err(refusal) if refusal.status != INVALID_ZONE_STATE_TRANSITION => return Err(refusal),
+                _ => from = index + 1,
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes a zone read-only or offline, as failing media would. Says whether that is a change.
+    pub fn fail(&self, media: Media, claiming: Claiming, index: u32, state: State) -> Result<bool, Refusal> {
+        let held = media.claim_to_write(claiming, Blocks { first: self.start(index), count: 1 })?;
+        let mut table = lock(&self.table);
+        let was = table.state(index);
+        ensure!(
+            was != State::Offline || state == was,
+            ZONE_IS_OFFLINE,
+            SLBA,
+            "zone {index} is offline until Format NVM"
+        );
+        table.set(index, state);
+        drop(table);
+        self.save(&held).map(|()| was != state)
+    }
+
+    /// What the loss of power does: open zones are closed. The state file need not be told, as opening it does the same.
+    pub fn power_down(&self) {
+        for state in [State::ImplicitlyOpen, State::ExplicitlyOpen, State::Closed] {
+            let indexes = lock(&self.table).in_state(state).clone();
+            for index in indexes {
+                lock(&self.table).settle(index);
+            }
+        }
+    }
+}
+
+/// A write's place in its zone. If it is dropped before anything was stored, the place is given back, unless
+/// something else has happened to the zone since.
+pub struct Admission {
+    ledger: Arc<Ledger>,
+    pub blocks: Blocks,
+    life: u64,
+    /// The zone's state before the write, and after it. None once a part of the write has been stored.
+    undo: Option<(State, State)>,
+}
+
+impl Admission {
+    /// Moves the write pointer over these blocks; for an append, over as many from wherever it is.
+    /// Gives None for a namespace without zones.
+    pub fn ask(ledger: &Arc<Ledger>, blocks: Blocks, append: bool) -> Result<Option<Self>, Refusal> {
+        let Some(zones) = &ledger.zones else { return Ok(None) };
+        let (index, Blocks { first, count }) = (zones.index(blocks.first), blocks);
+        let refuse = |status, why: String| Err(refuse!(status, SLBA, "zone {index} {why}").lba(first));
+        let mut table = lock(&zones.table);
+        let (was, written) = table.get(index).map_or((State::Empty, 0), |zone| (zone.state, zone.written));
+        let (pointer, room) = (zones.start(index) + written, zones.capacity - written);
+        match was {
+            State::Full => return refuse(ZONE_IS_FULL, "is full".into()),
+            State::ReadOnly => return refuse(ZONE_IS_READ_ONLY, "is read-only".into()),
+            State::Offline => return refuse(ZONE_IS_OFFLINE, "is offline".into()),
+            _ if !append && first != pointer => {
+                let side = if first < pointer { "behind" } else { "ahead of" };
+                let why = format!("has its write pointer at block {pointer}, and block {first} is {side} it");
+                return refuse(ZONE_INVALID_WRITE, why).map_err(|refusal| refusal.check(Check::WriteNotAtPointer));
+            }
+            _ if count > room => {
+                return refuse(ZONE_BOUNDARY_ERROR, format!("has room for {room} blocks, not {count}"));
+            }
+            _ => {}
+        }
+        let open = if was.is_open() { was } else { State::ImplicitlyOpen };
+        if open != was {
+            table.make_room(index, open)?;
+        }
+        let state = if count == room { State::Full } else { open };
+        let life = table.set(index, state).map_or(0, |zone| {
+            zone.written += count;
+            zone.life
+        });
+        Ok(Some(Self {
+            ledger: ledger.clone(),
+            blocks: Blocks { first: pointer, count },
+            life,
+            undo: Some((was, state)),
+        }))
+    }
+
+    /// Stores a piece of the write. If the zone has been reset since, the write came before that, and is gone with it.
+    pub fn store(&mut self, held: &Held, store: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
+        let Some(zones) = &self.ledger.zones else { return store() };
+        if lock(&zones.table).get(zones.index(self.blocks.first)).is_none_or(|zone| zone.life != self.life) {
+            return Ok(());
+        }
+        let stored = zones.save(held).and_then(|()| store());
+        // Only a full disk is known to have left the blocks as they were.
+        if stored.as_ref().is_err_and(|refusal| refusal.status == crate::spec::status::CAPACITY_EXCEEDED) {
+            self.give_back();
+            let _ = self.ledger.zones.as_ref().map(|zones| zones.save(held));
+        }
+        self.undo = None;
+        stored
+    }
+
+    fn give_back(&mut self) {
+        let Some((zones, (was, became))) = self.ledger.zones.as_ref().zip(self.undo.take()) else { return };
+        let (index, mut table) = (zones.index(self.blocks.first), lock(&zones.table));
+        let ours = (self.life, became, self.blocks.end() - zones.start(index));
+        if table.get(index).is_some_and(|zone| (zone.life, zone.state, zone.written) == ours)
+            && (!was.is_active() || table.make_room(index, was).is_ok())
+            && let Some(zone) = table.set(index, was)
+        {
+            zone.written -= self.blocks.count;
+        }
+    }
+}
+
+impl Drop for Admission {
+    #[inline]
+    fn drop(&mut self) {
+        self.give_back();
+    }
+}
