@@ -9,9 +9,10 @@ build() {
     local program
     say "fetching the tests' tools into $CACHE, once"
     prepare_apt "The tests need Debian's packages."
-    unpack "$1" install --download-only virtme-ng udev zstd
+    unpack "$1" install --download-only virtme-ng udev zstd btrfs-progs
     (cd "$1/usr/lib/x86_64-linux-gnu" && ln -s systemd/libsystemd-shared-*.so .)
-    for program in usr/bin/udevadm usr/lib/systemd/systemd-udevd usr/sbin/modprobe usr/sbin/depmod usr/bin/zstd; do
+    for program in usr/bin/udevadm usr/lib/systemd/systemd-udevd usr/sbin/modprobe usr/sbin/depmod usr/bin/zstd \
+        usr/sbin/mkfs.btrfs; do
         wrap "$1" $program
     done
     wrap "$1" usr/bin/file '' 'MAGIC="$tree/usr/lib/file/magic.mgc"'
@@ -21,4 +22,4 @@ build() {
     done
 }
 
-cached test-tools-1 build
+cached test-tools-2 build

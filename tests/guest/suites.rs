@@ -4,7 +4,13 @@ use super::*;
 
 #[track_caller]
 fn suite(kernel: &str, options: &[&str], name: &str, cases: usize) {
-    let out = passes(vm(options).args(["--kernel", kernel, "--", "sh", &format!("guest-tests/{name}.sh")]));
+    suite_with(kernel, options, name, &[], cases);
+}
+
+#[track_caller]
+fn suite_with(kernel: &str, options: &[&str], name: &str, arguments: &[&str], cases: usize) {
+    let script = format!("guest-tests/{name}.sh");
+    let out = passes(vm(options).args(["--kernel", kernel, "--", "sh", &script]).args(arguments));
     assert_eq!(out.lines().filter(|it| it.starts_with("ok ")).count(), cases, "{out}");
 }
 
@@ -36,6 +42,14 @@ macro_rules! on_kernel {
             #[test]
             fn computational() {
                 suite(KERNEL, &["topologies/computational.toml", "--add", "programs/filter.o"], "computational", 6);
+            }
+
+            /// Only the newer kernel has write streams.
+            #[test]
+            fn formats() {
+                let (tools, cases) = (test_tools(), if KERNEL == "stable" { 23 } else { 24 });
+                let tools = tools.to_str().unwrap();
+                suite_with(KERNEL, &["topologies/formats.toml", "--share", tools], "formats", &[tools], cases);
             }
         }
     )*};
