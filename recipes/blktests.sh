@@ -31,6 +31,8 @@ in_guest() {
         printf '#!/bin/sh\n%s "$@" | sed "s/%s/%s/"\n' "$(command -v uname)" "$real" "$shown" >/.nvreach/bin/uname
         chmod +x /.nvreach/bin/uname
     fi
+    # The zbd tests ask for this scheduler as "deadline", a name by which Linux cannot find its module.
+    modprobe -q mq-deadline 2>/dev/null
     echo 'blktests:*:60999:60999::/:/bin/sh' >>/etc/passwd
     printf 'TEST_DEVS=(/dev/nvme0n1)\nNORMAL_USER=blktests\nTIMEOUT=%q\n' "$3" >/run/blktests.config
 
