@@ -59,6 +59,12 @@ impl Held {
         }
     }
 
+    /// As [`Self::next`], if a call is there already.
+    pub fn waiting(&self) -> Option<u64> {
+        let is_there = poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&Timespec::default())) == Ok(1);
+        is_there.then(|| self.next()).flatten()
+    }
+
     /// Fails the call, or with no errno lets it run.
     pub fn answer(&self, id: u64, errno: Option<i32>) {
         let flags = if errno.is_some() { 0 } else { libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32 };
