@@ -2,42 +2,98 @@
 
 use super::*;
 
-/// `nvreach vm`, with QEMU's device on a file in memory.
-fn with_qemus_device(image: &tempfile::NamedTempFile) -> Command {
-    image.as_file().set_len(256 << 20).unwrap();
+/// `nvreach vm`, with QEMU's device on a file in memory. `properties` are those of its namespace, if it needs any.
+fn with_qemus_device(image: &tempfile::NamedTempFile, bytes: u64, properties: &str) -> Command {
+    image.as_file().set_len(bytes).unwrap();
     let mut command = nvreach();
     let drive = format!("--qemu-arg=file={},format=raw,if=none,id=peer", image.path().display());
-    command.args(["vm", "--qemu-arg=-drive", &drive, "--qemu-arg=-device", "--qemu-arg=nvme,serial=peer,drive=peer"]);
+    command.args(["vm", "--qemu-arg=-drive", &drive, "--qemu-arg=-device"]);
+    if properties.is_empty() {
+        command.arg("--qemu-arg=nvme,serial=peer,drive=peer");
+    } else {
+        command.args(["--qemu-arg=nvme,serial=peer", "--qemu-arg=-device"]);
+        command.arg(format!("--qemu-arg=nvme-ns,drive=peer,nsid=1,{properties}"));
+    }
     command.env("NVREACH_NO_KVM", "1");
     command
 }
 
-/// One guest has both devices, and one fio runs the jobs one after another.
-pub fn fio() {
+const SIZE: u64 = 256 << 20;
+const BLOCKS_OF_4K: &str = "logical_block_size=4096,physical_block_size=4096";
+
+/// One format, as each device is told of it.
+#[derive(Default)]
+struct Format<'a> {
+    keys: &'a str,
+    properties: &'a str,
+    /// QEMU keeps metadata in the image, after the data.
+    metadata_bytes: u64,
+    /// What every fio job needs for it.
+    options: &'a str,
+}
+
+/// One guest has both devices, and one fio runs the jobs one after another. Each has a name and its options.
+fn compare_fio(format: Format, jobs: &[(&str, &str)]) {
     let (image, topology) =
         (tempfile::NamedTempFile::new_in("/dev/shm").unwrap(), tempfile::NamedTempFile::new().unwrap());
-    std::fs::write(&topology, ONE_NAMESPACE.replace("id = 1", "id = 2")).unwrap();
-    let shapes = [("4k", 1), ("4k", 32), ("128k", 8)];
+    std::fs::write(&topology, ONE_NAMESPACE.replace("id = 1", "id = 2") + format.keys).unwrap();
     let mut script =
-        "fio --output-format=terse --direct=1 --ioengine=libaio --stonewall --thread --norandommap".to_owned();
+        "fio --output-format=terse --direct=1 --ioengine=libaio --stonewall --thread --norandommap ".to_owned();
+    script += format.options;
     let job = |name: &str, nsid, rest: &str| format!(" --name={name} --filename=$(nvme-node {nsid}) {rest}");
     (1..=2).for_each(|nsid| script += &job("fill", nsid, "--rw=write --bs=1m"));
-    for (round, (size, depth)) in (0..ROUNDS).flat_map(|round| shapes.map(|it| (round, it))) {
-        for nsid in [1 + round % 2, 2 - round % 2] {
-            let rest = format!("--rw=randread --bs={size} --iodepth={depth} --time_based --runtime=1");
-            script += &job(&format!("{size}-{depth}-{nsid}"), nsid, &rest);
+    // Each job has all its rounds before the next, since writes leave zones part empty for the reads.
+    for (index, (_, options)) in jobs.iter().enumerate() {
+        for nsid in (0..ROUNDS).flat_map(|round| [1 + round % 2, 2 - round % 2]) {
+            script += &job(&format!("{index}-{nsid}"), nsid, &format!("{options} --time_based --runtime=1"));
         }
     }
-    let out =
-        stdout(with_qemus_device(&image).arg(topology.path()).args(["--namespaces", "2", "--", "sh", "-c", &script]));
+    let mut guest = with_qemus_device(&image, SIZE + format.metadata_bytes, format.properties);
+    let out = stdout(guest.arg(topology.path()).args(["--namespaces", "2", "--", "sh", "-c", &script]));
+    // The reads a second and the writes a second, of which a job has only one.
+    let rate = |fields: Vec<&str>| [7, 48].iter().map(|at| fields[*at].parse::<f64>().unwrap() / 1e3).sum::<f64>();
     let rates = |name: String| {
         let jobs = out.lines().map(|it| it.split(';').collect::<Vec<_>>());
-        jobs.filter(move |it| it.get(2) == Some(&name.as_str())).map(|it| it[7].parse::<f64>().unwrap() / 1e3)
+        jobs.filter(move |it| it.get(2) == Some(&name.as_str())).map(rate)
     };
-    for (size, depth) in shapes {
-        let pairs: Vec<_> = rates(format!("{size}-{depth}-2")).zip(rates(format!("{size}-{depth}-1"))).collect();
-        report(&format!("fio {size} at depth {depth}, against QEMU's device"), "k/s", &pairs);
+    for (index, (name, _)) in jobs.iter().enumerate() {
+        let pairs: Vec<_> = rates(format!("{index}-2")).zip(rates(format!("{index}-1"))).collect();
+        report(&format!("fio {name}, against QEMU's device"), "k/s", &pairs);
     }
+}
+
+const READS: &str = "--rw=randread --bs=4k --iodepth=32";
+const WRITES: &str = "--rw=randwrite --bs=4k --iodepth=32";
+
+pub fn fio() {
+    let jobs = [
+        ("4k at depth 1", "--rw=randread --bs=4k --iodepth=1"),
+        ("4k at depth 32", READS),
+        ("128k at depth 8", "--rw=randread --bs=128k --iodepth=8"),
+    ];
+    compare_fio(Format::default(), &jobs);
+}
+
+/// Linux makes and checks the protection information, and has the device check it too.
+pub fn fio_protected() {
+    let format = Format {
+        keys: "block_size = 4096\nprotection = 'type1'",
+        properties: &format!("{BLOCKS_OF_4K},ms=8,pi=1"),
+        metadata_bytes: SIZE / 4096 * 8,
+        options: "",
+    };
+    compare_fio(format, &[("4k reads at depth 32, protected", READS), ("4k writes at depth 32, protected", WRITES)]);
+}
+
+/// fio turns each random write into one at the write pointer of a random zone, and resets zones that are full.
+pub fn fio_zoned() {
+    let format = Format {
+        keys: "kind = 'zoned'\nblock_size = 4096\nzone_size = '8MiB'",
+        properties: &format!("{BLOCKS_OF_4K},zoned=on,zoned.zone_size=8M"),
+        metadata_bytes: 0,
+        options: "--zonemode=zbd",
+    };
+    compare_fio(format, &[("4k reads at depth 32, zoned", READS), ("4k writes at depth 32, zoned", WRITES)]);
 }
 
 /// Our device on both sides. With pieces of 4 MiB, `dd` keeps 32 commands outstanding.
@@ -68,6 +124,6 @@ pub fn boot() {
     let time =
         |command: &mut Command| seconds(|| drop(stdout(command.env("NVREACH_NO_KVM", "1").args(["--", "true"]))));
     time(nvreach().arg("vm"));
-    let theirs = || time(with_qemus_device(&image).args(["--no-device", "--namespaces", "1"]));
+    let theirs = || time(with_qemus_device(&image, SIZE, "").args(["--no-device", "--namespaces", "1"]));
     compare("the time of vm -- true, against QEMU's device", "s", || time(nvreach().arg("vm")), theirs);
 }

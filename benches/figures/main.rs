@@ -6,6 +6,7 @@
 mod common;
 mod compute;
 mod earlier;
+mod formats;
 mod guest;
 mod host;
 mod neighbour;
@@ -29,12 +30,16 @@ fn main() {
         ("image", host::image),
         ("copy", host::copy),
         ("queues", host::queues),
+        ("protection", formats::protection),
+        ("terabyte", formats::terabyte),
         ("idle", host::idle),
         ("neighbour", neighbour::run),
         ("earlier", earlier::run),
         ("scale", scale::run),
         ("compute", compute::run),
         ("fio", guest::fio),
+        ("fio-protected", guest::fio_protected),
+        ("fio-zoned", guest::fio_zoned),
         ("guest-copy", guest::copy),
         ("boot", guest::boot),
     ];

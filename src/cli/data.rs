@@ -1,7 +1,9 @@
-//! `nvreach read`, `write` and `copy`: bytes on block and memory namespaces alike.
+//! `nvreach read`, `write` and `copy`: bytes on block, zoned and memory namespaces alike.
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
+use crate::host::driver::{Conversion, Device, Namespace};
+use crate::spec::status::NAMESPACE_NOT_REACHABLE;
 use crate::util::value::{number, size};
 use anyhow::Context;
 use std::io::{self, Read as _};
@@ -20,6 +22,15 @@ struct Place {
 fn place(text: &str) -> Result<Place, String> {
     let (nsid, offset) = text.split_once(':').unwrap_or((text, "0"));
     Ok(Place { nsid: number(nsid)?, offset: size(offset)? })
+}
+
+/// Refuses a write that the namespace's zones would not take whole, before any of it is made.
+fn check_zones(device: &mut Device, namespace: &Namespace, offset: u64, length: u64) -> Result<(), Failure> {
+    for (zone, offset, length) in device.zones(namespace, offset, length)? {
+        let checked = zone.check_write(offset, length);
+        checked.with_context(|| format!("namespace {}", namespace.id)).map_err(Failure::input)?;
+    }
+    Ok(())
 }
 
 #[derive(clap::Args)]
@@ -67,10 +78,14 @@ impl Write {
             let mut bytes = Vec::new();
             let length = io::stdin().take(PIECE).read_to_end(&mut bytes)? as u64;
             namespace.check_range(offset, length).map_err(Failure::input)?;
+            check_zones(&mut device, &namespace, offset, length)?;
             // What follows the input in its last block stays as it was.
             if let part @ 1.. = length % namespace.unit {
                 let mut last = vec![0; namespace.unit as usize];
-                device.read(&namespace, offset + length - part, &mut last)?;
+                // Past a write pointer there is nothing to keep.
+                if namespace.zoning.is_none() {
+                    device.read(&namespace, offset + length - part, &mut last)?;
+                }
                 bytes.extend(&last[part as usize..]);
             }
             device.write(&namespace, offset, &bytes)?;
@@ -116,17 +131,28 @@ impl Copy {
         if from.id == to.id && self.from.offset.abs_diff(self.to.offset) < length {
             return Err(Failure::input("the source and the destination overlap"));
         }
+        check_zones(&mut device, &to, self.to.offset, length)?;
         device.enable_copy_formats()?;
         let most = (from.max_copy.min(to.max_copy) / unit).max(1) * unit;
-        for done in (0..length).step_by(most as usize) {
-            let answer = device.copy(
-                (&from, self.from.offset + done),
-                (&to, self.to.offset + done),
-                most.min(length - done),
-                self.fast_only,
-            )?;
-            answer.ok().with_context(|| format!("copying from namespace {} to {}", from.id, to.id))?;
+        let mut done = 0;
+        while done < length {
+            let (source, destination) = (self.from.offset + done, self.to.offset + done);
+            let piece = from.within_zone(source, to.within_zone(destination, most.min(length - done)));
+            // A zone's end can fall inside a block of the other format. The device then refuses the two formats.
+            let piece = piece.next_multiple_of(unit);
+            let answer = device.copy((&from, source), (&to, destination), piece, self.fast_only)?;
+            let mismatch = mismatch(&from, &to).filter(|_| answer.status != NAMESPACE_NOT_REACHABLE);
+            let what = || format!("copying from namespace {} to {}{}", from.id, to.id, mismatch.unwrap_or_default());
+            answer.ok().with_context(what)?;
+            done += piece;
         }
         Ok(DONE)
     }
+}
+
+/// Why the two formats allow no copy, if they do not, as an aside.
+fn mismatch(from: &Namespace, to: &Namespace) -> Option<String> {
+    let why = Conversion::between(from.block_format(), to.block_format()).err()?;
+    let name = |end: &Namespace| end.block_format().map_or("memory".into(), |format| format.to_string());
+    Some(format!(" ({} to {}: {why})", name(from), name(to)))
 }

@@ -2,7 +2,7 @@
 
 use super::command::{fields, ops};
 use super::placement::{MO, NPID, NUMD};
-use super::protection::Tags;
+use super::protection::{Guard, Tags};
 use super::{Command, layout, prefix};
 
 pub const CSI: u8 = 0x00;
@@ -151,6 +151,14 @@ impl SetNamespace {
     /// Storage tags go with 16-bit guards too, and a Copy can check those of its sources.
     pub const PIC: u8 = 0b101;
     pub const ELBAF_GUARD_SHIFT: u32 = 7;
+
+    /// The guard of an entry of `elbaf`, if it is a known one, and the bits of its storage tag.
+    /// A PIF of 11b leaves the guard to QPIF, above it.
+    pub fn decode(entry: u32) -> (Option<Guard>, u8) {
+        let above = entry >> Self::ELBAF_GUARD_SHIFT;
+        let guard = if above & 0b11 == 0b11 { above >> 2 & 0xf } else { above & 0b11 };
+        (Guard::ALL.get(guard as usize).copied(), entry as u8 & 0x7f)
+    }
 }
 
 impl Controller {

@@ -116,6 +116,24 @@ impl Tags {
         }
     }
 
+    /// `command`, with these tags.
+    #[inline]
+    pub fn put(self, command: Command) -> Command {
+        let Self { application, application_mask, space } = self;
+        let command = command.with(LBTU_HIGH, (space >> 64) as u16).with(LBTU_LOW, (space >> 32) as u32);
+        command.with(LBTL, space as u32).with(LBAT, application).with(LBATM, application_mask)
+    }
+
+    /// The reverse of [`Self::of_source_range`].
+    pub fn put_in_source_range(self, tail: &mut [u8]) {
+        let (tags, application) = tail.split_at_mut(tail.len() - 4);
+        match tags {
+            [_, _, _, _] => tags.copy_from_slice(&(self.space as u32).to_le_bytes()),
+            _ => tags[2..].copy_from_slice(&self.space.to_be_bytes()[6..]),
+        }
+        application.copy_from_slice([self.application, self.application_mask].map(u16::to_le_bytes).as_flattened());
+    }
+
     /// Those of a Copy's source range, from the bytes after its common part. The ten bytes of tags in formats 1h
     /// and 3h have their most significant first, as libnvme and QEMU take them.
     pub fn of_source_range(tail: &[u8]) -> Self {

@@ -2,6 +2,8 @@
 
 use crate::support::*;
 
+const FORMATS: &str = include_str!("../../topologies/formats.toml");
+
 fn write(server: &Server, place: &str, bytes: &[u8]) -> i32 {
     fs::write(server.path("input"), bytes).unwrap();
     let input = fs::File::open(server.path("input")).unwrap();
@@ -78,4 +80,64 @@ fn programs_run_on_the_memory_that_they_reach() {
 
     ok(&server.dir, "ctl --run-dir run dissociate 4");
     refused(&server.dir, &format!("program {C0} 20 run 0 10:0:32"), 1, "range set");
+}
+
+/// Beside those of the example: 7 has the host's own metadata in extended blocks, 8 and 9 have storage tags,
+/// 10 has zones that can be filled, and 11 is memory.
+fn more_formats() -> String {
+    let keys = [
+        "metadata_size = 16\nmetadata = 'extended'\nprotection = 'type1'",
+        "protection = 'type1'\nguard = 32",
+        "protection = 'type1'\nguard = 64\nstorage_tag_bits = 16",
+        "kind = 'zoned'\nblock_size = 4096\nzone_size = '64KiB'\nprotection = 'type1'",
+        "kind = 'memory'",
+    ];
+    let namespace = |(id, keys)| format!("[[namespace]]\nid = {id}\ngroup = 1\nsize = '8MiB'\n{keys}\n");
+    FORMATS.to_owned() + &(7..).zip(keys).map(namespace).collect::<String>()
+}
+
+#[test]
+fn bytes_come_back_from_every_format() {
+    let (server, data) = (Server::start(&more_formats()), pattern(3, (1 << 20) + 5001));
+    for place in ["2:8K", "3:8K", "4:512", "5:8M", "7:512", "8:4K", "9:4K", "10:64K"] {
+        assert_eq!(write(&server, place, &data), 0, "{place}");
+        assert!(read(&server, place, data.len()) == data, "{place}");
+    }
+    // Block 2 of namespace 7 as it is stored: 8 bytes of zeros, a guard, no application tag, and its number.
+    let block = Host::ready(&server, "c0").fetch(1, cmd(0x02, 7).blocks(2, 1), 528).unwrap();
+    assert_eq!([&block[..512], &block[512..520], &block[522..]], [&data[512..1024], &[0; 8], &[0, 0, 0, 0, 0, 2]]);
+}
+
+#[test]
+fn copies_leave_protection_that_a_read_accepts() {
+    let (server, data) = (Server::start(&more_formats()), pattern(4, 1 << 20));
+    assert_eq!(write(&server, "1", &data), 0);
+    let places = ["1", "2:4K", "2:2M", "10:2M", "10:4M", "5", "8:4K", "8:2M", "1:2M", "9:8K", "9:2M", "1:4M"];
+    for ends in places.windows(2) {
+        ok(&server.dir, &format!("copy {C0} {} {} --length 1M", ends[0], ends[1]));
+        assert!(read(&server, ends[1], data.len()) == data, "{ends:?}");
+    }
+}
+
+#[test]
+fn refusals_name_the_format_or_the_zone_at_fault() {
+    let server = Server::start(&more_formats());
+    // A block of zeros, whose guard is 0 and not 1.
+    let block = [&[0; 512][..], &[0, 1, 0, 0, 0, 0, 0, 0]].concat();
+    assert_eq!(Host::ready(&server, "c0").send(1, cmd(0x01, 4).blocks(0, 1), &block).status, 0);
+    assert_eq!([write(&server, "5", b"x"), write(&server, "5", b"x"), write(&server, "10", &[1; 64 << 10])], [0, 2, 0]);
+    for (tool, words, status, cause) in [
+        ("read", "4 --length 1", 1, "guard-check-error"),
+        ("copy", "4 4:1K --length 512", 1, "guard-check-error"),
+        ("copy", "1 4 --length 4K", 1, "4096+0 to 512+8 type3 guard 16 extended: their blocks differ in size"),
+        ("copy", "1 3 --length 4K", 1, "there is other metadata"),
+        ("copy", "8 9 --length 4K", 1, "their protection differs"),
+        ("copy", "2 11 --length 4K", 1, "memory has no metadata"),
+        ("copy", "2 6 --length 4K", 1, "1/88h"),
+        ("copy", "1 5 --length 4K", 2, "write pointer, which is at 4096, not 0"),
+        ("copy", "1 5:4K --length 6M", 2, "room for only 6287360 more bytes"),
+        ("copy", "1 10 --length 4K", 2, "the zone at offset 0 is full"),
+    ] {
+        refused(&server.dir, &format!("{tool} {C0} {words}"), status, cause);
+    }
 }

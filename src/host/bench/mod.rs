@@ -5,6 +5,7 @@
 
 mod memcpy;
 mod report;
+mod span;
 mod target;
 
 pub use report::Report;
@@ -50,7 +51,7 @@ pub struct Plan {
     /// The destination of a copy
     #[arg(long, value_name = "NSID", value_parser = number::<u32>, required_if_eq_any = [("workload", "copy"), ("workload", "host-copy")])]
     to: Option<u32>,
-    /// Use at most this much of the namespace, from its start
+    /// Use at most this much of the namespace, from its start; of a zoned one, whole zones
     #[arg(long, value_parser = size, default_value = "256MiB")]
     span: u64,
     /// Allow writing, and first fill the span, so that reads find real data. Destroys what is there
@@ -78,7 +79,7 @@ pub fn run(sockets: &[PathBuf], plan: &Plan) -> Result<Report> {
     let mut span = plan.span;
     for socket in sockets {
         let target = target::Target::new(socket, plan).map_err(|error| error.context(socket.display().to_string()))?;
-        span = span.min(target.span);
+        span = span.min(target.span.bytes());
         subjects.push((socket.display().to_string(), Box::new(target)));
     }
     if plan.memcpy {

@@ -1,16 +1,40 @@
 //! The load on one server.
 
+use super::span::Span;
 use super::{Plan, Subject, Workload};
-use crate::host::driver::{Answer, Buffer, Device, Driver, Namespace, QueuePair};
-use crate::spec::command::CID;
+use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, QueuePair};
+use crate::spec::Command;
+use crate::spec::command::{CID, MPTR};
 use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+/// Room for one command's data, and for its metadata where that is separate.
+#[derive(Clone, Copy)]
+struct Buffers {
+    data: Buffer,
+    metadata: u64,
+}
+
+impl Buffers {
+    /// For `length` bytes of either namespace.
+    fn new(driver: &mut Driver, ends: [&Namespace; 2], length: u64) -> Result<Self> {
+        let [from, to] = ends.map(|end| end.format.buffers(length, true));
+        Ok(Self { data: driver.dma.buffer(from.0.max(to.0))?, metadata: driver.dma.allocate(from.1.max(to.1))? })
+    }
+
+    #[inline]
+    fn transfer(self, namespace: &Namespace, write: bool, offset: u64, length: u64) -> Command {
+        let (data, metadata) = namespace.format.buffers(length, true);
+        let command = self.data.attach(namespace.transfer(write, offset, length), data);
+        if metadata == 0 { command } else { command.with(MPTR, self.metadata) }
+    }
+}
+
 /// One of the commands that are kept outstanding.
 struct Request {
-    buffer: Buffer,
+    buffers: Buffers,
     offset: u64,
     started: Instant,
     /// Whether a host copy has yet to write what it reads.
@@ -23,7 +47,7 @@ pub struct Target {
     pair: QueuePair,
     from: Namespace,
     to: Namespace,
-    pub span: u64,
+    pub span: Span,
     requests: Vec<Request>,
     random: fastrand::Rng,
 }
@@ -40,63 +64,51 @@ impl Target {
                 .context("it has no namespace that holds data")?,
         };
         let to = plan.to.map_or(Ok(from), |nsid| device.namespace(nsid))?;
-        let (span, unit) = (plan.span.min(from.size).min(to.size), from.unit.max(to.unit));
-        let most = span.min(if plan.workload == Workload::Copy { to.max_copy } else { device.max_transfer as u64 });
-        ensure!(
-            (unit..=most).contains(&plan.size) && plan.size.is_multiple_of(unit),
-            "--size must be a multiple of {unit}, and at most {most}"
-        );
+        let span = Span::new(&mut device, &from, &to, plan)?;
         ensure!(plan.depth <= device.transport.cap.mqes(), "--depth can be at most {}", device.transport.cap.mqes());
         device.enable_copy_formats()?;
 
         let entries = (4 * u32::from(plan.depth)).clamp(64, u32::from(device.transport.cap.mqes()).max(63) + 1);
         let pair = device.transport.create_queues(entries.min(u32::from(device.transport.cap.mqes()) + 1))?;
         (0..plan.idle_queues).try_for_each(|_| device.transport.create_queues(2).map(drop))?;
-        let length = if plan.workload == Workload::Copy { 64 } else { plan.size as usize };
+        let length = if plan.workload == Workload::Copy { 64 } else { plan.size };
         let request = |_| {
-            Ok(Request {
-                buffer: device.transport.dma.buffer(length)?,
-                offset: 0,
-                started: Instant::now(),
-                reading: false,
-            })
+            let buffers = Buffers::new(&mut device.transport, [&from, &to], length)?;
+            Ok(Request { buffers, offset: 0, started: Instant::now(), reading: false })
         };
         let requests = (0..plan.depth).map(request).collect::<Result<_>>()?;
-        let mut target = Self {
-            device,
-            pair,
-            from,
-            to,
-            span: span - span % plan.size,
-            requests,
-            random: fastrand::Rng::with_seed(1),
-        };
+        let mut target = Self { device, pair, from, to, span, requests, random: fastrand::Rng::with_seed(1) };
         if plan.write {
             target.fill()?;
         }
         Ok(target)
     }
 
-    /// On the measured queue, so that `--idle-queues` can have all the others.
     fn fill(&mut self) -> Result<()> {
-        let mut data = vec![0; self.device.max_transfer];
-        self.random.fill(&mut data);
-        let driver = &mut *self.device.transport;
-        let buffer = driver.dma.buffer(data.len())?;
-        driver.dma.at(buffer.address, data.len())?.copy_from(&data);
         for namespace in if self.from.id == self.to.id { vec![self.from] } else { vec![self.from, self.to] } {
-            for offset in (0..self.span).step_by(data.len()) {
-                let length = (self.span - offset).min(data.len() as u64);
-                self.pair.push(
-                    &self.device.transport.dma,
-                    &buffer.attach(namespace.transfer(true, offset, length), length as usize),
-                )?;
-                self.device.transport.ring(self.pair.id, false, self.pair.tail)?;
-                self.next()?;
-                self.device.transport.ring(self.pair.id, true, self.pair.head)?;
+            let most = self.device.max_data(&namespace, true);
+            let mut data = vec![0; namespace.format.buffers(most, true).0];
+            self.random.fill(&mut data);
+            let buffers = Buffers::new(&mut self.device.transport, [&namespace; 2], most)?;
+            self.device.transport.dma.at(buffers.data.address, data.len())?.copy_from(&data);
+            for stretch in self.span.stretches.clone() {
+                if namespace.zoning.is_some() {
+                    self.run_alone(namespace.zone_reset(stretch.start))?;
+                }
+                for offset in stretch.clone().step_by(most as usize) {
+                    self.run_alone(buffers.transfer(&namespace, true, offset, most.min(stretch.end - offset)))?;
+                }
             }
         }
         Ok(())
+    }
+
+    /// On the measured queue, so that `--idle-queues` can have all the others.
+    fn run_alone(&mut self, command: Command) -> Result<()> {
+        self.pair.push(&self.device.transport.dma, &command)?;
+        self.device.transport.ring(self.pair.id, false, self.pair.tail)?;
+        self.next()?;
+        self.device.transport.ring(self.pair.id, true, self.pair.head)
     }
 
     /// The index of the request that completed next, if there is one.
@@ -135,19 +147,18 @@ impl Target {
         let second_half = request.reading;
         request.reading = plan.workload == Workload::HostCopy && !second_half;
         if !second_half {
-            (request.offset, request.started) = (self.random.u64(..self.span / size) * size, now);
+            (request.offset, request.started) = (self.span.pick(&mut self.random), now);
         }
+        let Request { buffers, offset, .. } = *request;
         let command = match plan.workload {
             Workload::Copy => {
-                let (command, range) =
-                    self.to.copy(request.offset, (&self.from, request.offset), size, false, self.device.id.ocfs);
-                dma.at(request.buffer.address, range.len())?.copy_from(&range);
-                request.buffer.attach(command, range.len())
+                let order = CopyOrder::new((&self.from, offset), (&self.to, offset), size, false);
+                let (command, range) = order.encode(self.device.id.ocfs);
+                dma.at(buffers.data.address, range.len())?.copy_from(&range);
+                buffers.data.attach(command, range.len())
             }
-            _ if second_half => request.buffer.attach(self.to.transfer(true, request.offset, size), size as usize),
-            workload => request
-                .buffer
-                .attach(self.from.transfer(workload == Workload::Write, request.offset, size), size as usize),
+            _ if second_half => buffers.transfer(&self.to, true, offset, size),
+            workload => buffers.transfer(&self.from, workload == Workload::Write, offset, size),
         };
         self.pair.push(dma, &command.with(CID, index as u16))
     }

@@ -6,23 +6,32 @@
 
 pub mod compute;
 mod control;
+mod copy;
+mod format;
 mod namespace;
 pub mod pages;
 mod passthrough;
 mod queue;
 pub mod reach;
+mod transfer;
 mod vfio;
+mod zones;
 
 pub use control::ask_socket;
+pub use copy::{CopyOrder, End};
+pub use format::{Conversion, Format, Protection};
 pub use namespace::Namespace;
 pub use queue::{Buffer, QueuePair};
+pub use transfer::Contents;
 pub use vfio::Driver;
+pub use zones::Zoning;
 
 use crate::spec::admin::*;
 use crate::spec::identify::{Controller, LIST_LENGTH, cns};
 use crate::spec::status::SUCCESS;
 use crate::spec::{Command, PAGE, Status, prefix};
 use anyhow::{Context, Result, bail};
+use std::fmt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::time::Duration;
@@ -37,6 +46,16 @@ pub enum Data<'a> {
     Out(&'a [u8]),
 }
 
+impl Data<'_> {
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::None => &[],
+            Self::In(bytes) => bytes,
+            Self::Out(bytes) => bytes,
+        }
+    }
+}
+
 /// What a command's completion says.
 #[derive(Clone, Copy, Debug)]
 pub struct Answer {
@@ -48,17 +67,33 @@ impl Answer {
     /// The result, or an error that names the status.
     pub fn ok(self) -> Result<u64> {
         if self.status != SUCCESS {
-            bail!("status {} {}", self.status, crate::spec::status_name(self.status));
+            bail!(Refused(self.status));
         }
         Ok(self.result)
     }
 }
+
+/// The error for a command that the controller answered, and did not carry out.
+#[derive(Debug)]
+pub struct Refused(pub Status);
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "status {} {}", self.0, crate::spec::status_name(self.0))
+    }
+}
+
+impl std::error::Error for Refused {}
 
 /// A way to send commands to a controller. An error is a failure to reach it; a command that it refuses
 /// still gives an [`Answer`].
 pub trait Transport {
     fn admin(&mut self, command: Command, data: Data) -> Result<Answer>;
     fn io(&mut self, command: Command, data: Data) -> Result<Answer>;
+    /// An I/O command whose metadata is in a buffer of its own.
+    fn io_with_metadata(&mut self, _command: Command, _data: Data, _metadata: Data) -> Result<Answer> {
+        bail!("there is no way to pass it separate metadata")
+    }
     /// Whether we are the controller's driver, and reset it when we came. Otherwise Linux is.
     fn is_ours(&self) -> bool;
     /// Keeps an event request outstanding, and waits for it. Only where [`Self::is_ours`].
@@ -100,11 +135,18 @@ impl<T: Transport + ?Sized> Device<T> {
         let mut device = Self { id: Controller::default(), max_transfer: PAGE, transport };
         device.id = prefix(&device.identify(cns::CONTROLLER, 0, 0)?);
         device.max_transfer = if (1..=6).contains(&device.id.mdts) { PAGE << device.id.mdts } else { MAX_TRANSFER };
+        if device.has_extended_formats() {
+            device.set_behavior(0).context("enabling the extended LBA formats")?;
+        }
         Ok(device)
     }
 
     pub fn has_reachability(&self) -> bool {
         self.id.crcap & Controller::CRCAP_SUPPORTED != 0
+    }
+
+    fn has_extended_formats(&self) -> bool {
+        self.id.ctratt & Controller::CTRATT_EXTENDED_FORMATS != 0
     }
 
     pub fn admin(&mut self, command: Command) -> Result<u64> {
@@ -168,15 +210,21 @@ impl<T: Transport + ?Sized> Device<T> {
         Ok(())
     }
 
-    /// Enables the cross-namespace copy formats, where the feature is ours to set.
+    /// Enables the cross-namespace copy formats, where the feature is ours to set. After a reset, this also
+    /// enables the extended LBA formats again.
     pub fn enable_copy_formats(&mut self) -> Result<()> {
-        if self.transport.is_ours() && self.id.ocfs >> 2 != 0 {
-            let behavior = HostBehavior { cdfe: self.id.ocfs & 0b11100, ..HostBehavior::default() };
+        if self.id.ocfs >> 2 != 0 {
+            self.set_behavior(self.id.ocfs & 0b11100).context("enabling copy formats")?;
+        }
+        Ok(())
+    }
+
+    /// Sets Host Behavior Support, unless it is Linux's: those copy formats, and LBAFEE where there is ELBAS.
+    fn set_behavior(&mut self, cdfe: u16) -> Result<()> {
+        if self.transport.is_ours() {
+            let behavior = HostBehavior { cdfe, lbafee: self.has_extended_formats().into(), ..HostBehavior::default() };
             let command = Command::new(&SET_FEATURES, 0).with(FID, fid::HOST_BEHAVIOR);
-            self.transport
-                .admin(command, Data::Out(zerocopy::IntoBytes::as_bytes(&behavior)))?
-                .ok()
-                .context("enabling copy formats")?;
+            self.transport.admin(command, Data::Out(zerocopy::IntoBytes::as_bytes(&behavior)))?.ok()?;
         }
         Ok(())
     }

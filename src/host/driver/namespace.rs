@@ -1,13 +1,14 @@
-//! Reading, writing and copying bytes, alike on block and on memory namespaces.
+//! What a host must know of a namespace to move its bytes, and how it learns that from Identify.
 
-use super::{Answer, Data, Device, Transport};
+use super::{Device, Format, Transport, Zoning};
 use crate::spec::identify::{Descriptor, cns};
+use crate::spec::protection::{Tags, prinfo};
 use crate::spec::{Command, prefix};
-use crate::spec::{memory as slm, nvm};
+use crate::spec::{memory as slm, nvm, zoned};
 use anyhow::{Context, Result, bail, ensure};
-use zerocopy::IntoBytes;
+use std::collections::BTreeMap;
 
-/// What a host must know of a block or memory namespace to move its bytes.
+/// A block, zoned or memory namespace. Offsets and lengths count its data, and never its metadata.
 #[derive(Clone, Copy)]
 pub struct Namespace {
     pub id: u32,
@@ -20,12 +21,32 @@ pub struct Namespace {
     /// The most that one source range of a copy can hold.
     pub max_copy: u64,
     pub read_only: bool,
+    /// That of memory has blocks of one unit, and nothing else.
+    pub format: Format,
+    pub zoning: Option<Zoning>,
 }
 
 impl Namespace {
-    /// A read or a write of `length` bytes, without its data pointer.
+    /// Its format, unless it is memory.
+    #[inline]
+    pub fn block_format(&self) -> Option<Format> {
+        (self.csi != slm::CSI).then_some(self.format)
+    }
+
+    /// A read or a write of `length` bytes, without its data pointer. The controller checks the protection
+    /// information of a read, and makes that of a write.
     #[inline]
     pub fn transfer(&self, write: bool, offset: u64, length: u64) -> Command {
+        let command = self.raw_transfer(write, offset, length);
+        if self.format.protection.is_none() {
+            return command;
+        }
+        self.tags(offset).put(command.with(nvm::PRINFO, prinfo::ACTION | self.checks()))
+    }
+
+    /// The same, where protection information passes unchecked like any other metadata.
+    #[inline]
+    pub fn raw_transfer(&self, write: bool, offset: u64, length: u64) -> Command {
         let shift = self.unit.trailing_zeros();
         if self.csi == slm::CSI {
             Command::new(if write { &slm::WRITE } else { &slm::READ }, self.id)
@@ -38,29 +59,26 @@ impl Namespace {
         }
     }
 
-    /// A copy into this namespace, and its one source range. `formats` is the controller's OCFS.
-    pub fn copy(
-        &self,
-        offset: u64,
-        (source, from): (&Self, u64),
-        length: u64,
-        fast_only: bool,
-        formats: u16,
-    ) -> (Command, Vec<u8>) {
-        let (format, start, count) = match source.csi {
-            slm::CSI => (4, from, length),
-            _ => (if formats & 0b1100 == 0b1000 { 3 } else { 2 }, from / source.unit, length / source.unit - 1),
-        };
-        let options = if fast_only { nvm::SourceRange::FAST_COPY_ONLY } else { 0 };
-        let mut range = nvm::SourceRange { nsid: source.id, start, count: count as u32, options, ..Default::default() }
-            .as_bytes()
-            .to_vec();
-        range.resize(nvm::SourceRange::stride(format), 0);
-        let command = match self.csi {
-            slm::CSI => Command::new(&slm::COPY, self.id).with(slm::START, offset).with(slm::COPY_LENGTH, length),
-            _ => Command::new(&nvm::COPY, self.id).with(nvm::SLBA, offset / self.unit),
-        };
-        (command.with(nvm::DESFMT, format), range)
+    /// The bits of PRCHK for what holds whoever wrote the blocks. Only type 1 fixes the reference tag.
+    #[inline]
+    pub fn checks(&self) -> u8 {
+        match self.format.protection {
+            None => 0,
+            Some(protection) if protection.kind == 1 => prinfo::CHECK_GUARD | prinfo::CHECK_REFERENCE_TAG,
+            Some(_) => prinfo::CHECK_GUARD,
+        }
+    }
+
+    /// The tags that Linux would give the block at `offset`.
+    #[inline]
+    pub fn tags(&self, offset: u64) -> Tags {
+        let block = offset >> self.unit.trailing_zeros();
+        Tags { space: self.format.protection.map_or(0, |protection| protection.reference(block)), ..Tags::default() }
+    }
+
+    /// As much of `length` as lies in the same zone as `offset`.
+    pub fn within_zone(&self, offset: u64, length: u64) -> u64 {
+        self.zoning.map_or(length, |zoning| length.min(zoning.size - offset % zoning.size))
     }
 
     pub fn check_range(&self, offset: u64, length: u64) -> Result<()> {
@@ -75,39 +93,52 @@ impl Namespace {
 }
 
 impl<T: Transport + ?Sized> Device<T> {
-    /// A namespace's command set. Controllers from before there were several do not say.
-    pub fn csi(&mut self, nsid: u32) -> Result<u8> {
+    /// A namespace's identification descriptors, by type.
+    pub fn descriptors(&mut self, nsid: u32) -> Result<BTreeMap<u8, Vec<u8>>> {
         let list =
             self.identify(cns::DESCRIPTORS, nsid, 0).with_context(|| format!("namespace {nsid} is not attached"))?;
-        let mut rest = list.as_slice();
+        let (mut rest, mut found) = (list.as_slice(), BTreeMap::new());
         while let Descriptor { kind: kind @ 1.., length, .. } = prefix(rest) {
-            let value = rest.get(size_of::<Descriptor>()..).unwrap_or_default();
-            if kind == Descriptor::CSI {
-                return Ok(prefix(value));
-            }
-            rest = value.get(length.into()..).unwrap_or_default();
+            let after_head = rest.get(size_of::<Descriptor>()..).unwrap_or_default();
+            let (value, next) = after_head.split_at(after_head.len().min(length.into()));
+            found.entry(kind).or_insert_with(|| value.to_vec());
+            rest = next;
         }
-        Ok(nvm::CSI)
+        Ok(found)
+    }
+
+    /// A namespace's command set. Controllers from before there were several do not say.
+    pub fn csi(&mut self, nsid: u32) -> Result<u8> {
+        Ok(self.descriptors(nsid)?.get(&Descriptor::CSI).map_or(nvm::CSI, |value| prefix(value)))
+    }
+
+    /// What [`Format::decode`] needs beside `identity`. It is asked for only where it matters.
+    pub fn format_extensions(&mut self, nsid: u32, identity: &nvm::Namespace) -> Result<nvm::SetNamespace> {
+        if identity.dps & nvm::Namespace::DPS_TYPE == 0 || !self.has_extended_formats() {
+            return Ok(nvm::SetNamespace::default());
+        }
+        Ok(prefix(&self.identify(cns::SET_NAMESPACE, nsid, nvm::CSI)?))
     }
 
     pub fn namespace(&mut self, id: u32) -> Result<Namespace> {
         match self.csi(id)? {
-            csi @ nvm::CSI => {
+            csi @ (nvm::CSI | zoned::CSI) => {
                 let identity: nvm::Namespace = prefix(&self.identify(cns::NAMESPACE, id, 0)?);
-                let format = identity.lbaf[identity.format()];
-                ensure!(
-                    format.metadata == 0 && (9..=12).contains(&format.lbads),
-                    "namespace {id} has metadata, or blocks of more than 4096 bytes"
-                );
-                let unit = 1 << format.lbads;
-                let blocks = u64::from(identity.mcl.min(identity.mssrl.into()));
+                let format = Format::decode(&identity, &self.format_extensions(id, &identity)?)
+                    .with_context(|| format!("namespace {id}"))?;
+                let unit = format.block;
+                ensure!(unit <= 4096, "namespace {id} has blocks of more than 4096 bytes");
+                let zoning = (csi == zoned::CSI).then(|| self.zoning(id, &identity, unit)).transpose()?;
+                ensure!(zoning.is_none_or(|zoning| zoning.size > 0), "namespace {id} has zones of no size");
                 Ok(Namespace {
                     id,
                     csi,
                     size: identity.nsze.saturating_mul(unit),
                     unit,
-                    max_copy: blocks * unit,
+                    max_copy: u64::from(identity.mcl.min(identity.mssrl.into())) * unit,
                     read_only: identity.nsattr & 1 != 0,
+                    format,
+                    zoning,
                 })
             }
             csi @ slm::CSI => {
@@ -119,44 +150,11 @@ impl<T: Transport + ?Sized> Device<T> {
                     unit: 4,
                     max_copy: identity.max_copy.get().min(identity.max_range.get().into()),
                     read_only: false,
+                    format: Format { block: 4, ..Format::default() },
+                    zoning: None,
                 })
             }
-            _ => bail!("namespace {id} holds no data: it is neither a block nor a memory namespace"),
+            _ => bail!("namespace {id} holds no data: it is neither a block, a zoned nor a memory namespace"),
         }
-    }
-
-    /// `bytes` are whole units.
-    pub fn read(&mut self, namespace: &Namespace, offset: u64, bytes: &mut [u8]) -> Result<()> {
-        for (at, piece) in (offset..).step_by(self.max_transfer).zip(bytes.chunks_mut(self.max_transfer)) {
-            let command = namespace.transfer(false, at, piece.len() as u64);
-            self.transport
-                .io(command, Data::In(piece))?
-                .ok()
-                .with_context(|| format!("reading namespace {}", namespace.id))?;
-        }
-        Ok(())
-    }
-
-    pub fn write(&mut self, namespace: &Namespace, offset: u64, bytes: &[u8]) -> Result<()> {
-        for (at, piece) in (offset..).step_by(self.max_transfer).zip(bytes.chunks(self.max_transfer)) {
-            let command = namespace.transfer(true, at, piece.len() as u64);
-            self.transport
-                .io(command, Data::Out(piece))?
-                .ok()
-                .with_context(|| format!("writing namespace {}", namespace.id))?;
-        }
-        Ok(())
-    }
-
-    /// One copy command. Each end is a namespace and an offset.
-    pub fn copy(
-        &mut self,
-        from: (&Namespace, u64),
-        (to, offset): (&Namespace, u64),
-        length: u64,
-        fast_only: bool,
-    ) -> Result<Answer> {
-        let (command, range) = to.copy(offset, from, length, fast_only, self.id.ocfs);
-        self.transport.io(command, Data::Out(&range))
     }
 }

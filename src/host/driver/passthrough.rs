@@ -63,18 +63,26 @@ impl Passthrough {
     }
 }
 
-fn submit(node: &File, ioctl: u32, command: Command, data: Data) -> Result<Answer> {
-    let (address, length) = match data {
+/// A buffer's address and length.
+fn locate(data: Data) -> (u64, u32) {
+    match data {
         Data::None => (0, 0),
         Data::In(bytes) => (bytes.as_mut_ptr() as u64, bytes.len() as u32),
         Data::Out(bytes) => (bytes.as_ptr() as u64, bytes.len() as u32),
-    };
+    }
+}
+
+fn submit(node: &File, ioctl: u32, command: Command, data: Data, metadata: Data) -> Result<Answer> {
+    let ((address, length), (metadata, metadata_length)) = (locate(data), locate(metadata));
     let dwords0to3 = std::array::from_fn(|n| command.0[n]);
     let dwords10to15 = std::array::from_fn(|n| command.0[10 + n]);
-    let mut passthru = Passthru { dwords0to3, dwords10to15, address, length, ..Passthru::default() };
-    // SAFETY: the struct has the kernel's layout and names a buffer that outlives the call. The kernel
-    // writes to it only for opcodes that return data, which callers pair with `Data::In`.
+    let mut passthru =
+        Passthru { dwords0to3, dwords10to15, address, length, metadata, metadata_length, ..Passthru::default() };
+    // SAFETY: the struct has the kernel's layout and names buffers that outlive the call. The kernel
+    // writes to them only for opcodes that return data, which callers pair with `Data::In`.
     match unsafe { libc::ioctl(node.as_raw_fd(), ioctl as _, &mut passthru) } {
+        ..0 if metadata_length > 0 => Err(io::Error::last_os_error())
+            .context("Linux did not pass the command on; separate metadata needs CONFIG_BLK_DEV_INTEGRITY"),
         ..0 => Err(io::Error::last_os_error()).context("Linux did not pass the command on"),
         status => Ok(Answer { status: Status(status as u16 & Status::MASK), result: passthru.result }),
     }
@@ -82,10 +90,14 @@ fn submit(node: &File, ioctl: u32, command: Command, data: Data) -> Result<Answe
 
 impl Transport for Passthrough {
     fn admin(&mut self, command: Command, data: Data) -> Result<Answer> {
-        submit(&self.node, IOCTL_ADMIN64, command, data)
+        submit(&self.node, IOCTL_ADMIN64, command, data, Data::None)
     }
 
     fn io(&mut self, command: Command, data: Data) -> Result<Answer> {
+        self.io_with_metadata(command, data, Data::None)
+    }
+
+    fn io_with_metadata(&mut self, command: Command, data: Data, metadata: Data) -> Result<Answer> {
         let nsid = command.nsid();
         if !self.namespaces.contains_key(&nsid) {
             self.find_namespaces().context("opening the namespaces' nodes")?;
@@ -95,6 +107,7 @@ impl Transport for Passthrough {
             IOCTL_IO64,
             command,
             data,
+            metadata,
         )
     }
 

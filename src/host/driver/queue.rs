@@ -34,7 +34,7 @@ impl Dma {
         Ok(Self { region: MmapRegion::from_file(FileOffset::from_arc(file.clone(), 0), Self::SIZE)?, file, used: 0 })
     }
 
-    fn allocate(&mut self, bytes: usize) -> Result<u64> {
+    pub fn allocate(&mut self, bytes: usize) -> Result<u64> {
         let address = Self::BASE + self.used as u64;
         self.used += bytes.next_multiple_of(PAGE);
         ensure!(self.used <= Self::SIZE, "the buffers need more than {} MiB", Self::SIZE >> 20);

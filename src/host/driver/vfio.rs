@@ -3,7 +3,7 @@
 use super::queue::{Buffer, Dma};
 use super::{Answer, Data, MAX_TRANSFER, QueuePair, Transport};
 use crate::spec::admin::*;
-use crate::spec::command::{CID, PRP1};
+use crate::spec::command::{CID, MPTR, PRP1};
 use crate::spec::registers::{self as regs, Aqa, Cap, Cc, Csts};
 use crate::spec::{Command, Completion, PAGE, Status};
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -32,6 +32,8 @@ pub struct Driver {
     /// How many I/O pairs have been created, which is also the ID of the last.
     created: u16,
     buffer: Buffer,
+    /// The address of the buffer for separate metadata.
+    metadata: u64,
     /// The ID of the latest command.
     cid: u16,
     event_requested: bool,
@@ -78,7 +80,7 @@ impl Driver {
         };
         let doorbells = bar.file_offset.as_ref().filter(|_| mappable).map(map).transpose()?;
         let queues = vec![QueuePair::new(&mut dma, 0, ENTRIES)?];
-        let buffer = dma.buffer(MAX_TRANSFER)?;
+        let (buffer, metadata) = (dma.buffer(MAX_TRANSFER)?, dma.allocate(MAX_TRANSFER)?);
         let mut driver = Self {
             client,
             dma,
@@ -87,6 +89,7 @@ impl Driver {
             queues,
             created: 0,
             buffer,
+            metadata,
             cid: 0,
             event_requested: false,
             event: None,
@@ -207,11 +210,7 @@ impl Driver {
     }
 
     fn run(&mut self, queue: usize, command: Command, data: Data) -> Result<Answer> {
-        let bytes: &[u8] = match &data {
-            Data::None => &[],
-            Data::In(bytes) => bytes,
-            Data::Out(bytes) => bytes,
-        };
+        let bytes = data.bytes();
         ensure!(bytes.len() <= MAX_TRANSFER, "{} bytes are too many for one command", bytes.len());
         self.dma.at(self.buffer.address, bytes.len())?.copy_from(bytes);
         self.cid = (self.cid + 1) % EVENT_CID;
@@ -238,6 +237,17 @@ impl Transport for Driver {
             self.queues.push(pair);
         }
         self.run(1, command, data)
+    }
+
+    fn io_with_metadata(&mut self, command: Command, data: Data, metadata: Data) -> Result<Answer> {
+        let length = metadata.bytes().len();
+        ensure!(length <= MAX_TRANSFER, "{length} bytes of metadata are too many for one command");
+        self.dma.at(self.metadata, length)?.copy_from(metadata.bytes());
+        let answer = self.io(command.with(MPTR, self.metadata), data)?;
+        if let Data::In(bytes) = metadata {
+            self.dma.at(self.metadata, length)?.copy_to(bytes);
+        }
+        Ok(answer)
     }
 
     fn is_ours(&self) -> bool {
