@@ -16,7 +16,8 @@ pub struct Check {
     device: PathBuf,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
-    /// Also copy between every pair of namespaces. This overwrites the first 8 KiB of each, and puts them back
+    /// Also copy between every pair of namespaces. This overwrites the first 8 KiB of each, and puts them back;
+    /// where there are zones, it writes to an empty one and resets it
     #[arg(long)]
     destructive: bool,
     /// Also test change counts and notices. The shell command runs six times, with $STEP from 1 to 6,

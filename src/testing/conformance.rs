@@ -1,119 +1,21 @@
 //! The check, run on our own device behind a transport that twists what passes through it.
 
+mod twisted;
+
 use crate::device::server::Server;
 use crate::device::subsystem::Origin;
 use crate::host::check::*;
-use crate::host::driver::Device;
-use crate::host::driver::pages::Page;
-use crate::host::driver::{Answer, Data, Driver, Transport, log_command};
-use crate::spec::admin::{Event, FID, LID, LPO, LSP, OT, RAE, VALUE};
-use crate::spec::{Command, PAGE, Status};
+use crate::host::driver::{Device, Driver, Transport};
+use crate::spec::admin::{FID, LID, LPO, LSP, OT, RAE, VALUE};
+use crate::spec::nvm::{LBAT, PRINFO, PRINFOR};
+use crate::spec::{Command, Status};
 use crate::topology::{Change, EXAMPLES, Topology};
-use Twist::*;
-use anyhow::{Context, Result};
 use std::collections::BTreeSet;
-use std::time::Duration;
-use zerocopy::IntoBytes;
+use twisted::Twist::{self, *};
+use twisted::Twisted;
 
 const GROUPS: u8 = 0x1a;
 const ASSOCIATIONS: u8 = 0x1b;
-
-/// One way to alter what the host and the device say to each other.
-#[derive(Clone, Copy)]
-enum Twist {
-    /// Of each admin command.
-    Request(fn(Command) -> Command),
-    /// Of the answer and the data of an admin opcode.
-    Reply(u8, fn(Command, &mut Answer, &mut [u8])),
-    /// Of the data of one CNS.
-    Identify(u8, fn(&mut [u8])),
-    /// Of a whole log, which is then served from any offset, with garbage past its end.
-    Log(u8, fn(&mut Page)),
-    /// Of I/O statuses, from the first to the second.
-    IoStatus(u16, u16),
-    /// A reset changes nothing.
-    NoReset,
-}
-
-/// A transport that makes a sound device look like one with these twists.
-struct Twisted {
-    driver: Driver,
-    twists: Vec<Twist>,
-}
-
-impl Twisted {
-    /// Answers a Get Log Page command from an edited copy of the real page.
-    fn serve(&mut self, command: Command, edit: fn(&mut Page), data: &mut [u8]) -> Result<Status> {
-        let mut bytes = vec![0; PAGE];
-        let whole = log_command(command.get(LID) as u8, PAGE).with(RAE, command.get(RAE));
-        self.driver.admin(whole, Data::In(&mut bytes))?.ok()?;
-        let mut page = Page::decode(&bytes).ok().context("the page is too long")?;
-        edit(&mut page);
-        page.header.descriptors = page.entries.len() as u16;
-        let (mut bytes, mut starts) = (page.header.as_bytes().to_vec(), vec![0]);
-        for mut entry in page.entries {
-            entry.list.retain(|_| !command.is_set(LSP));
-            entry.head.listed = entry.list.len() as u32;
-            starts.push(bytes.len());
-            bytes.extend([entry.head.as_bytes(), entry.list.as_bytes()].concat());
-        }
-        let offset = command.get(LPO) as usize;
-        let start = if command.is_set(OT) { starts.get(offset).copied() } else { Some(offset) };
-        let rest = start.filter(|start| start % 4 == 0).and_then(|start| bytes.get(start..));
-        let Some(rest) = rest else { return Ok(Status(2)) };
-        for (at, byte) in data.iter_mut().enumerate() {
-            *byte = rest.get(at).copied().unwrap_or(fastrand::u8(1..));
-        }
-        Ok(Status(0))
-    }
-}
-
-impl Transport for Twisted {
-    fn admin(&mut self, mut command: Command, data: Data) -> Result<Answer> {
-        for twist in &self.twists {
-            if let Request(edit) = twist {
-                command = edit(command);
-            }
-        }
-        let (mut answer, data) = match data {
-            Data::In(bytes) => (self.driver.admin(command, Data::In(bytes))?, bytes),
-            other => (self.driver.admin(command, other)?, Default::default()),
-        };
-        for twist in self.twists.clone() {
-            match (twist, command.opcode(), command.0[10] as u8) {
-                (Reply(wanted, edit), opcode, _) if opcode == wanted => edit(command, &mut answer, data),
-                (Identify(wanted, edit), 0x06, cns) if cns == wanted => edit(data),
-                (Log(wanted, edit), 0x02, log) if log == wanted => answer.status = self.serve(command, edit, data)?,
-                _ => {}
-            }
-        }
-        Ok(answer)
-    }
-
-    fn io(&mut self, command: Command, data: Data) -> Result<Answer> {
-        let mut answer = self.driver.io(command, data)?;
-        for twist in &self.twists {
-            if let IoStatus(from, to) = *twist
-                && answer.status == Status(from)
-            {
-                answer.status = Status(to);
-            }
-        }
-        Ok(answer)
-    }
-
-    fn is_ours(&self) -> bool {
-        true
-    }
-
-    fn event(&mut self, wait: Duration) -> Result<Option<Event>> {
-        self.driver.event(wait)
-    }
-
-    fn reset(&mut self) -> Result<()> {
-        if matches!(self.twists[..], [NoReset]) { Ok(()) } else { self.driver.reset() }
-    }
-}
 
 /// The six changes that the check asks for. Each set is named for its fourth, which decides
 /// between a reachability notice and Namespace Attribute Changed.
@@ -136,6 +38,23 @@ fn example(name: &str) -> String {
 
 fn basic_with(keys: &str) -> String {
     example("basic").replace("[subsystem]", &format!("[subsystem]\n{keys}"))
+}
+
+/// The example, and namespaces with metadata alone, storage tags, protected zones and memory.
+fn more_formats() -> String {
+    let keys = [
+        "metadata_size = 16",
+        "metadata_size = 16\nmetadata = 'extended'",
+        "protection = 'type1'\nguard = 32",
+        "protection = 'type2'\nguard = 64\nstorage_tag_bits = 16",
+        "protection = 'type3'\nstorage_tag_bits = 16",
+        "protection = 'type1'\nmetadata_size = 16\nmetadata = 'extended'",
+        "protection = 'type1'\nkind = 'zoned'\nblock_size = 4096",
+        "block_size = 512",
+        "kind = 'memory'",
+    ];
+    let namespace = |(id, keys)| format!("[[namespace]]\nid = {id}\ngroup = 1\nsize = '8MiB'\n{keys}\n");
+    example("formats") + &(7..).zip(keys).map(namespace).collect::<String>()
 }
 
 /// Checks one controller, destructively.
@@ -190,6 +109,14 @@ fn enabling(command: Command, bits: fn(u64) -> u64) -> Command {
     if wanted { command.with(VALUE, bits(command.get(VALUE))) } else { command }
 }
 
+/// Gives a Copy with the first PRACT bits, for the source and the destination, the second.
+fn acting(command: Command, from: [u64; 2], to: [u64; 2]) -> Command {
+    if [PRINFOR, PRINFO].map(|field| command.get(field) >> 3) != from {
+        return command;
+    }
+    command.with(PRINFOR, command.get(PRINFOR) & 7 | to[0] << 3).with(PRINFO, command.get(PRINFO) & 7 | to[1] << 3)
+}
+
 /// Each case, words of the cause that it must give, and what is wrong with the device.
 #[rustfmt::skip]
 const WRONG: &[(&str, &str, Twist)] = &[
@@ -233,6 +160,18 @@ const WRONG: &[(&str, &str, Twist)] = &[
     ("copy-unreachable", "0/00h", Log(ASSOCIATIONS, |page| { page.entries.remove(1); })),
     ("fast-copy-only", "0/00h", IoStatus(0x186, 0)),
     ("program-memory", "20 on memory 10", Log(ASSOCIATIONS, |page| { page.entries.remove(3); })),
+    ("copy-metadata", "7 to 7 succeeds, and leaves the wrong metadata", IoReply(0x02, |_, metadata| metadata.fill(0))),
+    ("copy-protection-passed", "wrong metadata", Copy(|command| acting(command, [0, 0], [1, 1]))),
+    ("copy-protection-replaced", "wrong metadata", Copy(|command| acting(command, [1, 1], [0, 0]))),
+    ("copy-protection-inserted", "wrong metadata", Copy(|command| command.with(LBAT, 0u8))),
+    ("copy-protection-stripped", "1/85h", Copy(|command| acting(command, [1, 0], [0, 0]))),
+    ("copy-guard-checked", "0/00h", Copy(|command| command.with(PRINFOR, command.get(PRINFOR) & 8))),
+    ("copy-format-mismatch", "0/02h", IoStatus(0x185, 0x002)),
+    ("copy-format-mismatch", "writes all the same", IoReply(0x02, |_, metadata| metadata.fill(0))),
+    ("copy-pract-mismatch", "1/85h", IoStatus(0x002, 0x185)),
+    ("copy-pract-mismatch", "0/00h", Copy(|command| acting(command, [0, 0], [0, 1]))),
+    ("copy-zone-pointer", "moves it by -4096", IoReply(0x7a, |report, _| report.copy_within(80..88, 88))),
+    ("copy-zone-elsewhere", "0/00h", IoStatus(0x1bc, 0)),
     ("page-counts-move", "1Bh", Log(ASSOCIATIONS, |page| page.header.change_count = 0)),
     ("descriptor-counts-move", "1 to 1", Log(GROUPS, |page| page.entries[0].head.change_count = 1)),
     ("fixed-group-ids", "31 left", Identify(1, |id| id[134] |= 2)),
@@ -257,7 +196,9 @@ fn each_case_catches_its_wrong_device() {
     each(WRONG, |&(name, cause, twist)| {
         let changes = CHANGE_CASES.iter().any(|case| case.name == name).then_some(DETACHES);
         let only_notes = name.starts_with("characteristics-") || name == "notice-waits";
-        match verdict_of(&check(&example("computational"), 0, &[twist], changes), name) {
+        let is_of_formats = FORMAT_CASES.iter().any(|case| case.name == name);
+        let topology = if is_of_formats { more_formats() } else { example("computational") };
+        match verdict_of(&check(&topology, 0, &[twist], changes), name) {
             Verdict::Fail(text) if !only_notes && text.contains(cause) => {}
             Verdict::Note(text) if only_notes && text.contains(cause) => {}
             other => panic!("{name} should speak of {cause:?}, and gives {other:?}"),
@@ -304,6 +245,20 @@ fn our_devices_conform() {
         assert_eq!(verdict_of(&report, "fixed-group-ids") == Verdict::Pass, *label == "fixed");
         assert_eq!(verdict_of(&report, "program-memory") == Verdict::Pass, *label == "computational");
     });
+}
+
+#[test]
+fn copies_between_all_our_formats_conform() {
+    let strict = more_formats().replace("\"always\"", "\"host\"");
+    // Where several rules are broken, a device may name any of them.
+    let other_status = [IoStatus(0x00b, 0x185)];
+    for (topology, twists) in [(more_formats(), &[][..]), (strict, &other_status)] {
+        let report = check(&topology, 0, twists, None);
+        for name in FORMAT_CASES.iter().map(|case| case.name).chain(["copy-reachable", "copy-unreachable"]) {
+            assert_eq!(verdict_of(&report, name), Verdict::Pass, "{name}");
+        }
+        assert_eq!(report.failures(), 0);
+    }
 }
 
 #[test]

@@ -3,6 +3,8 @@
 use crate::support::*;
 use rustix::process::Signal;
 
+const FORMATS: &str = include_str!("../../topologies/formats.toml");
+
 #[test]
 fn the_three_formats_agree_on_a_pass_and_on_a_failure() {
     let broken = format!("{BASIC}[[fault]]\nlog = 0\nstatus = 0x109");
@@ -91,4 +93,41 @@ fn destructive_puts_the_data_back_and_change_runs_each_step() {
 
     let (status, table, _) = run(&server.dir, &format!("check {C0} --change false"));
     assert!(status == 1 && table.contains("change number 1"), "{table}");
+}
+
+/// The zones of namespace 5, and the first 8 KiB of the others with their metadata.
+fn blocks_and_zones(server: &Server) -> Vec<Vec<u8>> {
+    let mut host = Host::ready(server, "c0");
+    let metadata = host.memory.alloc(4096);
+    let mut found = vec![host.fetch(1, cmd(0x7a, 5).dw(12, 1023), 4096).unwrap()];
+    for (nsid, blocks, length) in [(1, 2, 8192), (2, 2, 8192), (4, 16, 16 * 520), (5, 1, 4096)] {
+        found.push(host.fetch(1, cmd(0x02, nsid).blocks(0, blocks).qw(4, metadata), length).unwrap());
+        found.push(host.memory.read(metadata, 16));
+    }
+    found
+}
+
+#[test]
+fn destructive_copies_between_formats_and_leaves_metadata_and_zones_as_they_were() {
+    // With one zone active, a limit of one leaves the check none to use.
+    for (most, zone_verdict) in [(12, "\n"), (1, " # SKIP it needs a zoned namespace with an empty zone")] {
+        let limits = "max_open_zones = 12\nmax_active_zones = 14";
+        let server = Server::start(&FORMATS.replace(limits, &format!("max_active_zones = {most}")));
+        let mut host = Host::ready(&server, "c0");
+        let metadata = host.memory.alloc(4096);
+        host.memory.write(metadata, &pattern(9, 16));
+        // The protection information is noise, which must be kept like any other.
+        for (nsid, blocks, length) in [(1, 2, 8192), (2, 2, 8192), (4, 16, 16 * 520), (5, 1, 4096)] {
+            let write = cmd(0x01, nsid).blocks(0, blocks).qw(4, metadata);
+            assert_eq!(host.send(1, write, &pattern(nsid.into(), length)).status, 0);
+        }
+        drop(host);
+        let before = blocks_and_zones(&server);
+        let tap = ok(&server.dir, &format!("check {C0} --destructive --format tap"));
+        for case in ["unreachable", "protection-passed", "protection-inserted", "format-mismatch", "pract-mismatch"] {
+            assert!(tap.contains(&format!(" - copy-{case}\n")), "{tap}");
+        }
+        assert!(tap.contains(&format!(" - copy-zone-pointer{zone_verdict}")), "{tap}");
+        assert!(blocks_and_zones(&server) == before);
+    }
 }

@@ -1,71 +1,82 @@
 //! Copies between every pair of namespaces, and records what the logs promised beside what the device did.
 
-use super::{Findings, Probe, skip_all};
+use super::Verdict::{self, Note, Pass};
+use super::attempt::{Attempt, attempt, copy_spoiled};
+use super::site::{PIECE, Site};
+use super::variants::Variant;
+use super::{Findings, Probe, failure, skip_all};
 use crate::host::driver::pages::Pages;
 use crate::host::driver::reach::Reach;
 use crate::host::driver::{Device, Namespace};
 use crate::spec::admin::{FID, GET_FEATURES, HostBehavior, fid};
 use crate::spec::identify::Controller;
-use crate::spec::reachability::Characteristics::{self, FastCopy};
-use crate::spec::status::{INCOMPATIBLE_NAMESPACE_OR_FORMAT, INVALID_FIELD};
-use crate::spec::{Command, Status, nvm, prefix};
+use crate::spec::protection::Guard;
+use crate::spec::reachability::Characteristics::FastCopy;
+use crate::spec::status::INVALID_FIELD;
+use crate::spec::{Command, Status, memory, prefix};
 use anyhow::Result;
 
-/// The bytes in one copy. Each namespace's first piece is the source, and its second the destination.
-pub const PIECE: usize = 4096;
 /// The work grows with the square of the namespaces, so no more than these take part.
 pub const MAX_NAMESPACES: usize = 32;
-/// The bits of OCFS for copy formats 2 and 3, whose source is another block namespace.
-const BLOCK_SOURCE_FORMATS: u16 = 0b1100;
+/// The bits of OCFS for copy formats 2 and 3, whose source is another block namespace. With protection, the first is
+/// for 16-bit guards and the second for wider ones.
+const NARROW_FORMAT: u16 = 0b100;
+const WIDE_FORMAT: u16 = 0b1000;
 /// The bit of OCFS for copy format 4, whose source is a memory namespace.
 const MEMORY_SOURCE_FORMAT: u16 = 0b10000;
 
-/// One copy, from one namespace to another or to itself.
-pub struct Attempt {
-    /// What a message calls it.
-    pub name: String,
-    /// How the logs say that the two reach each other, if they do.
-    pub expected: Option<Characteristics>,
-    /// Whether `expected` may be wrong: the two share a group, and [`may_trim`] holds of the device.
-    pub doubtful: bool,
-    /// Whether it was refused for blocks of different sizes, which a device may look at before reach.
-    pub incompatible: bool,
-    pub status: Status,
-    /// Whether the destination then held the source's data.
-    pub arrived: bool,
-    /// Whether the destination then held what it did before.
-    pub untouched: bool,
-    /// The status of the same copy with Fast Copy Only.
-    pub fast_status: Status,
-}
-
-/// A copy for each ordered pair of the namespaces that can take part.
+/// A copy for each ordered pair of the namespaces that can take part, in each of the pair's variants.
 pub struct CopyMatrix {
     pub copies: Vec<Attempt>,
+    /// For each protected namespace, the status of a copy within it from a block whose guard is wrong.
+    pub spoiled: Vec<(u32, Status)>,
     /// Whether the controller says in ONCS that all its copies are fast.
     pub all_fast: bool,
     /// How many namespaces that hold data took no part.
     pub left_out: usize,
 }
 
+/// Runs a case on the matrix, and makes the copies first if no earlier case has.
+/// A pass becomes a note if the matrix does not cover every namespace.
+pub fn with_matrix(probe: &mut Probe, case: fn(&CopyMatrix) -> Result<Verdict>) -> Result<Verdict> {
+    let findings = match probe.copies.take() {
+        Some(findings) => findings,
+        None => CopyMatrix::make(probe).unwrap_or_else(|error| Err(failure(error))),
+    };
+    let matrix = match probe.copies.insert(findings) {
+        Ok(matrix) => matrix,
+        Err(verdict) => return Ok(verdict.clone()),
+    };
+    match case(matrix)? {
+        Pass if matrix.left_out > 0 => Ok(Note(format!("{} namespaces were left out", matrix.left_out))),
+        verdict => Ok(verdict),
+    }
+}
+
 impl CopyMatrix {
-    pub fn make(probe: &mut Probe) -> Result<Findings<Self>> {
+    fn make(probe: &mut Probe) -> Result<Findings<Self>> {
         if !probe.destructive {
             return skip_all("needs --destructive");
         }
         let pages = probe.pages()?;
         let reach = Reach::new(&pages);
         let device = &mut *probe.device;
-        if device.id.oncs & Controller::ONCS_COPY == 0 || device.id.ocfs & BLOCK_SOURCE_FORMATS == 0 {
+        if device.id.oncs & Controller::ONCS_COPY == 0 || device.id.ocfs & (NARROW_FORMAT | WIDE_FORMAT) == 0 {
             return skip_all("it has no cross-namespace Copy");
         }
         device.enable_copy_formats()?;
         let all: Vec<Namespace> = reach.groups.keys().filter_map(|nsid| device.namespace(*nsid).ok()).collect();
-        let usable = all.iter().copied().filter(|namespace| can_take_part(namespace, &device.id));
-        let namespaces: Vec<Namespace> = usable.take(MAX_NAMESPACES).collect();
+        let mut sites = Vec::new();
+        for namespace in &all {
+            if sites.len() < MAX_NAMESPACES && can_take_part(namespace, &device.id) {
+                sites.extend(Site::find(device, *namespace)?);
+            }
+        }
         let may_trim = may_trim(&device.id, &pages, &reach);
 
-        let copies = preserving_data(device, &namespaces, |device| copy_all(device, &namespaces, &reach, may_trim))?;
+        let (copies, spoiled) = preserving(device, &sites, |device| {
+            Ok((copy_all(device, &sites, &reach, may_trim)?, copy_spoiled(device, &sites)?))
+        })?;
 
         let enabled = copy_formats_enabled(device)?;
         if copies.is_empty() {
@@ -75,15 +86,21 @@ impl CopyMatrix {
             return skip_all("the host's driver has not enabled the copy formats");
         }
         let all_fast = device.id.oncs & Controller::ONCS_ALL_FAST_COPY != 0;
-        Ok(Ok(Self { copies, all_fast, left_out: all.len() - namespaces.len() }))
+        Ok(Ok(Self { copies, spoiled, all_fast, left_out: all.len() - sites.len() }))
     }
 }
 
 fn can_take_part(namespace: &Namespace, id: &Controller) -> bool {
+    let formats = match namespace.format.guard() {
+        _ if namespace.csi == memory::CSI => MEMORY_SOURCE_FORMAT,
+        None => NARROW_FORMAT | WIDE_FORMAT,
+        Some(Guard::Crc16) => NARROW_FORMAT,
+        Some(_) => WIDE_FORMAT,
+    };
     namespace.size >= 2 * PIECE as u64
         && namespace.max_copy >= PIECE as u64
         && !namespace.read_only
-        && (namespace.csi == nvm::CSI || id.ocfs & MEMORY_SOURCE_FORMAT != 0)
+        && id.ocfs & formats != 0
 }
 
 /// Whether the device may leave out of its associations the groups that have no namespace attached here.
@@ -102,52 +119,26 @@ fn copy_formats_enabled(device: &mut Device) -> Result<bool> {
     Ok(behavior.is_ok_and(|bytes| prefix::<HostBehavior>(&bytes).cdfe != 0))
 }
 
-/// Saves the first two pieces of each namespace, and writes them back after `work`, even if that fails.
-fn preserving_data<T>(
-    device: &mut Device,
-    namespaces: &[Namespace],
-    work: impl FnOnce(&mut Device) -> Result<T>,
-) -> Result<T> {
-    let mut saved = vec![[0; 2 * PIECE]; namespaces.len()];
-    for (namespace, bytes) in namespaces.iter().zip(&mut saved) {
-        device.read(namespace, 0, bytes)?;
-    }
+/// Puts every site back after `work`, even if that fails, or if another cannot be put back.
+fn preserving<T>(device: &mut Device, sites: &[Site], work: impl FnOnce(&mut Device) -> Result<T>) -> Result<T> {
     let outcome = work(device);
-    for (namespace, bytes) in namespaces.iter().zip(&saved) {
-        device.write(namespace, 0, bytes)?;
-    }
-    outcome
+    let restored: Vec<Result<()>> = sites.iter().map(|site| site.restore(device)).collect();
+    restored.into_iter().collect::<Result<()>>().and(outcome)
 }
 
-/// Each source holds a pattern of its own and each destination is zeroed first, so what is read back tells
-/// whether this very copy wrote.
-fn copy_all(device: &mut Device, namespaces: &[Namespace], reach: &Reach, may_trim: bool) -> Result<Vec<Attempt>> {
-    const BLANK: [u8; PIECE] = [0; PIECE];
+/// Each source holds a pattern of its own, so what is read back tells which copy wrote.
+fn copy_all(device: &mut Device, sites: &[Site], reach: &Reach, may_trim: bool) -> Result<Vec<Attempt>> {
     let mut copies = Vec::new();
-    let mut found = BLANK;
-    for from in namespaces {
-        let partners = reach.from(from.id);
-        let mut pattern = BLANK;
-        fastrand::Rng::with_seed(from.id.into()).fill(&mut pattern);
-        device.write(from, 0, &pattern)?;
-        for to in namespaces {
-            let copy = |device: &mut Device, fast_only| {
-                device.copy((from, 0), (to, PIECE as u64), PIECE as u64, fast_only).map(|answer| answer.status)
-            };
-            device.write(to, PIECE as u64, &BLANK)?;
-            let status = copy(device, false)?;
-            device.read(to, PIECE as u64, &mut found)?;
-            let fast_status = copy(device, true)?;
-            copies.push(Attempt {
-                name: format!("a copy from namespace {} to {}", from.id, to.id),
-                expected: if from.id == to.id { Some(FastCopy) } else { partners.get(&to.id).copied() },
-                doubtful: may_trim && from.id != to.id && reach.groups.get(&from.id) == reach.groups.get(&to.id),
-                incompatible: from.csi == to.csi && from.unit != to.unit && status == INCOMPATIBLE_NAMESPACE_OR_FORMAT,
-                status,
-                arrived: found == pattern,
-                untouched: found == BLANK,
-                fast_status,
-            });
+    for from in sites {
+        let partners = reach.from(from.namespace.id);
+        from.lay(device, &from.pattern)?;
+        for to in sites {
+            let (a, b) = (from.namespace.id, to.namespace.id);
+            let expected = if a == b { Some(FastCopy) } else { partners.get(&b).copied() };
+            let doubtful = may_trim && a != b && reach.groups.get(&a) == reach.groups.get(&b);
+            for variant in Variant::all(&from.namespace, &to.namespace) {
+                copies.push(Attempt { expected, doubtful, ..attempt(device, from, to, variant)? });
+            }
         }
     }
     Ok(copies)

@@ -3,8 +3,11 @@
 //! The cases about copies send nothing themselves. They all judge one [`CopyMatrix`].
 
 use super::Verdict::{self, Note, Pass};
-use super::copy_matrix::{Attempt, CopyMatrix, MAX_NAMESPACES, PIECE};
-use super::{Case, Probe, failure, skip};
+use super::attempt::Attempt;
+use super::copy_matrix::{CopyMatrix, MAX_NAMESPACES, with_matrix};
+use super::site::PIECE;
+use super::variants::Outcome::Unspecified;
+use super::{Case, Probe, skip};
 use crate::host::driver::reach::Reach;
 use crate::spec::compute::{self, MemoryRange};
 use crate::spec::memory;
@@ -35,27 +38,13 @@ pub const CASES: &[Case] = &[
     },
 ];
 
-/// Runs a case on the matrix, and makes the copies first if no earlier case has.
-/// A pass becomes a note if the matrix does not cover every namespace.
-fn with_matrix(probe: &mut Probe, case: fn(&CopyMatrix) -> Result<Verdict>) -> Result<Verdict> {
-    let findings = match probe.copies.take() {
-        Some(findings) => findings,
-        None => CopyMatrix::make(probe).unwrap_or_else(|error| Err(failure(error))),
-    };
-    let matrix = match probe.copies.insert(findings) {
-        Ok(matrix) => matrix,
-        Err(verdict) => return Ok(verdict.clone()),
-    };
-    match case(matrix)? {
-        Pass if matrix.left_out > 0 => Ok(Note(format!("{} namespaces were left out", matrix.left_out))),
-        verdict => Ok(verdict),
-    }
-}
-
-/// Passes if each copy that the logs allow succeeded, and its data was then read from the destination.
+/// Passes if each copy that the logs and the formats allow succeeded, and its data was then read from the destination.
 fn reachable(matrix: &CopyMatrix) -> Result<Verdict> {
     let mut verdict = Pass;
-    let allowed = matrix.copies.iter().filter(|copy| copy.expected.is_some() && !copy.incompatible);
+    let may_fail = |Attempt { variant, status, .. }: &Attempt| {
+        variant.outcome.is_refusal() || (variant.outcome == Unspecified && *status != SUCCESS)
+    };
+    let allowed = matrix.copies.iter().filter(|copy| copy.expected.is_some() && !may_fail(copy));
     for Attempt { name, status, arrived, doubtful, .. } in allowed {
         if *doubtful && *status == NAMESPACE_NOT_REACHABLE {
             verdict = Note(format!(
@@ -72,8 +61,10 @@ fn reachable(matrix: &CopyMatrix) -> Result<Verdict> {
 /// Passes if each copy that the logs forbid was refused, and left its destination as it was.
 fn unreachable(matrix: &CopyMatrix) -> Result<Verdict> {
     let copies: Vec<&Attempt> = matrix.copies.iter().filter(|copy| copy.expected.is_none()).collect();
-    for Attempt { name, status, untouched, incompatible, .. } in &copies {
-        ensure!(*status == NAMESPACE_NOT_REACHABLE || *incompatible, "{name} gets {status}");
+    for Attempt { name, status, untouched, variant, .. } in &copies {
+        // A device may look at the formats before it looks at reach.
+        let for_formats = variant.refusals.contains(status) || (variant.outcome == Unspecified && *status != SUCCESS);
+        ensure!(*status == NAMESPACE_NOT_REACHABLE || for_formats, "{name} gets {status}");
         ensure!(*untouched, "{name} is refused, and writes all the same");
     }
     if copies.is_empty() { skip("all namespaces reach each other") } else { Ok(Pass) }
@@ -82,8 +73,8 @@ fn unreachable(matrix: &CopyMatrix) -> Result<Verdict> {
 /// Judges the repeat, with Fast Copy Only, of each copy that succeeded. Across a no-fast-copy association it must
 /// get Fast Copy Not Possible. Elsewhere it may get that or succeed, as the device decides for each copy.
 fn fast_only(matrix: &CopyMatrix) -> Result<Verdict> {
-    let succeeded = matrix.copies.iter().filter(|copy| copy.status == SUCCESS && copy.expected.is_some());
-    for Attempt { name, fast_status, expected, doubtful, .. } in succeeded {
+    for Attempt { name, fast_status, expected, doubtful, .. } in &matrix.copies {
+        let (Some(fast_status), Some(_)) = (fast_status, expected) else { continue };
         let may_succeed = *expected != Some(NoFastCopy) || matrix.all_fast || *doubtful;
         ensure!(
             *fast_status == FAST_COPY_NOT_POSSIBLE || (may_succeed && *fast_status == SUCCESS),

@@ -4,22 +4,28 @@
 //! Cases accept every legal reading. Where the specification is unclear they give a note, never a failure.
 //!
 //! To add a case, write a function from a [`Probe`] to a [`Verdict`] and list it in the `CASES` of the file for its
-//! subject: `advertising`, `contents`, `offsets`, `enforcement` or `changes`. Then give it a row in the `WRONG` table
-//! of `testing::conformance`, which proves that each case catches a device that breaks its requirement.
+//! subject: `advertising`, `contents`, `offsets`, `enforcement`, `formats` or `changes`. Then give it a row in the
+//! `WRONG` table of `testing::conformance`, which proves that each case catches a device that breaks its requirement.
 //!
 //! May use: `driver`, `spec`, `util`.
 
 mod advertising;
+mod attempt;
 mod change_record;
 mod changes;
 mod contents;
 mod copy_matrix;
 mod enforcement;
+mod formats;
 mod offsets;
 mod report;
+mod site;
+mod variants;
 
 #[cfg(test)]
 pub use changes::CASES as CHANGE_CASES;
+#[cfg(test)]
+pub use formats::CASES as FORMAT_CASES;
 pub use report::{Format, Report};
 
 use crate::host::driver::Device;
@@ -106,7 +112,8 @@ fn failure(error: anyhow::Error) -> Verdict {
 }
 
 /// The cases for a controller that claims reachability. Those that change it come last.
-const CASES: [&[Case]; 5] = [advertising::CASES, contents::CASES, offsets::CASES, enforcement::CASES, changes::CASES];
+const CASES: [&[Case]; 6] =
+    [advertising::CASES, contents::CASES, offsets::CASES, enforcement::CASES, formats::CASES, changes::CASES];
 
 /// Every case in the order in which they run, and whether it is only for a controller that claims reachability.
 pub fn cases() -> impl Iterator<Item = (&'static Case, bool)> {
