@@ -3,6 +3,8 @@
 use crate::support::*;
 use rustix::process::{Pid, Signal, kill_process};
 
+const FORMATS: &str = include_str!("../../topologies/formats.toml");
+
 /// The specification's example: each namespace, and whom it reaches fast, not fast, and with nothing said.
 fn outcomes() -> Value {
     json!([
@@ -127,4 +129,67 @@ fn watch_follows_each_change_until_it_is_interrupted() {
     }
     kill_process(Pid::from_child(&watch), Signal::INT).unwrap();
     assert_eq!(watch.wait().unwrap().code(), Some(0));
+}
+
+#[test]
+fn tells_which_formats_can_be_copied_to_which() {
+    let server = Server::start(FORMATS);
+    for source in ["topology.toml", C0] {
+        let table = ok(&server.dir, &format!("show {source}"));
+        for row in [
+            "1 4096+0 5 2 - 3, 4",
+            "2 4096+8 type1 guard 16 - - 1, 5 3, 4",
+            "4 512+8 type3 guard 16 extended - - - 1-3, 5",
+            "6 4096+8 type1 guard 16 - - - -",
+            "1 placement handles 4",
+            "1 atomic write 32 KiB",
+            "5 zones 8 MiB each, capacity 6 MiB, at most 12 open, at most 14 active, extensions of 64 bytes",
+        ] {
+            assert!(has_row(&table, row), "{row} in\n{table}");
+        }
+        let zoned = &first_controller(&server, source)["namespaces"][4];
+        assert_eq!(
+            zoned["copies_to"],
+            json!({"as-is": [1], "inserting-pi": [2], "stripping-pi": [], "cannot": [3, 4]})
+        );
+        assert_eq!(json!([zoned["kind"], zoned["zones"]["capacity"]]), json!(["zoned", 6 << 20]));
+        assert!(ok(&server.dir, &format!("show {source} --format dot")).contains("5 (zoned)"));
+    }
+}
+
+#[test]
+fn a_topology_and_its_device_tell_the_same() {
+    let uuid = "00112233-4455-4677-8899-aabbccddeeff";
+    let keys = [
+        "guard = 32\nprotection = 'type2'\natomic_write = '8K'\natomic_boundary = '64K'".into(),
+        "metadata_size = 16\natomic_write = 512\natomic_boundary = 512".into(),
+        "kind = 'zoned'\nprotection = 'type1'\nread_across_zones = true\nmax_active_zones = 3".into(),
+        format!("kind = 'memory'\nuuid = '{uuid}'\neui64 = '0102030405060708'"),
+        "read_only = true\nblock_size = 4096".into(),
+    ];
+    let namespace = |(id, keys): (u32, String)| format!("[[namespace]]\nid = {id}\ngroup = 1\nsize = '8M'\n{keys}\n");
+    // A value that is derived is known only to the device.
+    let topology =
+        FORMATS.replace("nguid = \"auto\"\neui64 = \"auto\"", "") + &(7..).zip(keys).map(namespace).collect::<String>();
+    for topology in [topology.replace("[subsystem]", "[subsystem]\nreachability = false"), topology] {
+        let server = Server::start(&topology);
+        let [file, device] = ["topology.toml", C0].map(|it| first_controller(&server, it)["namespaces"].take());
+        assert_eq!(file, device);
+        assert_eq!(device[6]["atomic_write"], json!({"size": 8192, "boundary": 65536}));
+        assert_eq!(device[6]["format"]["protection"]["storage_tag_bits"], 16);
+        assert_eq!(device[9]["identifiers"], json!({"eui64": "0102030405060708", "uuid": uuid}));
+        let [file, device] = ["topology.toml", C0].map(|it| ok(&server.dir, &format!("show {it}")));
+        assert!(file.lines().skip(1).eq(device.lines().skip(1)) && file.contains("512+16"), "{file}{device}");
+    }
+}
+
+#[test]
+fn plain_namespaces_get_no_more_tables_or_keys() {
+    let server = Server::start(&COMPUTATIONAL.replace("id = 31", "id = 31\nblock_size = 4096"));
+    for source in ["topology.toml", C0] {
+        assert!(ok(&server.dir, &format!("show {source}")).lines().last().unwrap().starts_with("31         block"));
+        for namespace in first_controller(&server, source)["namespaces"].as_array().unwrap() {
+            assert!(namespace.as_object().unwrap().keys().eq(["group", "id", "kind", "reaches"]), "{namespace}");
+        }
+    }
 }

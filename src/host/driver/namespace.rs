@@ -1,10 +1,10 @@
 //! What a host must know of a namespace to move its bytes, and how it learns that from Identify.
 
-use super::{Device, Format, Transport, Zoning};
-use crate::spec::identify::{Descriptor, cns};
+use super::{Data, Device, Format, Transport, Zoning};
+use crate::spec::identify::{Controller, Descriptor, cns};
 use crate::spec::protection::{Tags, prinfo};
 use crate::spec::{Command, prefix};
-use crate::spec::{memory as slm, nvm, zoned};
+use crate::spec::{memory as slm, nvm, placement, zoned};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeMap;
 
@@ -118,6 +118,19 @@ impl<T: Transport + ?Sized> Device<T> {
             return Ok(nvm::SetNamespace::default());
         }
         Ok(prefix(&self.identify(cns::SET_NAMESPACE, nsid, nvm::CSI)?))
+    }
+
+    /// How many placement handles a namespace has, where there is Flexible Data Placement.
+    pub fn placement_handles(&mut self, nsid: u32) -> Result<Option<u64>> {
+        if self.id.ctratt & Controller::CTRATT_PLACEMENT == 0 {
+            return Ok(None);
+        }
+        let mut bytes = [0; size_of::<placement::StatusHeader>()];
+        let command = Command::new(&nvm::MANAGEMENT_RECEIVE, nsid)
+            .with(placement::MO, placement::operation::HANDLE_STATUS)
+            .with(placement::NUMD, bytes.len() as u64 / 4 - 1);
+        self.transport.io(command, Data::In(&mut bytes))?.ok()?;
+        Ok(Some(prefix::<placement::StatusHeader>(&bytes).count.into()))
     }
 
     pub fn namespace(&mut self, id: u32) -> Result<Namespace> {

@@ -1,6 +1,6 @@
 //! Each controller in turn, as tables or as JSON. Both sort by ID, whatever the device's order.
 
-use super::ControllerReport;
+use super::{ControllerReport, features};
 use crate::host::driver::pages::{Entry, Page, Pages};
 use crate::host::driver::reach::Reach;
 use crate::spec::reachability::Characteristics;
@@ -41,6 +41,7 @@ pub fn tables(reports: &[ControllerReport], out: &mut impl Write) -> io::Result<
                     id_list(report.kinds.keys().copied())
                 )?,
             }
+            features::tables(report, None, out)?;
             continue;
         };
         writeln!(
@@ -65,6 +66,7 @@ pub fn tables(reports: &[ControllerReport], out: &mut impl Write) -> io::Result<
             [nsid.to_string(), report.kind_of(nsid).into(), group.to_string(), fast, slow, plain]
         });
         table(out, ["NAMESPACE", "KIND", "GROUP", "FAST-COPY", "NO-FAST-COPY", "REACHABLE"], rows)?;
+        features::tables(report, Some(&reach), out)?;
     }
     Ok(())
 }
@@ -76,13 +78,14 @@ impl Serialize for Namespaces<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Self(report) = self;
         let Some(reach) = report.pages.as_ref().map(Reach::new) else {
-            return serializer.collect_seq(
-                report.kinds.iter().map(|(id, kind)| json!({"id": id, "kind": kind, "group": null, "reaches": null})),
-            );
+            return serializer.collect_seq(report.kinds.iter().map(|(&id, kind)| {
+                features::extend(json!({"id": id, "kind": kind, "group": null, "reaches": null}), report, None, id)
+            }));
         };
         serializer.collect_seq(reach.groups.iter().map(|(&id, group)| {
             let reaches: Value = WAYS.map(Characteristics::name).into_iter().zip(reached(&reach, id)).collect();
-            json!({"id": id, "kind": report.kind_of(id), "group": group, "reaches": reaches})
+            let object = json!({"id": id, "kind": report.kind_of(id), "group": group, "reaches": reaches});
+            features::extend(object, report, Some(&reach), id)
         }))
     }
 }

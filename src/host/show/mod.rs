@@ -1,12 +1,14 @@
 //! Prints a subsystem's groups and associations, and which namespaces reach which, as tables, JSON or a diagram.
-//! The facts come from a device's logs, or from a topology by way of the logs that it would give.
+//! The facts come from a device's logs and Identify data, or from a topology by way of the logs that it would give.
 //!
 //! May use: `driver`, `topology`, `reach`, `spec`, `util`.
 
 mod diagram;
 mod dot;
+mod features;
 mod listing;
 mod svg;
+mod traits;
 
 use crate::host::driver::Device;
 use crate::host::driver::pages::{Page, Pages};
@@ -17,6 +19,7 @@ use crate::topology::{ControllerKind, Topology};
 use anyhow::{Result, anyhow};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+use traits::Traits;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
 pub enum Format {
@@ -37,6 +40,8 @@ pub struct ControllerReport {
     pub pages: Option<Pages>,
     /// The kind of each attached namespace.
     pub kinds: BTreeMap<u32, &'static str>,
+    /// Their formats and other features.
+    traits: BTreeMap<u32, Traits>,
 }
 
 impl ControllerReport {
@@ -60,12 +65,14 @@ impl ControllerReport {
         for (index, controller) in topology.controllers.iter().enumerate() {
             let has_logs = controller.kind == ControllerKind::Io && topology.settings.reachability;
             let kinds = controller.namespaces.iter().map(|nsid| (*nsid, topology.namespaces[nsid].kind.name()));
+            let traits = |nsid: &u32| (*nsid, Traits::of_spec(&topology.namespaces[nsid], &topology.settings));
             reports.push(Self {
                 name: Some(controller.name.clone()),
                 id: index as u16 + 1,
                 kind: controller.kind,
                 pages: if has_logs { pages(View::new(&rule, topology.attached(index))) } else { None },
                 kinds: kinds.collect(),
+                traits: controller.namespaces.iter().map(traits).collect(),
             });
         }
         Ok(reports)
@@ -73,18 +80,21 @@ impl ControllerReport {
 
     pub fn of_device(device: &mut Device) -> Result<Self> {
         let pages = if device.has_reachability() { Some(device.pages()?) } else { None };
-        let mut kinds = BTreeMap::new();
+        let (mut kinds, mut traits) = (BTreeMap::new(), BTreeMap::new());
         for kind in Kind::ALL {
             // A controller from before command sets has one list, of block namespaces.
             let nsids = match device.active(Some(kind.csi())) {
                 Err(_) if kind == Kind::Block => device.active(None),
                 listed => listed,
             };
-            kinds.extend(nsids.unwrap_or_default().into_iter().map(|nsid| (nsid, kind.name())));
+            for nsid in nsids.unwrap_or_default() {
+                kinds.insert(nsid, kind.name());
+                traits.insert(nsid, Traits::of_device(device, nsid, kind)?);
+            }
         }
         let kind =
             if device.id.cntrltype == Controller::TYPE_ADMIN { ControllerKind::Admin } else { ControllerKind::Io };
-        Ok(Self { name: None, id: device.id.cntlid, kind, pages, kinds })
+        Ok(Self { name: None, id: device.id.cntlid, kind, pages, kinds, traits })
     }
 }
 

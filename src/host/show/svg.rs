@@ -21,6 +21,7 @@ const HEADING: &str = r#"font-weight="bold""#;
 fn kind_colour(kind: &str) -> &'static str {
     match kind {
         "block" => "#cfe3fb",
+        "zoned" => "#c9efd9",
         "memory" => "#fde6b8",
         "compute" => "#e4d5f7",
         _ => "#e4e7eb",
