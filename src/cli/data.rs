@@ -24,7 +24,7 @@ fn place(text: &str) -> Result<Place, String> {
     Ok(Place { nsid: number(nsid)?, offset: size(offset)? })
 }
 
-/// Refuses a write that the namespace's zones would not take whole, before any of it is made.
+/// Refuses a write that the namespace's zones would not take whole, and says why.
 fn check_zones(device: &mut Device, namespace: &Namespace, offset: u64, length: u64) -> Result<(), Failure> {
     for (zone, offset, length) in device.zones(namespace, offset, length)? {
         let checked = zone.check_write(offset, length);
