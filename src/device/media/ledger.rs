@@ -116,7 +116,10 @@ impl Ledger {
         if old.ledger.is_none() && shape.format.metadata == 0 {
             return Ok(None);
         }
-        let _held = old.claim_to_write(claiming, Blocks { first: 0, count: old.format.blocks(shape.size) })?;
+        let all = Blocks { first: 0, count: old.format.blocks(shape.size) };
+        let held = old.claim_to_write(claiming, all)?;
+        // What was written behind the erasing would be left with no record.
+        held.deallocate(all)?;
         let renew = || match old.ledger.and_then(|ledger| Some((ledger.shape, ledger.file.clone()?))) {
             Some((was, file)) => {
                 file.reformat(&was, &shape)?;
