@@ -4,7 +4,7 @@ use super::control::REQUESTS;
 use super::ebpf::PROGRAM;
 use super::input::Input;
 use crate::spec::admin::*;
-use crate::spec::command::{NSID, PRP1, PRP2, PSDT, SglDescriptor};
+use crate::spec::command::{FUSE, MPTR, NSID, PRP1, PRP2, PSDT, SglDescriptor};
 use crate::spec::{self, compute, memory as slm, nvm};
 use crate::spec::{BROADCAST, Command, Op, PAGE};
 use std::sync::LazyLock;
@@ -16,6 +16,7 @@ pub const MAIN_PAGES: usize = 32;
 pub const SHADOW: u64 = page(8);
 pub const LIST: u64 = page(10);
 pub const DATA: u64 = page(12);
+const METADATA: u64 = page(30);
 /// Memory that can only be read follows directly.
 pub const READ_ONLY: u64 = page(MAIN_PAGES);
 /// The size of that memory, and of the spare memory that comes and goes at one of these addresses.
@@ -44,17 +45,31 @@ pub fn create_queues(id: u16, cq: u16) -> [Command; 2] {
     [create(&CREATE_CQ, slot + 1).with(IEN, true).with(IV, id), create(&CREATE_SQ, slot).with(CQID, cq)]
 }
 
-pub static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
-    let mut all = Vec::new();
-    // The values are those of the opcode's fields, in their order.
-    let mut add = |op: &'static Op, nsid, values: &[u64], data: &[u8]| {
-        let mut command = Command::new(op, nsid);
-        for (field, value) in op.fields.iter().zip(values) {
-            command = command.with(*field, *value);
-        }
-        let admin = spec::ops().any(|(admin, known)| admin && known.name == op.name);
-        all.push(Sample { admin, op, command, data: data.into() });
-    };
+/// Two of a Copy's source ranges.
+pub fn sources(format: u8, nsid: u32, count: u32) -> Vec<u8> {
+    let mut range = nvm::SourceRange { nsid, count, ..Default::default() }.as_bytes().to_vec();
+    range.resize(nvm::SourceRange::stride(format), 0);
+    range.repeat(2)
+}
+
+/// Those for the plain subsystem, and those for the one with every format.
+pub static SAMPLES: LazyLock<[Vec<Sample>; 2]> = LazyLock::new(|| {
+    [add_samples, super::formats::add_samples].map(|add_samples| {
+        let mut all = Vec::new();
+        // The values are those of the opcode's fields, in their order, and then of its rare ones.
+        add_samples(&mut |op, nsid, values, data| {
+            let mut command = Command::new(op, nsid);
+            for (field, value) in op.fields.iter().chain(op.rare_fields).zip(values) {
+                command = command.with(*field, *value);
+            }
+            let admin = spec::ops().any(|(admin, known)| admin && known.name == op.name);
+            all.push(Sample { admin, op, command, data: data.into() });
+        });
+        all
+    })
+});
+
+fn add_samples(add: &mut dyn FnMut(&'static Op, u32, &[u64], &[u8])) {
     for (cns, nsid, csi) in
         [(1, 0, 0), (0, 1, 0), (2, 0, 0), (3, 3, 0), (5, 3, 3), (5, 5, 4), (0x12, 1, 0), (0x1c, 0, 0)]
     {
@@ -89,11 +104,6 @@ pub static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
             [nvm::DatasetRange { attributes: 0, blocks: 9, start: 3 }; 2].as_bytes(),
         );
     }
-    let sources = |format, nsid, count| {
-        let mut range = nvm::SourceRange { nsid, count, ..Default::default() }.as_bytes().to_vec();
-        range.resize(nvm::SourceRange::stride(format), 0);
-        range.repeat(2)
-    };
     for (format, to, from, count) in [(0, 1, 0, 3), (2, 1, 2, 3), (2, 2, 1, 0), (3, 1, 6, 0), (4, 1, 3, 512)] {
         add(&nvm::COPY, to, &[64, 1, format.into()], &sources(format, from, count));
     }
@@ -123,8 +133,7 @@ pub static SAMPLES: LazyLock<Vec<Sample>> = LazyLock::new(|| {
     add(&DOORBELL_BUFFER_CONFIG, 0, &[], &[]);
     add(&DELETE_SQ, 0, &[1], &[]);
     add(&DELETE_CQ, 0, &[1], &[]);
-    all
-});
+}
 
 /// Mostly at or just before an edge of some mapping.
 pub fn address(input: &mut Input) -> u64 {
@@ -135,18 +144,21 @@ pub fn address(input: &mut Input) -> u64 {
 impl Sample {
     /// A sample that may be spoiled, and the PRP list or SGL segment that belongs at [`LIST`].
     pub fn choose(input: &mut Input) -> (Self, Vec<u8>) {
-        let mut sample = SAMPLES[input.below(SAMPLES.len())].clone();
+        let all = || SAMPLES.iter().flatten();
+        let mut sample = all().nth(input.below(all().count())).unwrap().clone();
         let mut list = sample.point(input.byte());
         for _ in 0..3 {
             let Self { op, command, data, .. } = &mut sample;
             match input.below(16) {
                 1..=5 if !op.fields.is_empty() => *command = command.with(input.pick(op.fields), input.number()),
                 6 => *command = command.with(NSID, input.number()),
-                7 => *command = command.with(input.pick(&[PRP1, PRP2]), address(input)),
+                7 => *command = command.with(input.pick(&[PRP1, PRP2, MPTR]), address(input)),
                 8 => input.spoil(command.as_mut_bytes()),
                 9 | 10 => input.spoil(data),
                 11 => input.spoil(&mut list),
                 12 => list[8 * input.below(6)..][..8].copy_from_slice(address(input).as_bytes()),
+                13 if !op.rare_fields.is_empty() => *command = command.with(input.pick(op.rare_fields), input.number()),
+                14 => *command = command.with(input.pick(&[FUSE, PSDT]), input.byte()),
                 _ => {}
             }
         }
@@ -170,7 +182,7 @@ impl Sample {
             2 => (sgl(block(0, 1 << 16)), chain.as_bytes()),
             _ => (sgl(descriptor(SglDescriptor::SEGMENT, LIST, 32)), chain.as_bytes()),
         };
-        self.command = command;
+        self.command = if self.admin { command } else { command.with(MPTR, METADATA) };
         list.into()
     }
 }

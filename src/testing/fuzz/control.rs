@@ -1,6 +1,6 @@
 //! Control requests, one on each line, to one subsystem.
 
-use super::guest;
+use super::{formats, guest};
 use crate::device::control::answer;
 use crate::device::subsystem::{Origin, Subsystem};
 use serde_json::{Value, json};
@@ -33,6 +33,13 @@ pub const REQUESTS: &[&str] = &[
     r#"{"verb":"fault-list"}"#,
     r#"{"verb":"fault-clear","id":1}"#,
     r#"{"verb":"fault-clear"}"#,
+    r#"{"verb":"zone","nsid":10,"zone":0,"state":"read-only"}"#,
+    r#"{"verb":"zone","nsid":11,"zone":1,"state":"offline"}"#,
+    r#"{"verb":"fault-add","opcode":"write","change":"zone 10 0 offline"}"#,
+    r#"{"verb":"fault-add","corrupt":"guard","lba":"2..3"}"#,
+    r#"{"verb":"create","nsid":12,"group":1,"size":"16KiB","protection":"type3","guard":32,"nguid":"auto"}"#,
+    r#"{"verb":"create","nsid":7,"group":1,"size":"16KiB","kind":"zoned","zone_size":4096,"max_open_zones":1}"#,
+    r#"{"verb":"delete","nsid":10}"#,
 ];
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -42,7 +49,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn run(data: &[u8]) -> usize {
-    let subsystem = Subsystem::new(guest::topology(), b"fuzz", 1, None).unwrap();
+    let subsystem = Subsystem::new(formats::topology(), b"fuzz", 1, None).unwrap();
     let ask = |request: &[u8]| {
         // Only `apply` can name a file, and only from the host.
         let parsed = serde_json::from_slice::<Value>(request).unwrap_or_default();

@@ -2,6 +2,7 @@
 
 use super::commands::*;
 use super::control::REQUESTS;
+use super::formats;
 use super::guest::{self, CANARY, Memory};
 use super::input::Input;
 use crate::device::commands::IoCommands;
@@ -13,7 +14,7 @@ use crate::device::options::{DoorbellMode, ImageIo, InterruptMode, Options};
 use crate::device::server::{Message, Session};
 use crate::device::subsystem::{Origin, Subsystem};
 use crate::spec::admin::{CNS, DOORBELL_BUFFER_CONFIG, IDENTIFY};
-use crate::spec::command::{CID, PRP1, PRP2};
+use crate::spec::command::{CID, FUSE, PRP1, PRP2};
 use crate::spec::identify::{self, cns};
 use crate::spec::registers::*;
 use crate::spec::vfio::{self, DmaMap, DmaUnmap, Header, SetIrqs};
@@ -169,10 +170,23 @@ impl Driver {
         control::answer(&self.session.function.controller.connection.subsystem, request.as_bytes(), Origin::Guest);
     }
 
-    fn command(&mut self, queue: u16, wait: bool, input: &mut Input) {
+    fn sample(&mut self, input: &mut Input) -> Sample {
         let (sample, list) = Sample::choose(input);
         self.memory.write(file_offset(LIST), &list);
         self.memory.write(file_offset(DATA), prefix::<[u8; PAGE]>(&sample.data).as_bytes());
+        sample
+    }
+
+    fn fused_pair(&mut self, input: &mut Input) {
+        for half in [1u8, 2] {
+            let command = self.sample(input).command.with(FUSE, half);
+            self.submit(1, command);
+        }
+        self.reap(1);
+    }
+
+    fn command(&mut self, queue: u16, wait: bool, input: &mut Input) {
+        let sample = self.sample(input);
         let queue = if sample.admin { 0 } else { queue };
         self.submit(queue, sample.command);
         if wait {
@@ -238,7 +252,8 @@ impl Driver {
                     Command::new(&DOORBELL_BUFFER_CONFIG, 0).with(PRP1, SHADOW).with(PRP2, SHADOW + PAGE as u64),
                 );
             }
-            _ => self.ask(input.pick(REQUESTS)),
+            46 => self.ask(input.pick(REQUESTS)),
+            _ => self.fused_pair(input),
         }
     }
 
@@ -259,15 +274,21 @@ impl Driver {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let step = |bytes: &[u8]| prefix::<[u8; STEP]>(bytes);
-    let samples: Vec<u8> = (0..SAMPLES.len() as u8).collect();
+    let [plain, formats] = SAMPLES.each_ref().map(|samples| samples.len() as u8);
+    let (plain, formats): (Vec<u8>, Vec<u8>) = ((0..plain).collect(), (plain..plain + formats).collect());
     let mut seeds = Vec::new();
-    for (number, group) in (0..).zip(samples.rchunks(18)) {
+    let groups = plain.rchunks(18).map(|group| (0, group.to_vec()));
+    let groups = groups.chain(formats[1..].chunks(18).map(|group| (1, [&formats[..1], group].concat())));
+    for (number, (has_formats, group)) in (0..).zip(groups) {
         for pointers in [0, 3] {
-            let options = step(&[number + pointers, number, pointers, number, number, number]);
+            let options = step(&[number + pointers, number, pointers, number, has_formats, number, number]);
             let commands = group.iter().map(|sample| step(&[0, *sample, pointers]));
             seeds.push([options].into_iter().chain(commands).flatten().collect());
         }
     }
+    // Compare and Write, of blocks that are there and of ones that are not.
+    let fused = step(&[47, formats[3], 0, 0, 0, 0, formats[1]]);
+    seeds.push([step(&[0, 0, 0, 0, 1]), fused, step(&[0, formats[1]]), fused].concat());
     let others = (24..48).flat_map(|kind| [step(&[kind]), step(&[0, 34]), step(&[46, kind - 20])]);
     let others: Vec<_> = others.collect();
     seeds.extend((0..).zip(others.chunks(12)).map(|(mode, steps)| [&step(&[mode]), steps.as_flattened()].concat()));
@@ -286,10 +307,12 @@ pub fn run(data: &[u8]) -> usize {
         image_io: input.pick(&[ImageIo::Uring, ImageIo::Threads]),
         ..Options::default()
     };
-    let mut topology = guest::topology();
+    let mut topology = input.pick(&[guest::topology, formats::topology])();
     let threads = options.threads.into();
     let folder = input.pick(&[false, true, true, false]).then(|| tempfile::tempdir().unwrap());
-    topology.namespaces.get_mut(&2).unwrap().file = folder.as_ref().map(|folder| folder.path().join("image"));
+    for (nsid, namespace) in topology.namespaces.iter_mut().filter(|(nsid, _)| [2, 8, 11].contains(*nsid)) {
+        namespace.file = folder.as_ref().map(|folder| folder.path().join(format!("image{nsid}")));
+    }
     let names = topology.controllers.iter().map(|controller| controller.name.clone()).collect();
     let tracer = (input.below(4) == 2).then(|| Tracer::start(Memory::new(0).0, names).unwrap());
     let subsystem = Arc::new(Subsystem::new(topology, b"fuzz", threads, tracer).unwrap());

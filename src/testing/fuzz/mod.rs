@@ -8,6 +8,7 @@ mod commands;
 mod control;
 mod device;
 mod ebpf;
+mod formats;
 mod guest;
 mod input;
 mod logs;

@@ -21,6 +21,13 @@ index_offsets = false
 descriptor_counts = false
 descriptor_order = "shuffled"
 change_counts = "near_wrap"
+metadata_formats = true
+zones = true
+fdp = true
+reclaim_unit_size = "1MiB"
+block_status = true
+fused_commands = true
+timestamp = true
 [[namespace]]
 id = 1
 group = 1
@@ -28,6 +35,30 @@ file = "a.img"
 format = "raw"
 block_size = 4096
 shared = true
+state_file = "a.state"
+adopt_image = true
+metadata_size = 64
+metadata = "separate"
+protection = "type1"
+guard = 64
+storage_tag_bits = 0
+atomic_write = "16KiB"
+atomic_boundary = "64KiB"
+placement_handles = 2
+uuid = "auto"
+nguid = "00112233445566778899aabbccddeeff"
+eui64 = "none"
+[[namespace]]
+id = 2
+group = 1
+kind = "zoned"
+size = "1MiB"
+zone_size = "64KiB"
+zone_capacity = "48KiB"
+zone_extension_size = 128
+max_open_zones = 2
+max_active_zones = 3
+read_across_zones = true
 [[controller]]
 name = "a"
 kind = "io"
@@ -43,6 +74,8 @@ probability = 0.5
 seed = 3
 status = 0x281
 at_range = 1
+[[fault]]
+corrupt = "reference-tag"
 [[fault]]
 log = 0x1a
 delay = "1s 5ms"
