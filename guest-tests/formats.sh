@@ -341,6 +341,11 @@ mistakes_are_refused_and_named() {
 
 nothing_else_to_warn_of() { kernel_log_is_clean 'guard tag error|sc 0x8[12]|(protection|critical medium) error'; }
 
+the_conformance_check_passes() {
+    nvreach check /dev/nvme0 --destructive >/tmp/check
+    [ "$(grep -cE '^copy-(protection|zone|guard|format-mismatch|pract)[a-z-]* +pass' /tmp/check)" -eq 9 ]
+}
+
 # Write streams came with Linux 6.16.
 case $(uname -r) in 6.12.*) ;; *) streams=placement_by_write_streams ;; esac
 # shellcheck disable=SC2086 # an empty one is no case
@@ -350,4 +355,4 @@ run identifiers_in_sysfs linux_sets_the_timestamp atomic_writes linux_generates_
     linux_sees_the_zones fio_on_zones btrfs_on_zones zone_commands copy_into_a_zone format_to_other_protection \
     nothing_to_warn_of linux_catches_a_guard_spoiled_on_its_way the_device_catches_a_guard_spoiled_in_store \
     uncorrectable_blocks errors_on_deallocated_blocks failing_zones mistakes_are_refused_and_named \
-    nothing_else_to_warn_of
+    nothing_else_to_warn_of the_conformance_check_passes

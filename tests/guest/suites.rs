@@ -47,7 +47,7 @@ macro_rules! on_kernel {
             /// Only the newer kernel has write streams.
             #[test]
             fn formats() {
-                let (tools, cases) = (test_tools(), if KERNEL == "stable" { 23 } else { 24 });
+                let (tools, cases) = (test_tools(), if KERNEL == "stable" { 24 } else { 25 });
                 let tools = tools.to_str().unwrap();
                 suite_with(KERNEL, &["topologies/formats.toml", "--share", tools], "formats", &[tools], cases);
             }

@@ -112,12 +112,15 @@ impl Driver {
         }
     }
 
-    fn submit(&mut self, queue: u16, command: Command) {
-        let Pair { tail, .. } = &mut self.pairs[usize::from(queue)];
-        let at = file_offset(page(Doorbell::tail(queue).0)) + size_of::<Command>() * usize::from(*tail);
-        self.memory.write(at, command.with(CID, *tail).as_bytes());
-        *tail = (*tail + 1) % ENTRIES;
-        let tail = *tail;
+    /// With one ring of the doorbell.
+    fn submit(&mut self, queue: u16, commands: &[Command]) {
+        let Pair { mut tail, .. } = self.pairs[usize::from(queue)];
+        for command in commands {
+            let at = file_offset(page(Doorbell::tail(queue).0)) + size_of::<Command>() * usize::from(tail);
+            self.memory.write(at, command.with(CID, tail).as_bytes());
+            tail = (tail + 1) % ENTRIES;
+        }
+        self.pairs[usize::from(queue)].tail = tail;
         self.ring(Doorbell::tail(queue), tail.into());
     }
 
@@ -139,7 +142,7 @@ impl Driver {
     }
 
     fn admin(&mut self, command: Command) {
-        self.submit(0, command);
+        self.submit(0, &[command]);
         self.reap(0);
     }
 
@@ -178,17 +181,15 @@ impl Driver {
     }
 
     fn fused_pair(&mut self, input: &mut Input) {
-        for half in [1u8, 2] {
-            let command = self.sample(input).command.with(FUSE, half);
-            self.submit(1, command);
-        }
+        let pair = [1u8, 2].map(|half| self.sample(input).command.with(FUSE, half));
+        self.submit(1, &pair);
         self.reap(1);
     }
 
     fn command(&mut self, queue: u16, wait: bool, input: &mut Input) {
         let sample = self.sample(input);
         let queue = if sample.admin { 0 } else { queue };
-        self.submit(queue, sample.command);
+        self.submit(queue, &[sample.command]);
         if wait {
             self.reap(queue);
         }
