@@ -55,9 +55,9 @@ enum Command {
     Bench(bench::Bench),
     /// Print a trace file for people
     Trace(trace::Trace),
-    /// Read a block or memory namespace to standard output
+    /// Read a block, zoned or memory namespace to standard output
     Read(data::Read),
-    /// Write standard input to a block or memory namespace
+    /// Write standard input to a block, zoned or memory namespace
     Write(data::Write),
     /// Copy between block and memory namespaces, inside the device
     Copy(data::Copy),

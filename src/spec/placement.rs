@@ -15,7 +15,7 @@ fields! {
     ENDIR = 12, 0, 1;
     TDTYPE = 12, 8, 8;
 
-    /// Features 18h and 1Dh, and Identify CNS 19h.
+    /// Feature 1Dh, and Identify CNS 19h.
     ENDGID = 11, 0, 16;
     FDPE = 12, 0, 1;
     FDPCIDX = 12, 8, 8;
