@@ -34,12 +34,29 @@ pub fn forbidding<T: Send>(calls: &[(c_long, i32)], start: impl FnOnce() -> T + 
 
 /// In the processes that `start` starts, the call hangs until it is answered.
 pub fn holding<T: Send>(call: c_long, start: impl FnOnce() -> T + Send) -> (Held, T) {
-    let filtered = || {
-        let listener = filter(call, libc::SECCOMP_RET_USER_NOTIF, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER);
-        // SAFETY: the descriptor is new, and has no other owner.
-        (Held(unsafe { OwnedFd::from_raw_fd(listener) }), start())
-    };
-    std::thread::scope(|scope| scope.spawn(filtered).join().unwrap())
+    std::thread::scope(|scope| scope.spawn(|| (holding_here(call), start())).join().unwrap())
+}
+
+/// As [`holding`], for a call that `start` itself has to wait for. Those are let through.
+pub fn holding_afterwards(call: c_long, start: impl FnOnce() + Send) -> Held {
+    let (sender, receiver) = std::sync::mpsc::channel();
+    std::thread::scope(|scope| {
+        let starting = scope.spawn(move || {
+            sender.send(holding_here(call)).unwrap();
+            start();
+        });
+        let held = receiver.recv().unwrap();
+        while !starting.is_finished() {
+            held.waiting().map_or_else(std::thread::yield_now, |call| held.answer(call, None));
+        }
+        held
+    })
+}
+
+fn holding_here(call: c_long) -> Held {
+    let listener = filter(call, libc::SECCOMP_RET_USER_NOTIF, libc::SECCOMP_FILTER_FLAG_NEW_LISTENER);
+    // SAFETY: the descriptor is new, and has no other owner.
+    Held(unsafe { OwnedFd::from_raw_fd(listener) })
 }
 
 /// Once this is dropped, the calls fail.

@@ -124,3 +124,31 @@ fn an_alert_leads_to_a_log_that_stands_still_while_it_is_read() {
     assert_eq!(host.run(0, cmd(0x0c, 0)).result, 0x000e_0502, "what it missed is announced again");
     assert_eq!(host.log(0x0e, 48), Ok(dwords(&[48, 2, 4, 2 << 16, 1, !0, 0x11, 0, 2, !0, 0x11, 0])));
 }
+
+#[test]
+fn the_error_log_has_the_lowest_block_that_failed() {
+    let format = format(512, 8, 1, 16, 0);
+    let (_server, mut host) = start_one("block_status = true", &format.keys());
+    let mut blocks = format.blocks(1, 3, Tags::default());
+    blocks[1].1[0] ^= 1;
+    assert_eq!(host.put(cmd(WRITE, 1).blocks(0, 3), format, &blocks).status, 0);
+    for (marked, status) in [(2, 0x282), (0, 0x281)] {
+        assert_eq!(host.status(cmd(WRITE_UNCORRECTABLE, 1).blocks(marked, 1)), 0);
+        assert_eq!((host.status(verify(1, 0, 3).flags(GUARD)), host.failed_block()), (status, marked.min(1)));
+    }
+}
+
+#[test]
+fn the_log_stands_still_only_after_an_alert_and_never_lists_what_is_detached() {
+    let (server, mut host) = start_one("block_status = true", "");
+    let read = get_log(0x0e, 64);
+    let elements = |host: &mut Host| host.fetch(0, read.dw(10, read.0[10] | 1 << 15), 64).unwrap()[4];
+    assert_eq!((elements(&mut host), host.set_feature(0x0b, 1 << 13).status), (0, 0));
+    let alert = host.submit(0, cmd(0x0c, 0));
+    assert_eq!([host.status(cmd(WRITE_UNCORRECTABLE, 1)), host.wait(0, alert).status], [0, 0]);
+    assert_eq!(elements(&mut host), 1);
+    host.write(1, 0, &[0; 512]);
+    assert_eq!(elements(&mut host), 1);
+    server.ctl(json!({"verb": "detach", "nsid": 1, "controller": "c0"}));
+    assert_eq!(elements(&mut host), 0);
+}

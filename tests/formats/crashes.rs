@@ -144,32 +144,3 @@ fn with_the_cache_off_managing_a_zone_and_marking_a_block_are_synced() {
         assert_eq!([host.set_feature(0x06, 0).status, host.status(command)], [0, 0x280]);
     }
 }
-
-/// While the blocks are erased it still gets in. Once the state file is resized, its records have no place.
-#[test]
-fn a_write_that_format_nvm_overtakes_leaves_nothing() {
-    for (call, status) in [(libc::SYS_pwrite64, 0), (libc::SYS_ftruncate, 0x084)] {
-        let (mut server, _) = start(&(image("") + "[[controller]]\n[[controller]]"), &[]);
-        let (held, ()) = holding(call, || server.restart());
-        let (mut host, mut other) = std::thread::scope(|scope| {
-            let hosts = scope.spawn(|| (connect(&server), Host::ready(&server, "c1")));
-            eventually("both hosts", || {
-                held.waiting().inspect(|call| held.answer(*call, None));
-                hosts.is_finished().then_some(())
-            });
-            hosts.join().unwrap()
-        });
-        let format = host.submit(0, cmd(0x80, 1).dw(10, 4));
-        let first = held.next().unwrap();
-        let command = write(&mut other, 0, &old());
-        let write = other.submit(1, command);
-        assert_eq!(other.status(cmd(0xff, 1)), 0x001, "the write has been taken");
-        held.answer(first, None);
-        held.let_through(None);
-        let done = other.wait(1, write);
-        assert_eq!((host.wait(0, format).status, done.dnr), (0, false));
-        assert!([status, 0x084].contains(&done.status), "{:#x}", done.status);
-        let new = crate::support::format(512, 64, 0, 16, 0);
-        assert!(host.stored(1, new, 0, 24) == vec![new.unwritten(); 24]);
-    }
-}

@@ -272,3 +272,12 @@ fn the_trace_has_the_fields_that_are_set_and_the_cause() {
     assert_eq!(line["status_name"], "application-tag-check-error");
     assert_eq!(line["cause"], "block 5 has the application tag 0x0, not 0x1234");
 }
+
+#[test]
+fn a_write_with_pract_ignores_its_checks() {
+    let format = format(512, 8, 1, 16, 0);
+    let (_server, mut host) = start_one("", &format.keys());
+    let write = cmd(WRITE, 1).blocks(5, 1).flags(CHECKS).dw(14, 9).qw(4, METADATA);
+    assert_eq!([write, write.flags(PRACT)].map(|write| host.send(1, write, &[0; 512]).status), [0x181, 0]);
+    assert_eq!(host.stored(1, format, 5, 1)[0].1, [0, 0, 0, 0, 0, 0, 0, 9]);
+}

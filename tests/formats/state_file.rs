@@ -118,6 +118,63 @@ fn a_missing_foreign_shortened_or_newer_file_is_refused_by_name_and_nothing_chan
 }
 
 #[test]
+fn an_image_that_was_replaced_in_place_is_refused_unless_the_host_may_have_crashed() {
+    let ((mut server, _), (other, blocks)) = (written(1), written(2));
+    fs::copy(other.path("disk.img"), server.path("disk.img")).unwrap();
+    for name in [STATE, "disk.img"] {
+        assert_refused(&server, &zoned(), "it belongs to another image");
+        let file = fs::File::options().write(true).open(server.path(name)).unwrap();
+        file.set_modified(std::time::UNIX_EPOCH).unwrap();
+    }
+    fs::write(server.path("topology.toml"), zoned()).unwrap();
+    // The second time, both have been changed since the host started.
+    for _ in 0..2 {
+        let mut host = restart(&mut server);
+        assert!(host.stored(1, FORMAT, 128, 1)[0].0 == blocks[0].0 && host.zone(1, 256, FINISH) == 0);
+    }
+}
+
+#[test]
+fn a_foreign_file_is_refused_though_its_witness_is_zeros_or_is_being_written() {
+    let (other, _) = written(2);
+    for is_cut_short in [false, true] {
+        let (mut server, _) = written(1);
+        let (held, ()) = seccomp::holding(libc::SYS_pwritev, || server.restart());
+        let mut host = connect(&server);
+        // This leaves the witness in the zone that the other image has data in, or else in one that has none.
+        assert_eq!(host.zone(1, 128, RESET), 0);
+        let write = host.with_data(cmd(WRITE, 1).qw(10, if is_cut_short { 128 } else { 0 }).flags(PRACT), &[7; 512]);
+        let cid = host.submit(1, write);
+        let call = held.next().unwrap();
+        if !is_cut_short {
+            held.answer(call, None);
+            assert_eq!([host.wait(1, cid).status, host.zone(1, 0, RESET)], [0, 0]);
+        }
+        server.kill();
+        fs::copy(server.path(STATE), other.path(STATE)).unwrap();
+        assert_refused(&other, &zoned(), "it belongs to another image");
+    }
+}
+
+#[test]
+fn a_copy_that_is_refused_is_not_bound_to_its_image_first() {
+    let ((server, _), (other, _)) = (written(1), written(1));
+    let mut state = fs::read(server.path(STATE)).unwrap();
+    state[(3 << 20) + 8] = 9;
+    fs::write(other.path(STATE), state).unwrap();
+    assert_refused(&other, &zoned(), "its entry for zone 0 is damaged");
+}
+
+#[test]
+fn nobody_can_read_it_who_cannot_read_the_image() {
+    use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+    let dir = TempDir::new().unwrap();
+    fs::File::options().write(true).create_new(true).mode(0o600).open(dir.path().join("disk.img")).unwrap();
+    let server = Server::start_in(dir, &zoned(), &[]);
+    assert_eq!(fs::metadata(server.path(STATE)).unwrap().mode() & 0o777, 0o600);
+}
+
+#[test]
 fn an_image_that_has_data_is_adopted_only_when_the_topology_says_so() {
     let (server, blocks) = written(1);
     let (_copy, mut host) =

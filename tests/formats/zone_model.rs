@@ -209,6 +209,9 @@ fn run(medium: &str, cases: u32) -> BTreeSet<u16> {
         let mut model = Model([BLANK; ZONES]);
         for step in &steps {
             statuses.insert(take(step, &mut server, &mut host, &mut model, !medium.is_empty()));
+            for zone in &mut model.0 {
+                zone.has_extension &= zone.state != OFFLINE;
+            }
             assert!(host.report(1, 0, 1, 64 + 128 * ZONES) == Ok(model.report()), "after {step:?}");
         }
         for (first, zone) in (0..).step_by(SIZE as usize).zip(&model.0) {

@@ -5,7 +5,7 @@ use super::records::{Shelf, stride};
 use super::{Batch, Blocks, Ledger, Mark};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claim, Claiming, Extent, Store, StoreError};
-use crate::spec::status::FORMAT_IN_PROGRESS;
+
 use crate::topology::BlockFormat;
 use std::iter::once;
 use std::sync::atomic::Ordering::Relaxed;
@@ -40,6 +40,12 @@ pub struct Media<'a> {
 pub struct Held<'a> {
     media: Media<'a>,
     claim: Claim<&'a Store>,
+    claiming: Claiming<'a>,
+}
+
+#[inline]
+fn check_going_on(claiming: Claiming) -> Result<(), Refusal> {
+    if matches!(claiming, Claiming::Wait(cancel) if cancel.load(Relaxed)) { Err(Refusal::aborted()) } else { Ok(()) }
 }
 
 impl<'a> Media<'a> {
@@ -49,26 +55,20 @@ impl<'a> Media<'a> {
     }
 
     #[inline]
-    pub fn claim_to_read(self, claiming: Claiming, blocks: Blocks) -> Result<Held<'a>, Refusal> {
+    pub fn claim_to_read(self, claiming: Claiming<'a>, blocks: Blocks) -> Result<Held<'a>, Refusal> {
         self.claim(claiming, Extent::reading(self.format.bytes(blocks.first), self.format.bytes(blocks.count)))
     }
 
     #[inline]
-    pub fn claim_to_write(self, claiming: Claiming, blocks: Blocks) -> Result<Held<'a>, Refusal> {
+    pub fn claim_to_write(self, claiming: Claiming<'a>, blocks: Blocks) -> Result<Held<'a>, Refusal> {
         self.claim(claiming, Extent::writing(self.format.bytes(blocks.first), self.format.bytes(blocks.count)))
     }
 
     /// Long work is a row of claims, so this is also where it learns that its command has ended.
     #[inline]
-    fn claim(self, claiming: Claiming, extent: Extent) -> Result<Held<'a>, Refusal> {
-        if matches!(claiming, Claiming::Wait(cancel) if cancel.load(Relaxed)) {
-            return Err(Refusal::aborted());
-        }
-        let claim = self.store.claim(claiming, extent)?;
-        if self.ledger.is_some_and(|ledger| ledger.retired.load(Relaxed)) {
-            return Err(Refusal::new(FORMAT_IN_PROGRESS, "the namespace was formatted under it".into()).retry(true));
-        }
-        Ok(Held { media: self, claim })
+    fn claim(self, claiming: Claiming<'a>, extent: Extent) -> Result<Held<'a>, Refusal> {
+        check_going_on(claiming)?;
+        Ok(Held { media: self, claim: self.store.claim(claiming, extent)?, claiming })
     }
 
     #[inline]
@@ -160,7 +160,10 @@ impl Held<'_> {
 
     /// Deallocates a range of any length under this one claim.
     pub fn deallocate(&self, blocks: Blocks) -> Result<(), Refusal> {
-        let clear = |piece| self.change(piece, &mut [], &mut []).map(|()| true);
+        let clear = |piece| {
+            check_going_on(self.claiming)?;
+            self.change(piece, &mut [], &mut []).map(|()| true)
+        };
         Media::sweep(blocks, |rest| self.media.next_in_use(rest), clear)
     }
 

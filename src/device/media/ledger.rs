@@ -3,14 +3,14 @@
 use super::records::{Shelf, stride};
 use super::state_file::{StateFile, records_start};
 use super::{Blocks, Mark, Media, Shape, Zones};
-use crate::device::diagnostics::Refusal;
+
 use crate::device::storage::{Claiming, Store};
-use crate::topology::{BlockFormat, NamespaceSpec};
+use crate::topology::{BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::ram::Ram;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// It is touched only under a claim on the namespace's store, whose blocks it describes.
 pub struct Ledger {
@@ -21,8 +21,6 @@ pub struct Ledger {
     pub zones: Option<Zones>,
     /// How many blocks are marked so.
     pub(super) uncorrectable: AtomicU64,
-    /// Whether Format NVM has put another in its place.
-    pub(super) retired: AtomicBool,
 }
 
 impl Ledger {
@@ -38,13 +36,13 @@ impl Ledger {
     }
 
     /// For a namespace that is being opened, which is `shape` by its topology. Gives None if it keeps only bytes.
-    /// With `marks`, commands can tell which blocks were written.
-    pub fn open(store: &Store, spec: &NamespaceSpec, shape: Shape, marks: bool) -> io::Result<Option<Self>> {
+    pub fn open(store: &Store, spec: &NamespaceSpec, shape: Shape, settings: &Settings) -> io::Result<Option<Self>> {
+        let marks = spec.kind.has_blocks() && settings.has(Capability::BlockStatus);
         let Some((image, path)) = store.image().zip(spec.state_path()) else {
             return Self::in_memory(shape, marks, spec.read_only);
         };
         let open = || {
-            if let Some((file, format)) = StateFile::open(&path, store, &shape, spec.adopt)? {
+            if let Some((file, format)) = StateFile::open(&path, store, &shape, spec.adopt, settings)? {
                 return Self::on_file(store, Arc::new(file), Shape { format, ..shape }, spec.read_only).map(Some);
             }
             let is_wanted = shape.needs_its_file() || marks || spec.atomics.unit.is_some();
@@ -81,7 +79,7 @@ impl Ledger {
 
     fn new(shape: Shape, shelf: Option<Shelf>, file: Option<Arc<StateFile>>, read_only: bool) -> io::Result<Self> {
         let zones = shape.geometry.map(|geometry| Zones::open(shape, geometry, file.clone(), read_only)).transpose()?;
-        Ok(Self { shape, shelf, file, zones, uncorrectable: 0.into(), retired: false.into() })
+        Ok(Self { shape, shelf, file, zones, uncorrectable: 0.into() })
     }
 
     fn in_memory(shape: Shape, marks: bool, read_only: bool) -> io::Result<Option<Self>> {
@@ -104,40 +102,17 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// For Format NVM, once the namespace has been erased: the ledger that is to replace `old`.
-    /// From then on, a command that still has the old one is refused.
-    pub fn renew(
-        old: Media,
-        spec: &NamespaceSpec,
-        shape: Shape,
-        marks: bool,
-        claiming: Claiming,
-    ) -> Result<Option<Self>, Refusal> {
-        if old.ledger.is_none() && shape.format.metadata == 0 {
-            return Ok(None);
-        }
-        let all = Blocks { first: 0, count: old.format.blocks(shape.size) };
-        let held = old.claim_to_write(claiming, all)?;
-        // What was written behind the erasing would be left with no record.
-        held.deallocate(all)?;
-        let renew = || match old.ledger.and_then(|ledger| Some((ledger.shape, ledger.file.clone()?))) {
-            Some((was, file)) => {
-                file.reformat(&was, &shape)?;
-                Self::on_file(old.store, file, shape, false).map(Some)
-            }
-            None if !old.store.is_image() => Self::in_memory(shape, marks, false),
-            None => {
-                let file = Self::create_file(old.store, spec, &shape)?;
-                // Where the image cannot have holes, its zeros have been taken for data.
-                file.reformat(&shape, &shape)?;
-                Self::on_file(old.store, file, shape, false).map(Some)
-            }
+    /// For Format NVM, once the namespace has been erased and nothing else can touch it: the ledger that is to
+    /// replace `old`.
+    pub fn renew(old: Media, spec: &NamespaceSpec, shape: Shape, marks: bool) -> io::Result<Option<Self>> {
+        let (was, file) = match old.ledger.and_then(|ledger| Some((ledger.shape, ledger.file.clone()?))) {
+            Some(found) => found,
+            None if !old.store.is_image() => return Self::in_memory(shape, marks, false),
+            // Where the image cannot have holes, the new file takes its zeros for data.
+            None => (shape, Self::create_file(old.store, spec, &shape)?),
         };
-        let new = renew().map_err(|error| Refusal::from(crate::device::storage::StoreError::Writing(error)))?;
-        if let Some(ledger) = old.ledger {
-            ledger.retired.store(true, Relaxed);
-        }
-        Ok(new)
+        file.reformat(&was, &shape)?;
+        Self::on_file(old.store, file, shape, false).map(Some)
     }
 
     /// Format NVM may have left an image in another than the topology's.

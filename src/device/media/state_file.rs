@@ -2,14 +2,14 @@
 //!
 //! A file that is there is changed only once it has passed every check.
 
-use super::journal::Journal;
+use super::journal::{Journal, Pending};
 use super::records::{Mark, stride};
 use super::zone_table::Zone;
 use super::{Batch, PIECE, Shape, pieces};
 use crate::device::storage::{Companion, Image, Store};
 use crate::spec::zoned::State;
 use crate::spec::{layout, prefix};
-use crate::topology::{BlockFormat, Geometry, ZoneKeys};
+use crate::topology::{BlockFormat, Capability, Geometry, Settings, ZoneKeys};
 use crate::util::threads::lock;
 use std::io;
 use std::path::Path;
@@ -97,7 +97,13 @@ fn refuse<T>(cause: impl Into<String>) -> io::Result<T> {
 
 impl StateFile {
     /// Opens the file if there is one, and gives the format that the image is in. `wanted` is what the topology says.
-    pub fn open(path: &Path, store: &Store, wanted: &Shape, adopt: bool) -> io::Result<Option<(Self, BlockFormat)>> {
+    pub fn open(
+        path: &Path,
+        store: &Store,
+        wanted: &Shape,
+        adopt: bool,
+        settings: &Settings,
+    ) -> io::Result<Option<(Self, BlockFormat)>> {
         let Some(image) = store.image() else { return Ok(None) };
         let Some(file) = Companion::open(path, image)? else { return Ok(None) };
         let header = read_header(&file)?;
@@ -115,15 +121,41 @@ impl StateFile {
             return refuse(format!("it has been shortened: it holds {found} of its {needed} bytes"));
         }
         let state = Self { journal: Journal::open(file.clone())?, file, header: Mutex::new(header) };
-        let identity = image.identity()?;
-        if identity != header.image && !adopt && !state.journal.is_witnessed_by(store, now.size)? {
+        let (format, needed) = (now.format, Capability::MetadataFormats);
+        if format.metadata > 0 && !settings.has(needed) {
+            return refuse(format!("Format NVM has left it as {format}, which needs {} = true", needed.key()));
+        }
+        if let Some(geometry) = &now.geometry {
+            state.read_zones(&now, geometry)?;
+        }
+        let (identity, pending) =
+            (image.identity()?, state.journal.pending(now.size, records_start(&now)..length(&now))?);
+        let needs_more = identity != header.image || state.journal.has_blank_witness();
+        let agrees = state.journal.is_witnessed_by(store, now.size, pending.as_ref())?
+            && !(needs_more && state.lacks_first_data(store, &now, pending.as_ref())?);
+        if !(agrees || adopt || (identity == header.image && state.file.predates_boot(image)?)) {
             return refuse("it belongs to another image; if this one is its image after all, say adopt_image = true");
         }
-        state.journal.recover(store, now.size, records_start(&now)..length(&now))?;
+        state.journal.recover(store, now.size, pending, !agrees)?;
         if identity != header.image && store.syncer().is_some() {
             state.rewrite(|header| header.image = identity)?;
         }
         Ok(Some((state, now.format)))
+    }
+
+    /// Whether, among the image's first data, there is some in a block that is recorded as unwritten.
+    fn lacks_first_data(&self, store: &Store, shape: &Shape, pending: Option<&Pending>) -> io::Result<bool> {
+        let format = shape.format;
+        let first = format.blocks(store.next_data(0, shape.size));
+        let mut batch = Batch::default();
+        batch.prepare(format, (shape.blocks() - first).min(format.blocks(PIECE)), Mark::Written);
+        super::journal::read_image(store, format.bytes(first), &mut batch.data)?;
+        self.file.read(records_start(shape) + first * stride(format) as u64, &mut batch.records)?;
+        Ok((first..).zip(batch.blocks().zip(batch.marks())).any(|(block, ((data, _), mark))| {
+            mark == Mark::Unwritten
+                && data.iter().any(|byte| *byte != 0)
+                && !pending.is_some_and(|pending| pending.covers(format.bytes(block)))
+        }))
     }
 
     /// What the image holds already counts as written, without metadata and with its checks turned off. The zones that
@@ -162,10 +194,10 @@ impl StateFile {
         Ok(())
     }
 
-    /// Forgets every record and zone, and then takes the new format. At each step between, the file is a sound one.
+    /// Forgets every record and zone, and the data in the journal, and then takes the new format. At each step between, the file is a sound one.
     pub fn reformat(&self, old: &Shape, new: &Shape) -> io::Result<()> {
         self.file.grow(length(new))?;
-        self.file.zero(ZONES, length(old).max(length(new)) - ZONES)?;
+        self.file.zero(JOURNAL + PAGE, length(old).max(length(new)) - (JOURNAL + PAGE))?;
         self.rewrite(|header| {
             (header.format, header.flags) = (new.format.into(), 0);
             header.length = header.length.max(length(new));
@@ -198,6 +230,11 @@ impl StateFile {
             zones.push((index, Zone { state, written, extension: extension.into(), ..Zone::default() }));
         }
         Ok(zones)
+    }
+
+    /// Finds room on the disk for a zone's extension.
+    pub fn reserve_extension(&self, shape: &Shape, index: u32, length: u64) -> io::Result<()> {
+        self.file.reserve(extensions_start(shape) + u64::from(index) * length, length)
     }
 
     pub fn write_zone(&self, shape: &Shape, index: u32, zone: &Zone) -> io::Result<()> {

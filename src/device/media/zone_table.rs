@@ -16,6 +16,8 @@ pub struct Zone {
     pub extension: Arc<[u8]>,
     /// Differs after each reset, so that a write can tell that its place is gone.
     pub(super) life: u64,
+    /// Whether a host has finished it, so that it stays full though the write that filled it fails.
+    pub(super) is_finished: bool,
 }
 
 #[derive(Default)]
@@ -70,6 +72,9 @@ impl ZoneTable {
         }
         let zone = self.zones.entry(index).or_insert_with(|| Zone { life: self.lives, ..Zone::default() });
         zone.state = state;
+        if state == Offline {
+            zone.extension = Arc::default();
+        }
         Some(zone)
     }
 
@@ -125,10 +130,14 @@ impl ZoneTable {
         })
     }
 
-    /// Gives an active zone the state that it has when the power comes on.
+    /// Gives an active zone the state that it has when the power comes on. The state file need not be told, as
+    /// reading it does the same.
     pub fn settle(&mut self, index: u32) {
         if let Some(zone) = self.get(index).filter(|zone| zone.state.is_active()) {
-            self.set(index, if zone.written == 0 && zone.extension.is_empty() { Empty } else { Closed });
+            let state = if zone.written == 0 && zone.extension.is_empty() { Empty } else { Closed };
+            let unsaved = self.unsaved.take();
+            self.set(index, state);
+            self.unsaved = unsaved;
         }
     }
 }

@@ -7,7 +7,7 @@ use super::state_file::StateFile;
 use super::zone_table::{Zone, ZoneTable};
 use super::{Blocks, Held, Ledger, Media, Shape};
 use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
-use crate::device::storage::{Claiming, StoreError};
+use crate::device::storage::{Claiming, Extent, Store, StoreError};
 use crate::spec::nvm::{NLB, SLBA};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::zoned::*;
@@ -129,18 +129,47 @@ impl Zones {
         }
     }
 
-    /// Writes the zones that have changed to the state file. The claim says that it is still this ledger's.
-    fn save(&self, _: &Held) -> Result<(), Refusal> {
+    /// Writes the zones that have changed to the state file. The caller has a claim, which says that the file is
+    /// still this ledger's.
+    fn save(&self) -> Result<(), StoreError> {
         let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
         let unsaved = lock(&self.table).unsaved.replace(Default::default()).unwrap_or_default();
         for &index in &unsaved {
             let zone = lock(&self.table).get(index).cloned().unwrap_or_default();
             if let Err(error) = file.write_zone(&self.shape, index, &zone) {
                 lock(&self.table).unsaved.get_or_insert_default().extend(unsaved.range(index..));
-                return Err(StoreError::Writing(error).into());
+                return Err(StoreError::Writing(error));
             }
         }
         Ok(())
+    }
+
+    /// Writes a zone as it is before it is changed, so that a full disk is met while nothing has happened yet.
+    fn find_room(&self, _: &Held, index: u32, extension: &[u8]) -> Result<(), StoreError> {
+        let Some(file) = &self.file else { return Ok(()) };
+        if !extension.is_empty() {
+            lock(file).reserve_extension(&self.shape, index, extension.len() as u64).map_err(StoreError::Writing)?;
+        }
+        let file = lock(file);
+        let zone = lock(&self.table).get(index).cloned().unwrap_or_default();
+        file.write_zone(&self.shape, index, &zone).map_err(StoreError::Writing)
+    }
+
+    /// For a sync: writes what no command has, such as the place that a failed write gave back.
+    pub fn save_the_rest(&self, store: &Store) -> Result<(), StoreError> {
+        // Under the file's lock, as a save that has begun has taken its zones off the list.
+        let is_saved = self
+            .file
+            .as_ref()
+            .map(lock)
+            .is_none_or(|_file| lock(&self.table).unsaved.as_ref().is_none_or(|unsaved| unsaved.is_empty()));
+        if is_saved {
+            return Ok(());
+        }
+        match store.claim(Claiming::Wait(&false.into()), Extent::reading(0, 1)) {
+            Ok(_claim) => self.save(),
+            Err(_deleted_or_formatted) => Ok(()),
+        }
     }
 
     /// Does an action to one zone. `extension` is for the action that sets it.
@@ -156,25 +185,23 @@ impl Zones {
         let whole = Blocks { first: self.start(index), count: self.size };
         let held = media
             .claim_to_write(claiming, if action == Action::Reset { whole } else { Blocks { count: 1, ..whole } })?;
-        if action == Action::Reset {
-            let table = lock(&self.table);
-            table.target(index, action)?;
-            let is_used = table.state(index) != State::Empty;
-            drop(table);
-            if is_used {
-                held.deallocate(whole)?;
-            }
+        lock(&self.table).target(index, action)?;
+        self.find_room(&held, index, extension)?;
+        if action == Action::Reset && lock(&self.table).state(index) != State::Empty {
+            held.deallocate(whole)?;
         }
         let mut table = lock(&self.table);
         let state = table.target(index, action)?;
         if state.is_active() {
             table.make_room(index, state)?;
         }
-        if let Some(zone) = table.set(index, state).filter(|_| action == Action::SetExtension) {
-            zone.extension = extension.into();
+        match (table.set(index, state), action) {
+            (Some(zone), Action::SetExtension) => zone.extension = extension.into(),
+            (Some(zone), Action::Finish) => zone.is_finished = true,
+            _ => {}
         }
         drop(table);
-        self.save(&held)
+        Ok(self.save()?)
     }
 
     /// Does an action to every zone that it selects. One that leaves such a state meanwhile is passed over.
@@ -196,6 +223,7 @@ impl Zones {
     /// Makes a zone read-only or offline, as failing media would. Says whether that is a change.
     pub fn fail(&self, media: Media, claiming: Claiming, index: u32, state: State) -> Result<bool, Refusal> {
         let held = media.claim_to_write(claiming, Blocks { first: self.start(index), count: 1 })?;
+        self.find_room(&held, index, &[])?;
         let mut table = lock(&self.table);
         let was = table.state(index);
         ensure!(
@@ -206,10 +234,12 @@ impl Zones {
         );
         table.set(index, state);
         drop(table);
-        self.save(&held).map(|()| was != state)
+        // The zone has failed whatever the disk says, and the next sync tries again.
+        let _ = self.save();
+        Ok(was != state)
     }
 
-    /// What the loss of power does: open zones are closed. The state file need not be told, as opening it does the same.
+    /// What the loss of power does: open zones are closed.
     pub fn power_down(&self) {
         for state in [State::ImplicitlyOpen, State::ExplicitlyOpen, State::Closed] {
             let indexes = lock(&self.table).in_state(state).clone();
@@ -272,16 +302,18 @@ impl Admission {
     }
 
     /// Stores a piece of the write. If the zone has been reset since, the write came before that, and is gone with it.
-    pub fn store(&mut self, held: &Held, store: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
+    pub fn store(&mut self, _: &Held, store: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
         let Some(zones) = &self.ledger.zones else { return store() };
-        if lock(&zones.table).get(zones.index(self.blocks.first)).is_none_or(|zone| zone.life != self.life) {
-            return Ok(());
-        }
-        let stored = zones.save(held).and_then(|()| store());
+        let index = zones.index(self.blocks.first);
+        let state = lock(&zones.table).get(index).filter(|zone| zone.life == self.life).map(|zone| zone.state);
+        let Some(state) = state else { return Ok(()) };
+        ensure!(state != State::Offline, ZONE_IS_OFFLINE, SLBA, "zone {index} has gone offline under it");
+        ensure!(state != State::ReadOnly, ZONE_IS_READ_ONLY, SLBA, "zone {index} has become read-only under it");
+        let stored = zones.save().map_err(Refusal::from).and_then(|()| store());
         // Only a full disk is known to have left the blocks as they were.
         if stored.as_ref().is_err_and(|refusal| refusal.status == crate::spec::status::CAPACITY_EXCEEDED) {
             self.give_back();
-            let _ = self.ledger.zones.as_ref().map(|zones| zones.save(held));
+            let _ = self.ledger.zones.as_ref().map(Zones::save);
         }
         self.undo = None;
         stored
@@ -291,7 +323,7 @@ impl Admission {
         let Some((zones, (was, became))) = self.ledger.zones.as_ref().zip(self.undo.take()) else { return };
         let (index, mut table) = (zones.index(self.blocks.first), lock(&zones.table));
         let ours = (self.life, became, self.blocks.end() - zones.start(index));
-        if table.get(index).is_some_and(|zone| (zone.life, zone.state, zone.written) == ours)
+        if table.get(index).is_some_and(|zone| (zone.life, zone.state, zone.written) == ours && !zone.is_finished)
             && (!was.is_active() || table.make_room(index, was).is_ok())
             && let Some(zone) = table.set(index, was)
         {

@@ -57,9 +57,14 @@ struct State {
     /// Threads that wait for `released`.
     sleepers: usize,
     closed: bool,
+    barred: bool,
 }
 
 impl State {
+    fn refusal(&self) -> Option<StoreError> {
+        if self.closed { Some(StoreError::Deleted) } else { self.barred.then_some(StoreError::Formatted) }
+    }
+
     fn is_blocked(&self, ticket: u64, extent: &Extent) -> bool {
         (self.writers > 0 || !extent.written.is_empty())
             && self
@@ -76,8 +81,8 @@ impl Claims {
     pub fn take(&self, extent: Extent, cancel: Option<&AtomicBool>) -> Result<u64, StoreError> {
         let mut state = lock(&self.state);
         let ticket = state.last_ticket + 1;
-        if state.closed {
-            return Err(StoreError::Deleted);
+        if let Some(error) = state.refusal() {
+            return Err(error);
         }
         let blocked = state.is_blocked(ticket, &extent);
         if blocked && cancel.is_none() {
@@ -86,9 +91,12 @@ impl Claims {
         state.last_ticket = ticket;
         state.writers += usize::from(!extent.written.is_empty());
         state.line.push_back((ticket, extent.clone()));
-        while let Some(cancel) = cancel.filter(|_| blocked && (state.closed || state.is_blocked(ticket, &extent))) {
-            if state.closed || cancel.load(Relaxed) {
-                let error = if state.closed { StoreError::Deleted } else { StoreError::Cancelled };
+        while let Some(cancel) = cancel.filter(|_| blocked) {
+            let refusal = state.refusal();
+            if refusal.is_none() && !state.is_blocked(ticket, &extent) {
+                break;
+            }
+            if let Some(error) = refusal.or(cancel.load(Relaxed).then_some(StoreError::Cancelled)) {
                 drop(state);
                 self.release(ticket);
                 return Err(error);
@@ -114,6 +122,12 @@ impl Claims {
     /// Grants no more.
     pub fn close(&self) {
         lock(&self.state).closed = true;
+        self.released.notify_all();
+    }
+
+    /// Grants no more for as long as it is barred, even to those who wait already.
+    pub fn bar(&self, barred: bool) {
+        lock(&self.state).barred = barred;
         self.released.notify_all();
     }
 

@@ -2,11 +2,13 @@
 
 use super::{Image, image, locks};
 use rustix::fs::OFlags;
-use std::fs::File;
+use rustix::time::{ClockId, clock_gettime};
+use std::fs::{File, Metadata};
 use std::io::{self, ErrorKind::*};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 /// It has no claims of its own: whoever touches it holds one on the image.
 pub struct Companion {
@@ -32,9 +34,9 @@ impl Companion {
 
     /// The file gets its name only once `fill` is done, so that nobody ever finds a part of it. It replaces nothing.
     pub fn create(path: &Path, image: &Image, fill: impl FnOnce(&Self) -> io::Result<()>) -> io::Result<Arc<Self>> {
-        use std::os::unix::fs::PermissionsExt;
         let mut builder = tempfile::Builder::new();
-        builder.prefix(".nvreach").permissions(PermissionsExt::from_mode(0o666));
+        // It holds some of the image's data, so nobody may read it who may not read that.
+        builder.prefix(".nvreach").permissions(PermissionsExt::from_mode(image.metadata()?.mode() & 0o666 | 0o600));
         let (file, name) = builder.tempfile_in(path.parent().unwrap_or(Path::new(".")))?.into_parts();
         let companion = Self { file };
         locks::take(&companion.file, false)?;
@@ -54,6 +56,13 @@ impl Companion {
 
     pub(super) fn unlock(&self) {
         locks::release(&self.file);
+    }
+
+    /// Whether neither it nor its image has been changed since the host started, so that a crash may have parted them.
+    pub fn predates_boot(&self, image: &Image) -> io::Result<bool> {
+        let uptime = Duration::from_secs(clock_gettime(ClockId::Boottime).tv_sec as u64);
+        let is_old = |metadata: Metadata| metadata.modified().map(|time| time.elapsed().is_ok_and(|age| age > uptime));
+        Ok(is_old(self.file.metadata()?)? && (image.is_device() || is_old(image.metadata()?)?))
     }
 
     pub fn length(&self) -> io::Result<u64> {

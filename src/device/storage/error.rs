@@ -10,6 +10,8 @@ pub enum StoreError {
     /// Its command ended while it waited for the range.
     Cancelled,
     Deleted,
+    /// Format NVM has the store, or has put another in its place.
+    Formatted,
     Reading(io::Error),
     Writing(io::Error),
     /// An earlier sync failed, for this reason.
@@ -31,6 +33,9 @@ impl From<StoreError> for Refusal {
             StoreError::Busy => Self::new(status::INTERNAL_ERROR, "its blocks were in use".into()).busy(),
             StoreError::Cancelled => Self::aborted(),
             StoreError::Deleted => Self::new(status::INVALID_FIELD, "a namespace was deleted under it".into()),
+            StoreError::Formatted => {
+                Self::new(status::FORMAT_IN_PROGRESS, "a namespace was formatted under it".into()).retry(true)
+            }
             StoreError::Reading(error) | StoreError::Writing(error) if error.raw_os_error() == Some(libc::EFAULT) => {
                 let cause = "the file behind its data buffer has shrunk, or its file system is full";
                 Self::storage(status::DATA_TRANSFER_ERROR, cause.into())

@@ -136,6 +136,10 @@ impl Image {
         Ok([metadata.ino(), made.map_or(0, |time| time.as_nanos() as u64)])
     }
 
+    pub(super) fn metadata(&self) -> io::Result<std::fs::Metadata> {
+        self.file.metadata()
+    }
+
     /// Finds room on the disk for a range, so that writing it cannot fail half-way for lack of any.
     pub fn reserve(&self, offset: u64, length: u64) -> io::Result<()> {
         if self.is_device() { Ok(()) } else { reserve(&self.file, offset, length) }

@@ -21,7 +21,8 @@ pub struct Store {
 
 enum Medium {
     Ram(Ram),
-    Image(Image),
+    /// The stores before and after a Format NVM share it.
+    Image(Arc<Image>),
 }
 
 /// How a thread comes by a claim.
@@ -49,7 +50,7 @@ impl From<Ram> for Store {
 
 impl From<Image> for Store {
     fn from(image: Image) -> Self {
-        Self { medium: Medium::Image(image), claims: Claims::default() }
+        Self { medium: Medium::Image(Arc::new(image)), claims: Claims::default() }
     }
 }
 
@@ -136,6 +137,23 @@ impl Store {
             self.medium.write(offset + at, once(piece))?;
         }
         Ok(())
+    }
+
+    /// For Format NVM, under a claim on all of it: runs `work`, and gives a store of `size` bytes to take this one's
+    /// place. Every other claim is refused meanwhile and, unless this fails, for good. So no command that was made
+    /// for the old format can touch the new one.
+    pub fn succeed<T, E: From<StoreError>>(
+        &self,
+        size: u64,
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<(Self, T), E> {
+        let medium = match &self.medium {
+            Medium::Ram(_) => Medium::Ram(Ram::new(size).map_err(StoreError::Writing)?),
+            Medium::Image(image) => Medium::Image(image.clone()),
+        };
+        self.claims.bar(true);
+        let value = work().inspect_err(|_| self.claims.bar(false))?;
+        Ok((Self { medium, claims: Claims::default() }, value))
     }
 
     /// For a namespace that has been deleted: from now on, every claim is refused.

@@ -9,8 +9,10 @@ use crate::device::diagnostics::Limiter;
 use crate::util::threads::lock;
 use std::fs::File;
 use std::path::Path;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::*};
+use std::sync::{Arc, Mutex};
+
+type Prelude = Arc<dyn Fn() -> Result<(), StoreError> + Send + Sync>;
 
 pub struct Syncer {
     log: Limiter,
@@ -20,6 +22,7 @@ pub struct Syncer {
     /// A bit for each controller that has written to the image.
     writers: AtomicU64,
     finished: AtomicBool,
+    prelude: Mutex<Option<Prelude>>,
 }
 
 struct State {
@@ -38,6 +41,7 @@ impl Syncer {
             state: Mutex::new(State { files: vec![file], ended: 0, failure: None }),
             writers: 0.into(),
             finished: false.into(),
+            prelude: Mutex::default(),
         }
     }
 
@@ -46,8 +50,19 @@ impl Syncer {
         lock(&self.state).files.push(file);
     }
 
+    /// From now on every sync starts with this, which writes out what is still only in our memory.
+    pub fn begin_with(&self, prelude: impl Fn() -> Result<(), StoreError> + Send + Sync + 'static) {
+        *lock(&self.prelude) = Some(Arc::new(prelude));
+    }
+
     /// Succeeds only if every write that has returned is on the disk. Those who wait together share one sync.
     pub fn sync(&self) -> Result<(), StoreError> {
+        let prelude = lock(&self.prelude).clone();
+        let prepared = prelude.map_or(Ok(()), |prelude| prelude());
+        self.sync_files().and(prepared)
+    }
+
+    fn sync_files(&self) -> Result<(), StoreError> {
         let too_early = self.begun.load(SeqCst);
         let mut state = lock(&self.state);
         if let Some(failure) = &state.failure {

@@ -4,7 +4,7 @@ use super::identity::{Identity, Names};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::media::{Blocks, Ledger, Media, Membership, Shape, Zones};
 use crate::device::programs::ComputeState;
-use crate::device::storage::{Claiming, Image, ImageOptions, Store};
+use crate::device::storage::{Claiming, Image, ImageOptions, Store, StoreError};
 use crate::spec::Kind;
 use crate::spec::command::NSID;
 use crate::spec::nvm::SLBA;
@@ -108,10 +108,23 @@ impl Namespace {
             membership: membership.map(Arc::new),
             compute: (spec.kind == Kind::Compute).then(Arc::default),
         };
-        Ok(Self { filters: Filters::of(&namespace), ..namespace })
+        Ok(namespace.wired())
     }
 
-    /// The same namespace after Format NVM has erased it, whether or not its format is another. It must then be published.
+    /// Gives it the filters that it needs, and has each sync of its image take its zones along.
+    fn wired(self) -> Self {
+        if let Some((ledger, syncer)) = self.ledger.as_ref().zip(self.store.syncer()) {
+            let (ledger, store) = (Arc::downgrade(ledger), Arc::downgrade(&self.store));
+            syncer.begin_with(move || match ledger.upgrade().zip(store.upgrade()) {
+                Some((ledger, store)) => ledger.zones.as_ref().map_or(Ok(()), |zones| zones.save_the_rest(&store)),
+                None => Ok(()),
+            });
+        }
+        Self { filters: Filters::of(&self), ..self }
+    }
+
+    /// Erases it, and gives the namespace in that format which must then be published in its place. Unless both keep
+    /// only bytes, every other command on this one is refused from the moment that the erasing starts.
     pub fn formatted(
         &self,
         format: BlockFormat,
@@ -119,10 +132,18 @@ impl Namespace {
         settings: &Settings,
         claiming: Claiming,
     ) -> Result<Self, Refusal> {
-        let shape = Shape { size: self.size, format, geometry: spec.geometry() };
-        let ledger = Ledger::renew(self.media(), spec, shape, settings.has(Capability::BlockStatus), claiming)?;
-        let namespace = Self { format, ledger: ledger.map(Arc::new), ..self.clone() };
-        Ok(Self { filters: Filters::of(&namespace), ..namespace })
+        let (media, all) = (self.media(), Blocks { first: 0, count: self.blocks() });
+        if self.ledger.is_none() && format.metadata == 0 {
+            return media.deallocate(claiming, all).map(|()| Self { format, ..self.clone() });
+        }
+        let (held, shape) =
+            (media.claim_to_write(claiming, all)?, Shape { size: self.size, format, geometry: spec.geometry() });
+        let (store, ledger) = self.store.succeed(self.size, || {
+            held.deallocate(all)?;
+            let ledger = Ledger::renew(media, spec, shape, settings.has(Capability::BlockStatus));
+            ledger.map_err(|error| Refusal::from(StoreError::Writing(error)))
+        })?;
+        Ok(Self { format, store: Arc::new(store), ledger: ledger.map(Arc::new), ..self.clone() }.wired())
     }
 
     #[inline]
@@ -195,17 +216,7 @@ fn open_storage(spec: &NamespaceSpec, settings: &Settings) -> io::Result<(Store,
     if let Some(geometry) = shape.geometry {
         geometry.check_size(size).map_err(|cause| io::Error::other(format!("it {cause}")))?;
     }
-    let marks = spec.kind.has_blocks() && settings.has(Capability::BlockStatus);
-    let ledger = Ledger::open(&store, spec, shape, marks)?;
-    let needed = Capability::MetadataFormats;
-    if let Some(format) =
-        ledger.as_ref().map(Ledger::format).filter(|format| format.metadata > 0 && !settings.has(needed))
-    {
-        return Err(io::Error::other(format!(
-            "Format NVM has left it as {format}, which needs {} = true",
-            needed.key()
-        )));
-    }
+    let ledger = Ledger::open(&store, spec, shape, settings)?;
     Ok((store, size, ledger))
 }
 

@@ -5,10 +5,11 @@ use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::queue::Request;
 use crate::device::storage::{Claiming, Store};
 use crate::device::subsystem::{AllocatedNamespace, Fault, Namespace, Namespaces, Subsystem, Tally};
-use crate::spec::Command;
 use crate::spec::admin::Timestamp;
 use crate::spec::command::NSID;
-use crate::spec::status::INVALID_NAMESPACE_OR_FORMAT;
+use crate::spec::placement::directive;
+use crate::spec::status::{INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
+use crate::spec::{Command, Field};
 use crate::topology::Failure;
 use crate::util::threads::lock;
 use std::cell::Cell;
@@ -76,6 +77,16 @@ impl<'a> IoContext<'a> {
 
     pub fn timestamp(&self) -> Timestamp {
         lock(&self.connection.features.clock).now()
+    }
+
+    /// The directive type in that field. Where no directive is enabled, it means nothing.
+    pub fn directive(&self, field: Field) -> Result<u64, Refusal> {
+        let is_directed =
+            self.namespace.membership.as_ref().is_some_and(|own| own.is_directed(self.namespaces.controller));
+        let directive = if is_directed { self.command.get(field) } else { 0 };
+        let is_known = [directive::IDENTIFY, directive::DATA_PLACEMENT].contains(&directive);
+        ensure!(is_known, INVALID_FIELD, field, "directive type {directive} is not supported");
+        Ok(directive)
     }
 
     /// Whether reading a deallocated block of that namespace is an error (DULBE, in feature 05h).

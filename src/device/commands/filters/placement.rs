@@ -2,12 +2,11 @@
 
 use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{Next, Operation};
-use crate::device::diagnostics::{Refusal, ensure};
+use crate::device::diagnostics::Refusal;
 use crate::device::media::{Blocks, Membership};
 use crate::device::queue::Step;
 use crate::spec::nvm::{DSPEC, DTYPE, ZEROES_DTYPE};
 use crate::spec::placement::{Event, directive};
-use crate::spec::status::INVALID_FIELD;
 use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::transmute;
 
@@ -33,10 +32,11 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
         Operation::WriteUncorrectable(blocks) => (blocks, DTYPE, false),
         Operation::Deallocate(_) | Operation::Flush | Operation::ManageZones(_) => return next.run(io, operation),
     };
-    // Where no directive is enabled, the fields mean nothing.
-    let directive = if membership.is_directed(io.namespaces.controller) { io.command.get(kind) } else { 0 };
-    let is_known = [directive::IDENTIFY, directive::DATA_PLACEMENT].contains(&directive);
-    ensure!(is_known, INVALID_FIELD, kind, "directive type {directive} is not supported");
+    // A fused Write is refused for it only once its Compare has succeeded.
+    let directive = match io.directive(kind) {
+        Err(_) if matches!(operation, Operation::CompareAndWrite(..)) => return next.run(io, operation),
+        directive => directive?,
+    };
     let step = next.run(io, operation)?;
     if carries_data {
         counts.writes.fetch_add(1, Relaxed);

@@ -59,7 +59,7 @@ pub(super) fn copy(io: &IoContext, copy: &CheckedCopy) -> Result<Step, Refusal> 
         ranges.push(Range { nsid: namespace.id, start: source.start as u64, length: source.length, reader });
     }
     let blocks = copy.blocks(io);
-    let protection = Protection::of(io.command, io.namespace.format, blocks.first)?;
+    let protection = Protection::of_write(io.command, io.namespace.format, blocks.first)?;
     let mut copier = Copier {
         ranges,
         start: copy.destination,

@@ -27,6 +27,15 @@ impl Protection {
         Self::new(command, [PRINFO, STC], Tags::of(command), format, origin)
     }
 
+    /// For a write, whose checks are ignored if it has PRACT.
+    #[inline]
+    pub fn of_write(command: &Command, format: BlockFormat, origin: u64) -> Result<Self, Refusal> {
+        if command.get(PRINFO) as u8 & prinfo::ACTION == 0 {
+            return Self::of(command, format, origin);
+        }
+        Self::of(&command.with(PRINFO, prinfo::ACTION), format, origin)
+    }
+
     #[inline]
     pub fn new(
         command: &Command,

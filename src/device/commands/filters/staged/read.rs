@@ -33,17 +33,18 @@ impl Reader {
     #[inline]
     pub fn read(&self, held: &Held, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
         held.read(blocks, batch)?;
-        for (block, mark) in (blocks.first..).zip(batch.marks()) {
-            let (status, why) = match mark {
-                Mark::Uncorrectable => (UNRECOVERED_READ_ERROR, "was marked by Write Uncorrectable"),
-                Mark::Unwritten if self.is_strict => {
-                    (DEALLOCATED_OR_UNWRITTEN_BLOCK, "is deallocated or unwritten, and the host has set DULBE")
-                }
-                _ => continue,
-            };
-            return Err(refuse!(status, SLBA, "block {block} {why}").lba(block));
-        }
-        self.protection.check(blocks.first, batch)
+        let is_bad = |mark| mark == Mark::Uncorrectable || (self.is_strict && mark == Mark::Unwritten);
+        let Some((block, mark)) = (blocks.first..).zip(batch.marks()).find(|(_, mark)| is_bad(*mark)) else {
+            return self.protection.check(blocks.first, batch);
+        };
+        // The error to report is that of the lowest block.
+        batch.records.truncate((block - blocks.first) as usize * batch.stride());
+        self.protection.check(blocks.first, batch)?;
+        let (status, why) = match mark {
+            Mark::Uncorrectable => (UNRECOVERED_READ_ERROR, "was marked by Write Uncorrectable"),
+            _ => (DEALLOCATED_OR_UNWRITTEN_BLOCK, "is deallocated or unwritten, and the host has set DULBE"),
+        };
+        Err(refuse!(status, SLBA, "block {block} {why}").lba(block))
     }
 }
 

@@ -13,6 +13,7 @@ use crate::device::queue::{Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::{Namespace, Tally};
 use crate::spec::Command;
+use crate::spec::nvm::DTYPE;
 use crate::spec::status::INVALID_PROTECTION_INFORMATION;
 use crate::spec::zoned::PIREMAP;
 use crate::topology::Failure;
@@ -45,14 +46,15 @@ impl Place {
 
 #[inline]
 pub(super) fn write(io: &IoContext, blocks: Blocks, bus: &mut Bus, append: bool) -> Result<Step, Refusal> {
-    let protection = Protection::of(io.command, io.namespace.format, blocks.first)?;
+    let protection = Protection::of_write(io.command, io.namespace.format, blocks.first)?;
     let remaps = append && check_remapping(io)?;
     with_batch(|batch| {
         gather(bus, io.command, &protection, blocks.count, batch)?;
-        io.tally.set(Tally::writing(batch.data.len() as u64));
+
         protection.generate_or_check(blocks.first, batch)?;
         let mut place = Place::ask(io.namespace, blocks, append)?;
         let blocks = place.blocks;
+        io.tally.set(Tally::writing(batch.data.len() as u64));
         if remaps {
             protection.remap(blocks.first, batch);
         }
@@ -88,7 +90,7 @@ pub(super) fn compare_and_write(
 ) -> Result<Step, Refusal> {
     let comparison = Comparison::gather(io, compare, blocks, bus)?;
     let (bytes, mut write) = (comparison.theirs.data.len(), Some(prepare_fused_write(io, blocks, bus)));
-    io.tally.set(Tally { write: true, bytes_written: bytes as u32, ..io.tally.get() });
+
     let mut run = move |namespace: &Namespace, claiming: Claiming| {
         let held = namespace.media().claim_to_write(claiming, blocks)?;
         comparison.run(&held)?;
@@ -96,9 +98,11 @@ pub(super) fn compare_and_write(
         write.take().map_or(Ok(()), |write| write.and_then(store)).map_err(|refusal| refusal.blame(Blame::Second))?;
         Ok(0)
     };
-    now(io, |claiming| run(io.namespace, claiming)).unwrap_or_else(|| {
+    let step = now(io, |claiming| run(io.namespace, claiming)).unwrap_or_else(|| {
         Ok(Step::job(later(io, Work::for_transfer(bytes), Touches::Namespaces, run).weighing(3 * bytes)))
-    })
+    })?;
+    io.tally.set(Tally { write: true, bytes_written: bytes as u32, ..io.tally.get() });
+    Ok(step)
 }
 
 fn prepare_fused_write(io: &IoContext, blocks: Blocks, bus: &mut Bus) -> Result<Batch, Refusal> {
@@ -106,7 +110,9 @@ fn prepare_fused_write(io: &IoContext, blocks: Blocks, bus: &mut Bus) -> Result<
         return Err(Refusal::new(status, "injected by a fault".into()).retry(retry));
     }
     io.namespace.check_writable()?;
-    let (protection, mut batch) = (Protection::of(io.command, io.namespace.format, blocks.first)?, Batch::default());
+    io.directive(DTYPE)?;
+    let (protection, mut batch) =
+        (Protection::of_write(io.command, io.namespace.format, blocks.first)?, Batch::default());
     gather(bus, io.command, &protection, blocks.count, &mut batch)?;
     protection.generate_or_check(blocks.first, &mut batch)?;
     Corruption::of(io, blocks.first).apply(&protection, blocks.first, &mut batch);

@@ -2,7 +2,7 @@
 
 use crate::device::commands::context::AdminContext;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
-use crate::device::media::{Blocks, Ledger};
+use crate::device::media::Ledger;
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::{Namespace, Origin, Subsystem};
@@ -110,14 +110,27 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
         what["format"] = format.to_string().into();
     }
     let (subsystem, needed) = (context.subsystem.clone(), namespaces.clone());
+    let specs: Vec<_> = namespaces
+        .iter()
+        .map(|namespace| context.namespaces.snapshot.topology.namespaces[&namespace.id].clone())
+        .collect();
     let job = Job::new(Work::Long, Touches::Namespaces, move |cancel| {
-        for namespace in &namespaces {
-            namespace.media().deallocate(Claiming::Wait(cancel), Blocks { first: 0, count: namespace.blocks() })?;
+        // Those that have their format when one fails keep it.
+        let mut formatted = Vec::new();
+        let outcome = namespaces.iter().zip(&specs).try_for_each(|(namespace, spec)| {
+            let stays = format.index() == namespace.format.index();
+            let storage_tag_mask = if stays { namespace.format.storage_tag_mask } else { format.storage_tag_mask };
+            let format = BlockFormat { storage_tag_mask, ..format };
+            let new = namespace.formatted(format, spec, &subsystem.settings, Claiming::Wait(cancel));
+            new.map(|new| formatted.push(new))
+        });
+        if outcome.is_ok() || !formatted.is_empty() {
+            publish(&subsystem, what, &namespaces, formatted)?;
         }
-        publish(&subsystem, what, &namespaces, format, Claiming::Wait(cancel))?;
+        outcome?;
         Step::after_sync(stores.iter().filter_map(|store| store.syncer()).cloned(), Ok(0))
     });
-    let weight = needed.len() * size_of::<Namespace>();
+    let weight = needed.len() * (size_of::<Namespace>() + size_of::<NamespaceSpec>());
     Ok(Step::job(job.weighing(weight).needing(needed.iter().map(Arc::as_ref), INVALID_FIELD)))
 }
 
@@ -178,25 +191,14 @@ pub fn check_sharing<'a>(
     Ok(())
 }
 
-/// Gives the erased namespaces their format. Those that have it when one fails keep it.
-fn publish(
-    subsystem: &Subsystem,
-    what: Value,
-    erased: &[Arc<Namespace>],
-    format: BlockFormat,
-    claiming: Claiming,
-) -> Result<(), Refusal> {
-    let (outcome, _) = subsystem.change(Origin::Guest, what, |draft, now| {
-        // One may have been formatted by another controller meanwhile, or replaced by another with its NSID.
-        let mut remaining =
-            erased.iter().filter_map(|was| now.namespace(was.id).filter(|found| found.uuid == was.uuid));
-        Ok::<_, Refusal>(remaining.try_for_each(|namespace| {
-            let stays = format.index() == namespace.format.index();
-            let storage_tag_mask = if stays { namespace.format.storage_tag_mask } else { format.storage_tag_mask };
-            let (format, spec) = (BlockFormat { storage_tag_mask, ..format }, &now.topology.namespaces[&namespace.id]);
-            draft.formatted.push(Arc::new(namespace.formatted(format, spec, &subsystem.settings, claiming)?));
-            Ok(())
-        }))
-    })?;
-    outcome
+/// Puts each new namespace in the place of the old one, unless that has been deleted or another Format NVM has taken
+/// its store.
+fn publish(subsystem: &Subsystem, what: Value, old: &[Arc<Namespace>], new: Vec<Namespace>) -> Result<(), Refusal> {
+    let published = subsystem.change(Origin::Guest, what, |draft, now| {
+        let remains =
+            |was: &Namespace| now.namespace(was.id).is_some_and(|found| Arc::ptr_eq(&found.store, &was.store));
+        draft.formatted = old.iter().zip(new).filter(|(was, _)| remains(was)).map(|(_, new)| Arc::new(new)).collect();
+        Ok::<_, Refusal>(())
+    });
+    published.map(|_| ())
 }

@@ -8,10 +8,10 @@ use crate::device::media::{Blocks, Mark};
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::{Events, Namespace, one_nsid};
-use crate::spec::Command;
-use crate::spec::admin::RAE;
+use crate::spec::admin::{Event, RAE};
 use crate::spec::nvm::*;
 use crate::spec::status::INVALID_FIELD;
+use crate::spec::{Command, prefix};
 use crate::util::threads::Work;
 use zerocopy::IntoBytes;
 
@@ -76,7 +76,11 @@ fn uncorrectable(namespace: &Namespace) -> u64 {
 
 /// Names the namespaces that have such blocks, and leaves it to Get LBA Status to say which.
 pub fn log(context: &LogContext) -> Result<Contents, Refusal> {
-    if let Some(page) = &context.events.status_page {
+    let is_current = |page: &&Vec<u8>| {
+        let mut elements = page[size_of::<StatusLogHeader>()..].chunks(size_of::<StatusLogElement>());
+        elements.all(|element| context.namespaces.active(prefix::<StatusLogElement>(element).nsid).is_ok())
+    };
+    if let Some(page) = context.events.status_page.as_ref().filter(is_current) {
         return Contents::of(page.as_slice());
     }
     let (mut elements, mut total) = (Vec::new(), 0u64);
@@ -97,11 +101,13 @@ pub fn log(context: &LogContext) -> Result<Contents, Refusal> {
     Contents::of([header.as_bytes(), elements.as_bytes()].concat().as_slice())
 }
 
-/// A host that reads with RAE = 1 gets the same page until it has read with RAE = 0.
+/// A host that has had an alert and reads with RAE = 1 gets the same page until it has read with RAE = 0, unless a
+/// namespace on it is detached.
 pub fn after_log(events: &mut Events, command: &Command, page: Vec<u8>, _: usize) {
-    let has_moved_on = crate::spec::prefix::<StatusLogHeader>(&page).generation != events.status_generation;
-    events.status_page = command.is_set(RAE).then_some(page);
+    let is_alerted = events.posted.iter().any(|posted| posted.event == Event::LBA_STATUS);
+    let has_moved_on = prefix::<StatusLogHeader>(&page).generation != events.status_generation;
+    events.status_page = (is_alerted && command.is_set(RAE)).then_some(page);
     if has_moved_on && !command.is_set(RAE) {
-        events.raise(crate::spec::admin::Event::LBA_STATUS);
+        events.raise(Event::LBA_STATUS);
     }
 }
