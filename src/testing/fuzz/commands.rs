@@ -69,7 +69,10 @@ pub static SAMPLES: LazyLock<[Vec<Sample>; 2]> = LazyLock::new(|| {
     })
 });
 
-fn add_samples(add: &mut dyn FnMut(&'static Op, u32, &[u64], &[u8])) {
+/// Takes a sample's opcode, NSID, values and data.
+pub type Add<'a> = &'a mut dyn FnMut(&'static Op, u32, &[u64], &[u8]);
+
+fn add_samples(add: Add) {
     for (cns, nsid, csi) in
         [(1, 0, 0), (0, 1, 0), (2, 0, 0), (3, 3, 0), (5, 3, 3), (5, 5, 4), (0x12, 1, 0), (0x1c, 0, 0)]
     {

@@ -1,8 +1,9 @@
 //! The small subsystem with every kind of block namespace added, and sound commands for those.
 
+use super::commands::{Add, sources};
 use super::guest;
 use crate::spec::admin::*;
-use crate::spec::{BROADCAST, Op, nvm, zoned};
+use crate::spec::{BROADCAST, nvm, zoned};
 use crate::topology::Topology;
 use std::sync::LazyLock;
 use zerocopy::IntoBytes;
@@ -24,7 +25,7 @@ pub fn topology() -> Topology {
 }
 
 /// The first lets the host see the wide formats.
-pub fn add_samples(add: &mut dyn FnMut(&'static Op, u32, &[u64], &[u8])) {
+pub fn add_samples(add: Add) {
     const PRACT: u64 = 0b1000;
     const GUARD: u64 = 0b0100;
     add(&SET_FEATURES, 0, &[0x16], &HostBehavior { lbafee: 1, cdfe: 0b11100, ..Default::default() }.as_bytes()[..8]);
@@ -63,7 +64,7 @@ pub fn add_samples(add: &mut dyn FnMut(&'static Op, u32, &[u64], &[u8])) {
         (2, 10, 64, 1, 0, 0),
         (2, 11, 32, 10, 0, PRACT),
     ] {
-        let sources = super::commands::sources(format, from, 1);
+        let sources = sources(format, from, 1);
         add(&nvm::COPY, to, &[at, 1, format.into(), 0, reading, 0, writing], &sources);
     }
 
