@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// One descriptor of either log.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Eq)]
 pub struct Entry {
     pub id: u32,
     pub characteristics: u8,
@@ -16,6 +16,15 @@ pub struct Entry {
     /// An association's groups that are not available. The log does not show them apart, but
     /// the specification calls it a change when one comes or goes.
     unavailable: Vec<u32>,
+}
+
+impl PartialEq for Entry {
+    /// `unavailable` is mostly empty, and `memcmp` is slow on the dangling pointer of an empty vector.
+    fn eq(&self, other: &Self) -> bool {
+        let Self { id, characteristics, list, unavailable } = self;
+        (*id, *characteristics, list) == (other.id, other.characteristics, &other.list)
+            && unavailable.iter().eq(&other.unavailable)
+    }
 }
 
 /// Both lists are in ascending order of ID.
