@@ -2,17 +2,14 @@
 
 use crate::support::*;
 
+/// A descriptor's first block, its count of blocks and its status.
+type Run = (u64, u32, u8);
+
 const KEY: &str = "block_status = true";
 
 impl Host {
     /// The completion condition, and each range's first block, count and status.
-    fn lba_status(
-        &mut self,
-        action: u32,
-        first: u64,
-        count: u32,
-        length: usize,
-    ) -> Result<(u8, Vec<(u64, u32, u8)>), u16> {
+    fn lba_status(&mut self, action: u32, first: u64, count: u32, length: usize) -> Result<(u8, Vec<Run>), u16> {
         let list = self.fetch(
             0,
             cmd(0x86, 1).qw(10, first).dw(12, length as u32 / 4 - 1).dw(13, action << 24 | count),

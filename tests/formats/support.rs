@@ -106,8 +106,8 @@ impl Format {
     /// The Storage and Reference Space.
     pub fn space(self, tags: Tags) -> u128 {
         let bits = self.reference_bits();
-        u128::from(if self.storage_bits > 0 { tags.storage } else { 0 }) << bits
-            | u128::from(tags.reference) % (1 << bits)
+        (u128::from(if self.storage_bits > 0 { tags.storage } else { 0 }) << bits)
+            | (u128::from(tags.reference) % (1 << bits))
     }
 
     /// The tags of the block so many after one that has these.
