@@ -4,6 +4,7 @@ use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Names
 use crate::spec::admin::Event;
 use crate::spec::zoned::State;
 use crate::topology::{FaultSpec, Geometry};
+use crate::util::text::hex;
 use crate::util::threads::lock;
 use serde_json::{Value, json};
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,7 +56,6 @@ fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
     let Namespace { format, atomics, names, .. } = namespace;
     let (with_metadata, protected) =
         (Some(format).filter(|format| format.metadata > 0), Some(format).filter(|format| format.is_protected()));
-    let hexadecimal = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let zones = namespace.zones().map(|zones| {
         let Geometry { size, capacity, extension, max_open, max_active, read_across } = zones.geometry;
         let states: Value = State::ALL.into_iter().map(|state| (state.name(), zones.count_in(state))).collect();
@@ -96,8 +96,8 @@ fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
                     .map(|bytes| uuid::Uuid::from_bytes(bytes).to_string())
             ),
         ),
-        ("nguid", json!(names.nguid.map(|bytes| hexadecimal(&bytes)))),
-        ("eui64", json!(names.eui64.map(|bytes| hexadecimal(&bytes)))),
+        ("nguid", json!(names.nguid.map(|bytes| hex(&bytes)))),
+        ("eui64", json!(names.eui64.map(|bytes| hex(&bytes)))),
     ]
 }
 

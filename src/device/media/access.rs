@@ -5,7 +5,6 @@ use super::records::{Shelf, stride};
 use super::{Batch, Blocks, Ledger, Mark};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claim, Claiming, Extent, Store, StoreError};
-
 use crate::topology::BlockFormat;
 use std::iter::once;
 use std::sync::atomic::Ordering::Relaxed;
@@ -43,11 +42,6 @@ pub struct Held<'a> {
     claiming: Claiming<'a>,
 }
 
-#[inline]
-fn check_going_on(claiming: Claiming) -> Result<(), Refusal> {
-    if matches!(claiming, Claiming::Wait(cancel) if cancel.load(Relaxed)) { Err(Refusal::aborted()) } else { Ok(()) }
-}
-
 impl<'a> Media<'a> {
     #[inline]
     pub fn new(store: &'a Store, format: BlockFormat, ledger: Option<&'a Ledger>) -> Self {
@@ -67,7 +61,7 @@ impl<'a> Media<'a> {
     /// Long work is a row of claims, so this is also where it learns that its command has ended.
     #[inline]
     fn claim(self, claiming: Claiming<'a>, extent: Extent) -> Result<Held<'a>, Refusal> {
-        check_going_on(claiming)?;
+        claiming.check_going_on()?;
         Ok(Held { media: self, claim: self.store.claim(claiming, extent)?, claiming })
     }
 
@@ -161,7 +155,7 @@ impl Held<'_> {
     /// Deallocates a range of any length under this one claim.
     pub fn deallocate(&self, blocks: Blocks) -> Result<(), Refusal> {
         let clear = |piece| {
-            check_going_on(self.claiming)?;
+            self.claiming.check_going_on()?;
             self.change(piece, &mut [], &mut []).map(|()| true)
         };
         Media::sweep(blocks, |rest| self.media.next_in_use(rest), clear)
@@ -173,11 +167,9 @@ impl Held<'_> {
     pub fn change(&self, blocks: Blocks, data: &mut [u8], records: &mut [u8]) -> Result<(), Refusal> {
         let format = self.media.format;
         let (offset, length) = (format.bytes(blocks.first), format.bytes(blocks.count));
-        let store_data = |data: &mut [u8]| match data {
-            [] => self.claim.zero(offset, length),
-            data => self.claim.write(offset, once(VolatileSlice::from(data))),
+        let Some((ledger, shelf)) = self.media.shelf() else {
+            return Ok(self.claim.write_or_zero(offset, length, data)?);
         };
-        let Some((ledger, shelf)) = self.media.shelf() else { return Ok(store_data(data)?) };
         let (at, records_length) = ledger.place(blocks);
         let marks_bad = !records.is_empty() && Mark::of(records) == Mark::Uncorrectable;
         let were_bad = if ledger.uncorrectable() > 0 { self.count_uncorrectable(blocks)? } else { 0 };
@@ -190,7 +182,7 @@ impl Held<'_> {
         } else {
             let stored = if records.is_empty() { shelf.zero(at, records_length) } else { shelf.write(at, records) };
             stored.map_err(StoreError::Writing)?;
-            store_data(data)?;
+            self.claim.write_or_zero(offset, length, data)?;
         }
         let are_bad = if marks_bad { blocks.count } else { 0 };
         if are_bad != were_bad {

@@ -37,10 +37,7 @@ pub(super) struct Change<'a> {
 
 impl Change<'_> {
     fn make(&mut self, claim: &Claim<&Store>, file: &Companion) -> Result<(), StoreError> {
-        match &mut *self.data {
-            [] => claim.zero(self.offset, self.length)?,
-            data => claim.write(self.offset, once(VolatileSlice::from(data)))?,
-        }
+        claim.write_or_zero(self.offset, self.length, self.data)?;
         match self.records {
             [] => file.zero(self.records_offset, self.records_length),
             records => file.write(self.records_offset, records),

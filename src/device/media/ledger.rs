@@ -3,7 +3,6 @@
 use super::records::{Shelf, stride};
 use super::state_file::{StateFile, records_start};
 use super::{Blocks, Mark, Media, Shape, Zones};
-
 use crate::device::storage::{Claiming, Store};
 use crate::topology::{BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::ram::Ram;

@@ -194,7 +194,8 @@ impl StateFile {
         Ok(())
     }
 
-    /// Forgets every record and zone, and the data in the journal, and then takes the new format. At each step between, the file is a sound one.
+    /// Forgets every record and zone, and the data in the journal, and then takes the new format.
+    /// At each step between, the file is a sound one.
     pub fn reformat(&self, old: &Shape, new: &Shape) -> io::Result<()> {
         self.file.grow(length(new))?;
         self.file.zero(JOURNAL + PAGE, length(old).max(length(new)) - (JOURNAL + PAGE))?;

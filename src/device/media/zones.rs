@@ -37,9 +37,8 @@ impl Zones {
         read_only: bool,
     ) -> io::Result<Self> {
         let mut table = ZoneTable::new(geometry.max_open, geometry.max_active);
-        for (index, stored) in
-            file.iter().map(|file| file.read_zones(&shape, &geometry)).next().transpose()?.unwrap_or_default()
-        {
+        let stored = file.as_ref().map_or(Ok(Vec::new()), |file| file.read_zones(&shape, &geometry))?;
+        for (index, stored) in stored {
             if let Some(zone) = table.set(index, stored.state) {
                 *zone = Zone { life: zone.life, ..stored };
             }
@@ -146,11 +145,10 @@ impl Zones {
 
     /// Writes a zone as it is before it is changed, so that a full disk is met while nothing has happened yet.
     fn find_room(&self, _: &Held, index: u32, extension: &[u8]) -> Result<(), StoreError> {
-        let Some(file) = &self.file else { return Ok(()) };
+        let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
         if !extension.is_empty() {
-            lock(file).reserve_extension(&self.shape, index, extension.len() as u64).map_err(StoreError::Writing)?;
+            file.reserve_extension(&self.shape, index, extension.len() as u64).map_err(StoreError::Writing)?;
         }
-        let file = lock(file);
         let zone = lock(&self.table).get(index).cloned().unwrap_or_default();
         file.write_zone(&self.shape, index, &zone).map_err(StoreError::Writing)
     }

@@ -9,7 +9,7 @@ use std::iter::once;
 use std::ops::Deref;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use vm_memory::VolatileSlice;
 
@@ -34,6 +34,14 @@ pub enum Claiming<'a> {
     Try,
     /// No other thread can reach the store, which is in memory, so nothing is recorded.
     Alone,
+}
+
+impl Claiming<'_> {
+    /// For long work, between its pieces: fails once its command has ended.
+    #[inline]
+    pub fn check_going_on(self) -> Result<(), StoreError> {
+        if matches!(self, Self::Wait(cancel) if cancel.load(Relaxed)) { Err(StoreError::Cancelled) } else { Ok(()) }
+    }
 }
 
 /// The right to touch an [`Extent`], until it is dropped.
@@ -247,6 +255,15 @@ impl<S: Deref<Target = Store>> Claim<S> {
             Medium::Image(image) => image.zero(offset, length),
         }
         .map_err(StoreError::Writing)
+    }
+
+    /// Gives the range these bytes, or zeros if there are none.
+    #[inline]
+    pub fn write_or_zero(&self, offset: u64, length: u64, bytes: &mut [u8]) -> Result<(), StoreError> {
+        match bytes {
+            [] => self.zero(offset, length),
+            bytes => self.write(offset, once(VolatileSlice::from(bytes))),
+        }
     }
 
     /// An image's descriptor, for the kernel to work on while the claim lasts.

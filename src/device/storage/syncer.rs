@@ -26,7 +26,7 @@ pub struct Syncer {
 }
 
 struct State {
-    /// The image, and the file that goes with it. None once it is no longer served, and has had its last sync.
+    /// The image, and the file that goes with it. Empty once it is no longer served, and has had its last sync.
     files: Vec<File>,
     /// The number of the last sync that ended.
     ended: u64,

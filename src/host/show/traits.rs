@@ -4,6 +4,7 @@ use crate::host::driver::{Conversion, Device, Format, Protection, Refused, Zonin
 use crate::spec::identify::{Descriptor, cns};
 use crate::spec::{Kind, nvm, prefix};
 use crate::topology::{BlockFormat, Capability, Name, NamespaceSpec, Settings};
+use crate::util::text::hex;
 use anyhow::Result;
 
 /// Sizes are in bytes.
@@ -125,10 +126,6 @@ fn format_of(format: BlockFormat) -> Format {
         storage_tag_mask: format.storage_tag_mask.into(),
     });
     Format { block: format.block_size(), metadata: format.metadata.into(), extended: format.extended, protection }
-}
-
-fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// The value of one that is derived is chosen only when the topology is served.

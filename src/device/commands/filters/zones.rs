@@ -4,11 +4,14 @@
 use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{Next, Operation, ZoneOrder, now_or_later};
 use crate::device::diagnostics::Refusal;
+use crate::device::media::Zones;
 use crate::device::queue::{Step, Touches};
 use crate::spec::zoned::Action;
 
 pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Refusal> {
-    match (operation, io.namespace.zones()) {
+    let zones = io.namespace.zones();
+    check(io, &operation, zones)?;
+    match (operation, zones) {
         (Operation::ManageZones(order), Some(zones)) => {
             let bytes = match order.zone {
                 None => io.namespace.size,
@@ -17,29 +20,23 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
             };
             manage(io, order, bytes)
         }
-        (operation, zones) => {
-            match (&operation, zones) {
-                (
-                    Operation::Read(blocks, _) | Operation::Compare(blocks, _) | Operation::Verify(blocks),
-                    Some(zones),
-                ) => {
-                    zones.check_readable(*blocks)?;
-                }
-                (Operation::Deallocate(ranges), Some(zones)) => {
-                    ranges.iter().try_for_each(|blocks| zones.check_online(blocks))?;
-                }
-                (Operation::Copy(copy), _) => {
-                    for (index, source) in copy.sources(io).enumerate() {
-                        let checked =
-                            source.namespace.zones().map_or(Ok(()), |zones| zones.check_readable(source.blocks()));
-                        let id = source.namespace.id;
-                        checked.map_err(|refusal| refusal.about(format_args!("range {index}, in namespace {id}")))?;
-                    }
-                }
-                _ => {}
-            }
-            next.run(io, operation)
+        (operation, _) => next.run(io, operation),
+    }
+}
+
+/// `zones` are the destination's. A copy comes here for those of its sources too.
+fn check(io: &IoContext, operation: &Operation, zones: Option<&Zones>) -> Result<(), Refusal> {
+    match (operation, zones) {
+        (Operation::Read(blocks, _) | Operation::Compare(blocks, _) | Operation::Verify(blocks), Some(zones)) => {
+            zones.check_readable(*blocks)
         }
+        (Operation::Deallocate(ranges), Some(zones)) => ranges.iter().try_for_each(|blocks| zones.check_online(blocks)),
+        (Operation::Copy(copy), _) => copy.sources(io).enumerate().try_for_each(|(index, source)| {
+            let checked = source.namespace.zones().map_or(Ok(()), |zones| zones.check_readable(source.blocks()));
+            checked
+                .map_err(|refusal| refusal.about(format_args!("range {index}, in namespace {}", source.namespace.id)))
+        }),
+        _ => Ok(()),
     }
 }
 

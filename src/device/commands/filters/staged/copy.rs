@@ -11,7 +11,7 @@ use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{CheckedCopy, INLINE_BYTES};
 use crate::device::diagnostics::{Outcome, Refusal};
 use crate::device::media::{Batch, Blocks, Mark, PIECE, pieces};
-use crate::device::queue::{Job, Step, Touches, check_cancelled};
+use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::{Claiming, Extent};
 use crate::device::subsystem::Namespace;
 use crate::spec::nvm::{PRINFOR, STCR, SourceRange};
@@ -144,9 +144,7 @@ impl Copier {
         offset: u64,
         length: u64,
     ) -> Result<(), Refusal> {
-        if let Claiming::Wait(cancel) = claiming {
-            check_cancelled(cancel)?;
-        }
+        claiming.check_going_on()?;
         with_batch(|batch| {
             if let Some(reader) = reader {
                 let blocks = Blocks { first: source.format.blocks(offset), count: source.format.blocks(length) };
