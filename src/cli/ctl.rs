@@ -9,6 +9,7 @@ use crate::util::text::{id_list, table};
 use crate::util::value::show_size;
 use clap::Subcommand;
 use serde_json::{Value, json};
+use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
@@ -140,10 +141,12 @@ fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     )?;
     namespaces(reply, out)?;
     features(reply, out)?;
+    reservations(reply, out)?;
     writeln!(out)?;
     associations(reply, out)?;
     writeln!(out)?;
     controllers(reply, out)?;
+    ana_groups(reply, out)?;
     raised_checks(reply, out)?;
     if items(&reply["faults"]).next().is_some() {
         writeln!(out)?;
@@ -182,11 +185,42 @@ fn features(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     };
     let rows: Vec<_> =
         items(&reply["namespaces"]).map(row).filter(|row| row[1..].iter().any(|cell| cell != "-")).collect();
+    table_if_any(out, ["NAMESPACE", "METADATA", "ATOMIC WRITE", "RECLAIM UNIT HANDLES", "ZONES"], rows)
+}
+
+/// Prints nothing without rows, and else a blank line first.
+fn table_if_any<const N: usize>(out: &mut impl Write, head: [&str; N], rows: Vec<[String; N]>) -> io::Result<()> {
     if rows.is_empty() {
         return Ok(());
     }
     writeln!(out)?;
-    table(out, ["NAMESPACE", "METADATA", "ATOMIC WRITE", "RECLAIM UNIT HANDLES", "ZONES"], rows.into_iter())
+    table(out, head, rows.into_iter())
+}
+
+fn reservations(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let mut rows = Vec::new();
+    for namespace in items(&reply["namespaces"]) {
+        for registrant in items(&namespace["reservation"]["registrants"]) {
+            let held = if registrant["holds"] == true { &namespace["reservation"]["type"] } else { &Value::Null };
+            rows.push([&namespace["id"], &registrant["host"], &registrant["key"], held].map(text));
+        }
+    }
+    table_if_any(out, ["NAMESPACE", "REGISTRANT", "KEY", "HOLDS"], rows)
+}
+
+fn ana_groups(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let mut members = BTreeMap::<u64, Vec<Value>>::new();
+    for namespace in items(&reply["namespaces"]) {
+        if let Some(group) = namespace["ana_group"].as_u64() {
+            members.entry(group).or_default().push(namespace["id"].clone());
+        }
+    }
+    let row = |(group, nsids): (u64, Vec<Value>)| {
+        let state =
+            |controller: &Value| Some((text(&controller["name"]), controller["ana"].get(group.to_string())?.clone()));
+        [&group.into(), &nsids.into(), &items(&reply["controllers"]).filter_map(state).collect()].map(text)
+    };
+    table_if_any(out, ["ANA GROUP", "NAMESPACES", "STATES"], members.into_iter().map(row).collect())
 }
 
 fn associations(reply: &Value, out: &mut impl Write) -> io::Result<()> {
@@ -224,17 +258,13 @@ fn raised_checks(reply: &Value, out: &mut impl Write) -> io::Result<()> {
             }
         }
     }
-    if rows.is_empty() {
-        return Ok(());
-    }
-    writeln!(out)?;
-    table(out, ["HOST CHECK", "CONTROLLER", "COUNT"], rows.into_iter())
+    table_if_any(out, ["HOST CHECK", "CONTROLLER", "COUNT"], rows)
 }
 
 fn faults(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     let row = |fault: &Value| {
         let mut rule = fault["rule"].clone();
-        for key in ["status", "log"] {
+        for key in ["status", "log", "cns", "feature"] {
             if let Some(code) = rule[key].as_u64() {
                 rule[key] = format!("{code:#x}").into();
             }

@@ -1,8 +1,8 @@
 //! The NVMe subsystem that we emulate, from its sockets down to its storage.
 //!
 //! The folders are layers. From the top: `server`, `pci`, `controller`, `commands`, `control`,
-//! `poller`, `queue`, `connection`, `subsystem`, then `programs` and `media`, `storage` and `dma`, and
-//! last `diagnostics` and `options`. Each uses only those after it.
+//! `poller`, `queue`, `connection`, `subsystem`, then `reservations`, `upkeep`, `programs` and `media`, `storage`
+//! and `dma`, and last `diagnostics` and `options`. Each uses only those after it.
 //!
 //! May use: `topology`, `reach`, `spec`, `util`.
 
@@ -18,6 +18,8 @@ pub mod pci;
 pub mod poller;
 pub mod programs;
 pub mod queue;
+pub mod reservations;
 pub mod server;
 pub mod storage;
 pub mod subsystem;
+pub mod upkeep;

@@ -12,4 +12,4 @@ mod view;
 
 pub use page::{Page, Style};
 pub use rule::{Association, Rule};
-pub use view::{Changed, View};
+pub use view::{Changed, Entry, View};

@@ -18,6 +18,24 @@ pub struct Entry {
     unavailable: Vec<u32>,
 }
 
+impl Entry {
+    /// A descriptor for each group that `attached` names, in ascending order. `attached` gives each NSID with its
+    /// group, in ascending order of NSID, and `byte` what a group has in place of characteristics.
+    pub fn groups(attached: impl Iterator<Item = (u32, u32)>, byte: impl Fn(u32) -> u8) -> Arc<[Self]> {
+        let mut members = BTreeMap::<u32, Vec<u32>>::new();
+        for (nsid, group) in attached {
+            members.entry(group).or_default().push(nsid);
+        }
+        let group = |(id, nsids): (u32, Vec<u32>)| Self {
+            id,
+            characteristics: byte(id),
+            list: nsids.into(),
+            unavailable: Vec::new(),
+        };
+        members.into_iter().map(group).collect()
+    }
+}
+
 impl PartialEq for Entry {
     /// `unavailable` is mostly empty, and `memcmp` is slow on the dangling pointer of an empty vector.
     fn eq(&self, other: &Self) -> bool {
@@ -44,11 +62,8 @@ pub struct Changed {
 impl View {
     /// `attached` gives each attached NSID with its group, in ascending order of NSID.
     pub fn new(rule: &Rule, attached: impl Iterator<Item = (u32, u32)>) -> Self {
-        let mut members = BTreeMap::<u32, Vec<u32>>::new();
-        for (nsid, group) in attached {
-            members.entry(group).or_default().push(nsid);
-        }
-        let available: Vec<u32> = members.keys().copied().collect();
+        let groups = Entry::groups(attached, |_| 0);
+        let available: Vec<u32> = groups.iter().map(|group| group.id).collect();
         let associations = rule.associations().iter().filter_map(|association| {
             let unavailable: Vec<u32> =
                 association.groups.iter().copied().filter(|group| available.binary_search(group).is_err()).collect();
@@ -59,13 +74,7 @@ impl View {
                 unavailable,
             })
         });
-        let group = |(id, nsids): (u32, Vec<u32>)| Entry {
-            id,
-            characteristics: 0,
-            list: nsids.into(),
-            unavailable: Vec::new(),
-        };
-        Self { associations: associations.collect(), groups: members.into_iter().map(group).collect() }
+        Self { associations: associations.collect(), groups }
     }
 
     pub fn changed_from(&self, old: &Self) -> Changed {

@@ -2,6 +2,8 @@
 
 use super::command::{fields, ops};
 use super::layout;
+use super::logs::warning;
+use super::maintenance::{AUSE, CA, FS, NDAS, OFST, SANACT, STC};
 use super::placement::{DIRECTIVE, DOPER, ENDIR, TDTYPE};
 
 fields! {
@@ -60,6 +62,8 @@ fields! {
     CD = 11, 16, 1;
     /// Feature 19h.
     IOCSCI = 11, 0, 9;
+    /// Feature 84h.
+    WPS = 11, 0, 3;
 
     /// 0 creates or attaches; 1 deletes or detaches.
     SELECT = 10, 0, 4;
@@ -92,10 +96,14 @@ ops! {
     GET_FEATURES = 0x0a, "get-features", [FID, SEL, VALUE];
     EVENT_REQUEST = 0x0c, "event-request", [];
     NAMESPACE_MANAGEMENT = 0x0d, "namespace-management", [SELECT, CSI];
+    FIRMWARE_COMMIT = 0x10, "firmware-commit", [FS, CA];
+    FIRMWARE_DOWNLOAD = 0x11, "firmware-download", [NDT, OFST];
+    SELF_TEST = 0x14, "device-self-test", [STC];
     NAMESPACE_ATTACHMENT = 0x15, "namespace-attachment", [SELECT];
     DIRECTIVE_SEND = 0x19, "directive-send", [DOPER, DIRECTIVE, ENDIR, TDTYPE];
     DIRECTIVE_RECEIVE = 0x1a, "directive-receive", [NDT, DOPER, DIRECTIVE];
     DOORBELL_BUFFER_CONFIG = 0x7c, "doorbell-buffer-config", [];
+    SANITIZE = 0x84, "sanitize", [SANACT, AUSE, NDAS];
     /// Vendor specific: sends a piece of a control request. The last returns the reply's length.
     CONTROL_SEND = 0xc1, "control-send", [NDT, OFFSET, TOTAL, TAG];
     /// Vendor specific: fetches a piece of the reply.
@@ -115,19 +123,29 @@ pub mod fid {
     pub const INTERRUPT_VECTOR: u8 = 0x09;
     pub const WRITE_ATOMICITY: u8 = 0x0a;
     pub const EVENT_CONFIGURATION: u8 = 0x0b;
+    pub const AUTONOMOUS_TRANSITIONS: u8 = 0x0c;
+    pub const HOST_MEMORY: u8 = 0x0d;
     pub const TIMESTAMP: u8 = 0x0e;
     pub const LBA_STATUS: u8 = 0x15;
     pub const HOST_BEHAVIOR: u8 = 0x16;
     pub const COMMAND_SET_PROFILE: u8 = 0x19;
+    pub const SPINUP_CONTROL: u8 = 0x1a;
     pub const PLACEMENT: u8 = 0x1d;
     pub const PLACEMENT_EVENTS: u8 = 0x1e;
+    pub const HOST_IDENTIFIER: u8 = 0x81;
+    pub const RESERVATION_MASK: u8 = 0x82;
+    pub const RESERVATION_PERSISTENCE: u8 = 0x83;
+    pub const WRITE_PROTECTION: u8 = 0x84;
 }
 
 /// Bits of feature 0Bh.
 pub mod enable {
+    /// Each has the bit that it has in log 02h.
     pub const CRITICAL_WARNINGS: u32 = 0xff;
-    pub const TEMPERATURE: u32 = 1 << 1;
     pub const NAMESPACE_ATTRIBUTE: u32 = 1 << 8;
+    pub const FIRMWARE_ACTIVATION: u32 = 1 << 9;
+    pub const TELEMETRY: u32 = 1 << 10;
+    pub const ANA: u32 = 1 << 11;
     pub const LBA_STATUS: u32 = 1 << 13;
     pub const ASSOCIATIONS: u32 = 1 << 17;
     pub const GROUPS: u32 = 1 << 18;
@@ -154,13 +172,21 @@ pub struct Event(pub u32);
 impl Event {
     pub const INVALID_DOORBELL_REGISTER: Self = Self(0x0001_0000);
     pub const INVALID_DOORBELL_VALUE: Self = Self(0x0001_0100);
+    pub const PERSISTENT_INTERNAL_ERROR: Self = Self(0x0001_0300);
+    pub const RELIABILITY: Self = Self(0x0002_0001);
     pub const TEMPERATURE: Self = Self(0x0002_0101);
+    pub const SPARE: Self = Self(0x0002_0201);
     pub const NAMESPACE_ATTRIBUTE: Self = Self(0x0004_0002);
+    pub const FIRMWARE_ACTIVATION: Self = Self(0x0003_0102);
+    pub const TELEMETRY: Self = Self(0x0008_0202);
+    pub const ANA_CHANGE: Self = Self(0x000c_0302);
     pub const GROUP_CHANGE: Self = Self(0x001a_0702);
     pub const ASSOCIATION_CHANGE: Self = Self(0x001b_0802);
     pub const LBA_STATUS: Self = Self(0x000e_0502);
     /// Dword 1 names its namespace.
     pub const ZONE_CHANGE: Self = Self(0x00bf_ef02);
+    pub const RESERVATION_LOG: Self = Self(0x0080_0006);
+    pub const SANITIZE_COMPLETED: Self = Self(0x0081_0106);
     pub const NOTICE: u8 = 2;
 
     /// The event type, by which events are masked.
@@ -173,10 +199,15 @@ impl Event {
         (self.0 >> 16) as u8
     }
 
-    /// The bit of feature 0Bh that enables the event; error events need none.
+    /// The bits of feature 0Bh of which one must enable the event. Some events need none.
     pub fn enable_bit(self) -> Option<u32> {
         match self {
-            Self::TEMPERATURE => Some(enable::TEMPERATURE),
+            Self::RELIABILITY => Some(warning::OF_RELIABILITY.into()),
+            Self::TEMPERATURE => Some(warning::TEMPERATURE.into()),
+            Self::SPARE => Some(warning::SPARE.into()),
+            Self::FIRMWARE_ACTIVATION => Some(enable::FIRMWARE_ACTIVATION),
+            Self::TELEMETRY => Some(enable::TELEMETRY),
+            Self::ANA_CHANGE => Some(enable::ANA),
             Self::NAMESPACE_ATTRIBUTE => Some(enable::NAMESPACE_ATTRIBUTE),
             Self::GROUP_CHANGE => Some(enable::GROUPS),
             Self::ASSOCIATION_CHANGE => Some(enable::ASSOCIATIONS),
@@ -190,7 +221,15 @@ impl Event {
         match self {
             Self::INVALID_DOORBELL_REGISTER => "invalid-doorbell-register",
             Self::INVALID_DOORBELL_VALUE => "invalid-doorbell-value",
+            Self::PERSISTENT_INTERNAL_ERROR => "persistent-internal-error",
+            Self::RELIABILITY => "subsystem-reliability",
             Self::TEMPERATURE => "temperature-threshold",
+            Self::SPARE => "spare-below-threshold",
+            Self::FIRMWARE_ACTIVATION => "firmware-activation-starting",
+            Self::TELEMETRY => "telemetry-log-changed",
+            Self::ANA_CHANGE => "asymmetric-namespace-access-change",
+            Self::RESERVATION_LOG => "reservation-log-page-available",
+            Self::SANITIZE_COMPLETED => "sanitize-operation-completed",
             Self::NAMESPACE_ATTRIBUTE => "namespace-attribute-changed",
             Self::GROUP_CHANGE => "reachability-group-change",
             Self::ASSOCIATION_CHANGE => "reachability-association-change",

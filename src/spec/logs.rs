@@ -10,17 +10,35 @@ pub mod lid {
     pub const FIRMWARE: u8 = 0x03;
     pub const CHANGED_NAMESPACES: u8 = 0x04;
     pub const EFFECTS: u8 = 0x05;
+    pub const SELF_TEST: u8 = 0x06;
+    pub const HOST_TELEMETRY: u8 = 0x07;
+    pub const CONTROLLER_TELEMETRY: u8 = 0x08;
     pub const ENDURANCE_GROUP: u8 = 0x09;
+    pub const ANA: u8 = 0x0c;
     pub const LBA_STATUS: u8 = 0x0e;
     pub const ENDURANCE_GROUP_EVENTS: u8 = 0x0f;
     pub const FEATURE_EFFECTS: u8 = 0x12;
     pub const MI_EFFECTS: u8 = 0x13;
+    pub const ROTATIONAL_MEDIA: u8 = 0x16;
     pub const GROUPS: u8 = 0x1a;
     pub const ASSOCIATIONS: u8 = 0x1b;
     pub const PLACEMENT_CONFIGURATIONS: u8 = 0x20;
     pub const HANDLE_USAGE: u8 = 0x21;
     pub const PLACEMENT_STATISTICS: u8 = 0x22;
     pub const PLACEMENT_EVENTS: u8 = 0x23;
+    pub const RESERVATION_NOTIFICATION: u8 = 0x80;
+    pub const SANITIZE: u8 = 0x81;
+}
+
+/// Bits of log 02h's Critical Warning.
+pub mod warning {
+    pub const SPARE: u8 = 1 << 0;
+    pub const TEMPERATURE: u8 = 1 << 1;
+    pub const RELIABILITY: u8 = 1 << 2;
+    pub const READ_ONLY: u8 = 1 << 3;
+    pub const BACKUP: u8 = 1 << 4;
+    /// Those that the event NVM Subsystem Reliability announces.
+    pub const OF_RELIABILITY: u8 = RELIABILITY | READ_ONLY | BACKUP;
 }
 
 /// Bits of an entry in logs 00h, 05h and 12h.
@@ -31,11 +49,13 @@ pub mod effect {
     pub const DATA_CHANGE: u32 = 1 << 1;
     pub const NAMESPACE_CHANGE: u32 = 1 << 2;
     pub const INVENTORY_CHANGE: u32 = 1 << 3;
+    pub const CONTROLLER_CHANGE: u32 = 1 << 4;
     /// Log 05h only: no other command may be outstanding on the namespace.
     pub const ALONE_IN_NAMESPACE: u32 = 1 << 16;
     pub const NAMESPACE_SCOPE: u32 = 1 << 20;
     pub const CONTROLLER_SCOPE: u32 = 1 << 21;
     pub const ENDURANCE_GROUP_SCOPE: u32 = 1 << 23;
+    pub const SUBSYSTEM_SCOPE: u32 = 1 << 25;
 }
 
 layout! {
@@ -47,14 +67,12 @@ layout! {
 
     /// Log 02h. Temperatures are in kelvins, and a data unit is 1,000 blocks of 512 bytes.
     Health[512] {
-        0 critical_warning: u8, 1 temperature: [u8; 2], 3 spare: u8, 4 spare_threshold: u8, 5 _a: [u8; 27],
+        0 critical_warning: u8, 1 temperature: [u8; 2], 3 spare: u8, 4 spare_threshold: u8, 5 used: u8, 6 _a: [u8; 26],
         32 units_read: u128, 48 units_written: u128, 64 reads: u128, 80 writes: u128, 96 busy_minutes: u128,
         112 power_cycles: u128, 128 power_on_hours: u128, 144 unsafe_shutdowns: u128, 160 media_errors: u128,
-        176 error_entries: u128, 192 _b: [u8; 320],
+        176 error_entries: u128, 192 warning_minutes: u32, 196 critical_minutes: u32, 200 sensors: [u16; 8],
+        216 _b: [u8; 296],
     }
-
-    /// Log 03h.
-    Firmware[512] { 0 active_slot: u8, 1 _a: [u8; 7], 8 slot1: [u8; 8], 16 _b: [u8; 496] }
 
     /// Log 05h, by opcode.
     Effects[4096] { 0 admin: [u32; 256], 1024 io: [u32; 256], 2048 _reserved: [u8; 2048] }

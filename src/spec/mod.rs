@@ -7,17 +7,22 @@
 compile_error!("the wire structs use native integers, so they need a 64-bit little-endian host");
 
 pub mod admin;
+pub mod ana;
 pub mod command;
 pub mod compute;
+pub mod host_memory;
 pub mod identify;
 mod kinds;
 pub mod logs;
+pub mod maintenance;
 pub mod memory;
 pub mod nvm;
 pub mod placement;
+pub mod power;
 pub mod protection;
 pub mod reachability;
 pub mod registers;
+pub mod reservation;
 pub mod status;
 pub mod vfio;
 pub mod zoned;
@@ -26,7 +31,7 @@ pub use command::{Command, Completion, Field, Op};
 pub use kinds::{Kind, op, ops, status_name};
 pub use status::Status;
 
-/// The memory page size: CAP.MPSMIN and CAP.MPSMAX allow no other.
+/// The smallest memory page, CAP.MPSMIN.
 pub const PAGE: usize = 4096;
 /// The NSID that stands for every namespace.
 pub const BROADCAST: u32 = u32::MAX;

@@ -1,8 +1,10 @@
 //! Wire formats of the NVM Command Set 1.1.
 
+use super::admin::NDT;
 use super::command::{fields, ops};
 use super::placement::{MO, NPID, NUMD};
 use super::protection::{Guard, Tags};
+use super::reservation::{ACTION, CPTPL, EDS, IEKEY, RTYPE};
 use super::{Command, layout, prefix};
 
 pub const CSI: u8 = 0x00;
@@ -60,6 +62,17 @@ ops! {
         [PRINFOR, STCR, PRINFO, STC, LBTU_HIGH, LBTU_LOW, LBTL, LBAT, LBATM, DTYPE, DSPEC];
     MANAGEMENT_RECEIVE = 0x12, "io-management-receive", [MO, NUMD];
     MANAGEMENT_SEND = 0x1d, "io-management-send", [MO, NPID];
+    RESERVATION_REGISTER = 0x0d, "reservation-register", [ACTION, IEKEY, CPTPL];
+    RESERVATION_REPORT = 0x0e, "reservation-report", [NDT, EDS];
+    RESERVATION_ACQUIRE = 0x11, "reservation-acquire", [ACTION, IEKEY, RTYPE];
+    RESERVATION_RELEASE = 0x15, "reservation-release", [ACTION, IEKEY, RTYPE];
+}
+
+/// Whether an I/O command of a namespace with blocks is about some of them.
+pub fn names_blocks(opcode: u8) -> bool {
+    let reservations = [RESERVATION_REGISTER, RESERVATION_REPORT, RESERVATION_ACQUIRE, RESERVATION_RELEASE];
+    let others = [FLUSH, MANAGEMENT_RECEIVE, MANAGEMENT_SEND, super::zoned::RECEIVE];
+    reservations.iter().chain(&others).all(|op| op.code != opcode)
 }
 
 ops! {
@@ -87,10 +100,12 @@ layout! {
     /// Identify CNS 00h and 11h, and the data of Namespace Management. `nlbaf` and `msrc` are 0-based.
     Namespace[4096] {
         0 nsze: u64, 8 ncap: u64, 16 nuse: u64, 24 nsfeat: u8, 25 nlbaf: u8, 26 flbas: u8, 27 mc: u8, 28 dpc: u8,
-        29 dps: u8, 30 nmic: u8, 31 _a: [u8; 2], 33 dlfeat: u8, 34 nawun: u16, 36 nawupf: u16, 38 nacwu: u16,
-        40 nabsn: u16, 42 nabo: u16, 44 nabspf: u16, 46 _b: u16, 48 nvmcap: [u8; 16], 64 _c: [u8; 10],
-        74 mssrl: u16, 76 mcl: u32, 80 msrc: u8, 81 _d: [u8; 18], 99 nsattr: u8, 100 _e: u16, 102 endgid: u16,
-        104 nguid: [u8; 16], 120 eui64: [u8; 8], 128 lbaf: [LbaFormat; 64], 384 _f: [u8; 3712],
+        29 dps: u8, 30 nmic: u8, 31 rescap: u8, 32 _a: u8, 33 dlfeat: u8, 34 nawun: u16, 36 nawupf: u16, 38 nacwu: u16,
+        40 nabsn: u16, 42 nabo: u16, 44 nabspf: u16, 46 noiob: u16, 48 nvmcap: [u8; 16], 64 npwg: u16,
+        66 npwa: u16, 68 npdg: u16, 70 npda: u16, 72 nows: u16,
+        74 mssrl: u16, 76 mcl: u32, 80 msrc: u8, 81 _d: [u8; 11], 92 anagrpid: u32, 96 _g: [u8; 3], 99 nsattr: u8,
+        100 _e: u16, 102 endgid: u16, 104 nguid: [u8; 16], 120 eui64: [u8; 8], 128 lbaf: [LbaFormat; 64],
+        384 _f: [u8; 3712],
     }
 
     /// What the data of Namespace Management has beyond the fields of [`Namespace`].
@@ -99,7 +114,10 @@ layout! {
     }
 
     /// Identify CNS 05h. An entry of `elbaf` has the storage tag's size in bits 6:0, and the guard above it.
-    SetNamespace[296] { 0 lbstm: u64, 8 pic: u8, 9 _a: [u8; 3], 12 elbaf: [u32; 64], 268 _b: [u8; 24], 292 tlbaag: u32 }
+    SetNamespace[296] {
+        0 lbstm: u64, 8 pic: u8, 9 _a: [u8; 3], 12 elbaf: [u32; 64], 268 npdgl: u32, 272 _b: [u8; 12], 284 npdal: u32,
+        288 _c: u32, 292 tlbaag: u32,
+    }
 
     /// What Get LBA Status gives: this header, then the ranges. `blocks` is 0-based.
     StatusHeader[8] { 0 count: u32, 4 condition: u8, 5 _reserved: [u8; 3] }
@@ -112,8 +130,8 @@ layout! {
     /// `lbads` is the block size, as a power of two.
     LbaFormat[4] { 0 metadata: u16, 2 lbads: u8, 3 performance: u8 }
 
-    /// Identify CNS 06h. The limits before `aocs` are 0, "none".
-    Controller[24] { 0 _limits: [u8; 18], 18 aocs: u16, 20 version: u32 }
+    /// Identify CNS 06h. A limit of 0 is none, and the others are only recommended.
+    Controller[24] { 0 _a: u8, 1 wzsl: u8, 2 _b: u8, 3 dmrl: u8, 4 dmrsl: u32, 8 _c: [u8; 10], 18 aocs: u16, 20 version: u32 }
 
     /// A range of Dataset Management; `blocks` is a plain count.
     DatasetRange[16] { 0 attributes: u32, 4 blocks: u32, 8 start: u64 }
@@ -128,6 +146,8 @@ impl Namespace {
     pub const DLFEAT: u8 = 0b1001;
     pub const NSFEAT_ATOMICS: u8 = 1 << 1;
     pub const NSFEAT_DEALLOCATED_ERROR: u8 = 1 << 2;
+    /// OPTPERF: every preferred granularity and alignment of writes and deallocation is given.
+    pub const NSFEAT_HINTS: u8 = 0b11 << 4;
     pub const FLBAS_EXTENDED: u8 = 1 << 4;
     /// Metadata in extended blocks, or in a separate buffer.
     pub const MC: u8 = 0b11;

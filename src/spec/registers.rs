@@ -15,6 +15,11 @@ pub const ASQ: u64 = 0x28;
 pub const ASQ_HIGH: u64 = 0x2c;
 pub const ACQ: u64 = 0x30;
 pub const ACQ_HIGH: u64 = 0x34;
+pub const CMBLOC: u64 = 0x38;
+pub const CMBSZ: u64 = 0x3c;
+pub const CMBMSC: u64 = 0x50;
+pub const CMBMSC_HIGH: u64 = 0x54;
+pub const CMBSTS: u64 = 0x58;
 pub const CRTO: u64 = 0x68;
 pub const DOORBELLS: u64 = 0x1000;
 
@@ -35,6 +40,10 @@ pub fn name(offset: u64) -> &'static str {
         AQA => "AQA",
         ASQ | ASQ_HIGH => "ASQ",
         ACQ | ACQ_HIGH => "ACQ",
+        CMBLOC => "CMBLOC",
+        CMBSZ => "CMBSZ",
+        CMBMSC | CMBMSC_HIGH => "CMBMSC",
+        CMBSTS => "CMBSTS",
         CRTO => "CRTO",
         _ => "reserved",
     }
@@ -51,7 +60,7 @@ pub struct Cap {
     pub timeout: u8,
     #[bits(4)]
     pub dstrd: u8,
-    __: bool,
+    pub nssrs: bool,
     pub css_nvm: bool,
     #[bits(5)]
     __: u8,
@@ -61,8 +70,11 @@ pub struct Cap {
     __: u8,
     #[bits(4)]
     pub mpsmin: u8,
-    #[bits(7)]
-    __: u8,
+    #[bits(4)]
+    pub mpsmax: u8,
+    __: bool,
+    pub cmbs: bool,
+    __: bool,
     pub crwms: bool,
     #[bits(4)]
     __: u8,
@@ -104,7 +116,9 @@ pub struct Csts {
     pub fatal: bool,
     #[bits(2)]
     pub shst: u8,
-    #[bits(28)]
+    pub nssro: bool,
+    pub paused: bool,
+    #[bits(26)]
     __: u32,
 }
 
@@ -128,4 +142,15 @@ pub struct Aqa {
 
 impl Aqa {
     pub const WRITABLE: u32 = 0x0fff_0fff;
+}
+
+/// Bits of the controller memory buffer's registers.
+pub mod cmb {
+    /// CMBLOC: queues, lists and data may each be partly inside it, and apart from each other.
+    pub const NO_RESTRICTIONS: u32 = 0xf8;
+    /// CMBSZ: it takes both kinds of queue, lists, and data in both directions. Its size is in units of 4 KiB.
+    pub const ALL_USES: u32 = 0x1f;
+    /// CMBMSC.CRE and CMBMSC.CMSE. Its address is above them, from bit 12.
+    pub const REGISTERS_ENABLED: u64 = 1 << 0;
+    pub const SPACE_ENABLED: u64 = 1 << 1;
 }

@@ -8,29 +8,97 @@ pub enum Capability {
     /// The LBA formats with metadata, and protection information.
     MetadataFormats,
     Zones,
-    /// Flexible Data Placement, with its endurance groups and directive.
+    /// Flexible Data Placement, with its directive.
     Placement,
     /// Write Uncorrectable, errors on deallocated blocks, and Get LBA Status.
     BlockStatus,
     /// Compare and Write.
     Fused,
     Timestamp,
+    /// Asymmetric Namespace Access.
+    Ana,
+    Reservations,
+    SubsystemReset,
+    Rotational,
+    /// Several, with autonomous transitions.
+    PowerStates,
+    Msi,
+    NoncontiguousQueues,
+    Sanitize,
+    SelfTest,
+    Telemetry,
+    SavedFeatures,
+    WriteProtection,
+    NamespaceSmart,
+    /// The sizes and alignments that Identify recommends.
+    IoHints,
+    // The rest have no switch of their own, and follow from other keys.
+    Firmware,
+    HostMemory,
+    EnduranceGroups,
 }
 
 impl Capability {
-    pub const ALL: [Self; 6] =
-        [Self::MetadataFormats, Self::Zones, Self::Placement, Self::BlockStatus, Self::Fused, Self::Timestamp];
+    /// Those whose key is true or false.
+    pub const SWITCHES: [Self; 20] = [
+        Self::MetadataFormats,
+        Self::Zones,
+        Self::Placement,
+        Self::BlockStatus,
+        Self::Fused,
+        Self::Timestamp,
+        Self::Ana,
+        Self::Reservations,
+        Self::SubsystemReset,
+        Self::Rotational,
+        Self::PowerStates,
+        Self::Msi,
+        Self::NoncontiguousQueues,
+        Self::Sanitize,
+        Self::SelfTest,
+        Self::Telemetry,
+        Self::SavedFeatures,
+        Self::WriteProtection,
+        Self::NamespaceSmart,
+        Self::IoHints,
+    ];
 
-    /// Its key in `[subsystem]`.
+    /// The key in `[subsystem]` that brings it.
     pub const fn key(self) -> &'static str {
         match self {
             Self::MetadataFormats => "metadata_formats",
             Self::Zones => "zones",
-            Self::Placement => "fdp",
+            Self::Placement | Self::EnduranceGroups => "fdp",
             Self::BlockStatus => "block_status",
             Self::Fused => "fused_commands",
             Self::Timestamp => "timestamp",
+            Self::Ana => "ana",
+            Self::Reservations => "reservations",
+            Self::SubsystemReset => "subsystem_reset",
+            Self::Rotational => "rotational_media",
+            Self::PowerStates => "power_states",
+            Self::Msi => "msi",
+            Self::NoncontiguousQueues => "noncontiguous_queues",
+            Self::Sanitize => "sanitize",
+            Self::SelfTest => "self_test",
+            Self::Telemetry => "telemetry",
+            Self::SavedFeatures => "saved_features",
+            Self::WriteProtection => "write_protection",
+            Self::NamespaceSmart => "namespace_smart",
+            Self::IoHints => "io_hints",
+            Self::Firmware => "firmware_slots",
+            Self::HostMemory => "host_memory_buffer",
         }
+    }
+
+    /// A line of `[subsystem]` that brings it.
+    pub fn line(self) -> String {
+        let value = match self {
+            Self::Firmware => "3",
+            Self::HostMemory => "\"8MiB\"",
+            _ => "true",
+        };
+        format!("{} = {value}", self.key())
     }
 
     /// A file that has such a namespace need not give the key.
@@ -39,13 +107,15 @@ impl Capability {
             Self::MetadataFormats => namespace.format().metadata > 0,
             Self::Zones => namespace.kind == Kind::Zoned,
             Self::Placement => namespace.placement != Placement::Default,
-            Self::BlockStatus | Self::Fused | Self::Timestamp => false,
+            Self::Ana => namespace.ana_group.is_some(),
+            Self::Rotational => namespace.rotational,
+            _ => false,
         }
     }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Capabilities(u8);
+pub struct Capabilities(u32);
 
 impl Capabilities {
     #[inline]
@@ -55,6 +125,9 @@ impl Capabilities {
 
     pub fn insert(&mut self, capability: Capability) {
         self.0 |= 1 << capability as u8;
+        if matches!(capability, Capability::Placement | Capability::Rotational) {
+            self.insert(Capability::EnduranceGroups);
+        }
     }
 
     /// For a topology that follows another: what drivers have been told stays true, though no namespace needs it now.

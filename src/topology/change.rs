@@ -2,6 +2,7 @@
 
 use super::creation::Creation;
 use super::*;
+use crate::spec::ana;
 use crate::spec::zoned::State;
 use crate::util::value::{self, number};
 use clap::{Parser, Subcommand};
@@ -56,6 +57,17 @@ pub enum Change {
         #[arg(value_enum)]
         state: ZoneFailure,
     },
+    /// Set the state in which a controller finds an ANA group
+    Ana {
+        controller: String,
+        #[arg(value_parser = number::<u32>)]
+        group: u32,
+        /// optimized, non-optimized, inaccessible, persistent-loss or change
+        #[arg(value_parser = keywords::ana_state)]
+        state: ana::State,
+    },
+    /// Set a controller's temperatures, its wear, and critical warnings
+    Health(Box<HealthChange>),
     /// Delete a namespace; its image file, if it has one, stays
     Delete {
         #[arg(value_parser = number::<u32>)]
@@ -118,10 +130,8 @@ impl Topology {
                     return Err(format!("namespace {nsid} is not attached to {controller}"));
                 }
             }
-            // A zone's state is the running namespace's, and no part of the topology.
-            Change::Zone { nsid, .. } => {
-                self.namespace_mut(*nsid)?;
-            }
+            // These are the running subsystem's, and no part of the topology.
+            Change::Zone { .. } | Change::Ana { .. } | Change::Health(_) => {}
             Change::Create(creation) => {
                 let (nsid, shared) = (creation.nsid, self.controllers.len() > 1);
                 if self.namespaces.insert(nsid, NamespaceSpec { shared, ..creation.namespace()? }).is_some() {
@@ -161,7 +171,9 @@ impl Topology {
         if shape(self) != shape(old) {
             return Err("controllers cannot be added, removed, renamed or reordered while the subsystem runs".into());
         }
-        if let Some(new) = Capability::ALL.into_iter().find(|key| self.settings.has(*key) && !old.settings.has(*key)) {
+        if let Some(new) =
+            Capability::SWITCHES.into_iter().find(|key| self.settings.has(*key) && !old.settings.has(*key))
+        {
             return Err(format!("that needs a subsystem that starts with {} = true", new.key()));
         }
         let Settings { copy_formats_always, capacity, new_namespace_group, .. } = old.settings;
@@ -193,6 +205,7 @@ impl Topology {
                 ("nguid", new.nguid != before.nguid),
                 ("eui64", new.eui64 != before.eui64),
                 ("read_only", new.read_only != before.read_only),
+                ("rotational", new.rotational != before.rotational),
                 ("shared", new.shared != before.shared),
             ];
             if let Some((key, _)) = differences.iter().find(|(_, differs)| *differs) {

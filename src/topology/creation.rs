@@ -98,6 +98,14 @@ pub struct Creation {
     #[arg(long, value_parser = checked!(keywords::name::<8>))]
     #[serde(skip_serializing_if = "Option::is_none")]
     eui64: Option<String>,
+    /// Its ANA group; 1 by default
+    #[arg(long, value_name = "GROUP", value_parser = number::<u32>)]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ana_group: Option<u32>,
+    /// Report it as a spinning disk
+    #[arg(long)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    rotational: bool,
 }
 
 impl Creation {
@@ -124,6 +132,8 @@ impl Creation {
             uuid: self.uuid.as_deref().map(keywords::name).transpose()?,
             nguid: self.nguid.as_deref().map(keywords::name).transpose()?,
             eui64: self.eui64.as_deref().map(keywords::name).transpose()?,
+            ana_group: self.ana_group,
+            rotational: self.rotational,
             ..NamespaceSpec::default()
         })
     }

@@ -5,5 +5,6 @@ pub const EXAMPLES: &[(&str, &str)] = &[
     ("computational", include_str!("../../topologies/computational.toml")),
     ("multipath", include_str!("../../topologies/multipath.toml")),
     ("formats", include_str!("../../topologies/formats.toml")),
+    ("everything", include_str!("../../topologies/everything.toml")),
     ("awkward", include_str!("../../topologies/awkward.toml")),
 ];

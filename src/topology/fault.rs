@@ -9,7 +9,7 @@ pub struct FaultSpec {
     /// Only commands on this controller
     #[arg(long, value_name = "NAME", help_heading = "Match")]
     pub controller: Option<String>,
-    /// Admin commands rather than I/O commands; an opcode's name or --log implies it
+    /// Admin commands rather than I/O commands; an opcode's name, --log, --cns or --feature implies it
     #[arg(long, help_heading = "Match")]
     pub admin: bool,
     /// Only this command, by name (read, copy, identify...) or by number
@@ -26,6 +26,14 @@ pub struct FaultSpec {
     /// Only reads of this log page
     #[arg(long, value_name = "LID", value_parser = number::<u8>, help_heading = "Match")]
     pub log: Option<u8>,
+    /// Only Identify commands for this data structure
+    #[arg(long, value_parser = number::<u8>, help_heading = "Match")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cns: Option<u8>,
+    /// Only Get Features and Set Features for this feature
+    #[arg(long, value_name = "FID", value_parser = number::<u8>, help_heading = "Match")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub feature: Option<u8>,
 
     /// Let N matching commands pass first
     #[arg(long, value_name = "N", value_parser = number::<u64>, help_heading = "Fire")]
@@ -43,6 +51,10 @@ pub struct FaultSpec {
     /// Fail with this status, as nvme-cli prints it: 0x281, or 0x4281 with Do Not Retry
     #[arg(long, value_parser = number::<u16>, help_heading = "Do one of")]
     pub status: Option<u16>,
+    /// With --status, ask the host to wait for the first, second or third of the topology's retry_delays
+    #[arg(long, value_name = "1|2|3", value_parser = number::<u8>, help_heading = "Do one of")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub retry_delay: Option<u8>,
     /// With --status, let a copy finish the source ranges before this one (counted from 0)
     #[arg(long, value_name = "N", value_parser = number::<u8>, help_heading = "Do one of")]
     pub at_range: Option<u8>,
@@ -63,4 +75,8 @@ pub struct FaultSpec {
     #[arg(long, value_name = "FIELD", help_heading = "Do one of")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub corrupt: Option<String>,
+    /// Replace bytes of the structure that the command returns, as buggy firmware would, such as "78=0100,516=00"
+    #[arg(long, value_name = "OFFSET=HEX,...", help_heading = "Do one of")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub patch: Option<String>,
 }

@@ -10,6 +10,7 @@ use std::path::Path;
 use toml::de::DeTable;
 
 const TABLES: &[&str] = &["subsystem", "namespace", "association", "controller", "fault"];
+/// Beside the switches of [`Capability`], and the keys of [`Hardware`].
 const SUBSYSTEM: &[&str] = &[
     "nqn",
     "serial",
@@ -27,12 +28,6 @@ const SUBSYSTEM: &[&str] = &[
     "descriptor_counts",
     "descriptor_order",
     "change_counts",
-    Capability::MetadataFormats.key(),
-    Capability::Zones.key(),
-    Capability::Placement.key(),
-    Capability::BlockStatus.key(),
-    Capability::Fused.key(),
-    Capability::Timestamp.key(),
     "reclaim_unit_size",
 ];
 const NAMESPACE: &[&str] = &[
@@ -64,6 +59,8 @@ const NAMESPACE: &[&str] = &[
     "uuid",
     "nguid",
     "eui64",
+    "ana_group",
+    "rotational",
 ];
 const ASSOCIATION: &[&str] = &["id", "groups", "characteristics"];
 const CONTROLLER: &[&str] = &["name", "kind", "namespaces"];
@@ -74,17 +71,21 @@ const FAULT: &[&str] = &[
     "nsid",
     "lba",
     "log",
+    "cns",
+    "feature",
     "after",
     "count",
     "probability",
     "seed",
     "status",
+    "retry_delay",
     "at_range",
     "delay",
     "drop",
     "fatal",
     "change",
     "corrupt",
+    "patch",
 ];
 
 impl Topology {
@@ -111,7 +112,8 @@ impl Topology {
 
 fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topology, Located> {
     let root = Section::new("the file", 0, root, TABLES)?;
-    let subsystem = root.tables("subsystem", SUBSYSTEM, 1)?.pop().unwrap_or(Section::empty("subsystem"));
+    let keys = [SUBSYSTEM, &Capability::SWITCHES.map(Capability::key), &Hardware::KEYS].concat();
+    let subsystem = root.tables("subsystem", &keys, 1)?.pop().unwrap_or(Section::empty("subsystem"));
     let namespaces = root.tables("namespace", NAMESPACE, MAX_NAMESPACES as usize)?;
     let associations = root.tables("association", ASSOCIATION, MAX_ASSOCIATIONS)?;
     let controllers = root.tables("controller", CONTROLLER, MAX_CONTROLLERS)?;
@@ -134,12 +136,7 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
         note(Place::Namespace(id), section)?;
         topology.namespaces.insert(id, namespace(id, section, folder, lines, controllers.len() > 1)?);
     }
-    for capability in Capability::ALL {
-        let is_needed = || topology.namespaces.values().any(|namespace| capability.is_needed_by(namespace));
-        if subsystem.get(capability.key(), flag)?.unwrap_or_else(is_needed) {
-            topology.settings.capabilities.insert(capability);
-        }
-    }
+    topology.settings.capabilities = capabilities(&subsystem, &topology)?;
     let groups = topology.groups();
     for section in &associations {
         let association = association(section, &groups)?;
@@ -166,6 +163,27 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
     }
 }
 
+/// A switch that the file leaves out is on if something needs it.
+fn capabilities(section: &Section, topology: &Topology) -> Result<Capabilities, Located> {
+    let mut offered = Capabilities::default();
+    for capability in Capability::SWITCHES {
+        let is_needed = || {
+            (capability == Capability::PowerStates && offered.has(Capability::Rotational))
+                || topology.namespaces.values().any(|namespace| capability.is_needed_by(namespace))
+        };
+        if section.get(capability.key(), flag)?.unwrap_or_else(is_needed) {
+            offered.insert(capability);
+        }
+    }
+    let Hardware { firmware_slots, host_memory, .. } = topology.settings.hardware;
+    for (capability, amount) in [(Capability::Firmware, firmware_slots.into()), (Capability::HostMemory, host_memory)] {
+        if amount > 0 {
+            offered.insert(capability);
+        }
+    }
+    Ok(offered)
+}
+
 fn settings(section: &Section) -> Result<Settings, Located> {
     let choice = |key, off, on| section.get(key, |text| keyword(text, &[(off, false), (on, true)]));
     Ok(Settings {
@@ -190,6 +208,7 @@ fn settings(section: &Section) -> Result<Settings, Located> {
         },
         capabilities: Capabilities::default(),
         reclaim_unit_size: section.get("reclaim_unit_size", size)?.unwrap_or(64 << 20),
+        hardware: Hardware::read(section)?,
     })
 }
 
@@ -240,6 +259,8 @@ fn namespace(
         uuid: section.get("uuid", keywords::name)?,
         nguid: section.get("nguid", keywords::name)?,
         eui64: section.get("eui64", keywords::name)?,
+        ana_group: section.get("ana_group", number)?,
+        rotational: section.get("rotational", flag)?.unwrap_or(false),
     })
 }
 
@@ -273,18 +294,22 @@ fn fault(section: &Section) -> Result<FaultSpec, Located> {
         nsid: section.get("nsid", number)?,
         lba: section.get("lba", verbatim)?,
         log: section.get("log", number)?,
+        cns: section.get("cns", number)?,
+        feature: section.get("feature", number)?,
         after: section.get("after", number)?,
         count: section.get("count", number)?,
         probability: section
             .get("probability", |text| text.parse().map_err(|_| format!("{} is not a number", quote(text))))?,
         seed: section.get("seed", number)?,
         status: section.get("status", number)?,
+        retry_delay: section.get("retry_delay", number)?,
         at_range: section.get("at_range", number)?,
         delay: section.get("delay", verbatim)?,
         drop: switch("drop")?,
         fatal: switch("fatal")?,
         change: section.get("change", verbatim)?,
         corrupt: section.get("corrupt", verbatim)?,
+        patch: section.get("patch", verbatim)?,
     })
 }
 

@@ -1,8 +1,8 @@
 //! The values of a topology that are NVMe's own, as people type them.
 
 use super::Name;
-use crate::spec::Kind;
 use crate::spec::reachability::Characteristics;
+use crate::spec::{Kind, ana};
 use crate::util::value::{keyword, number, quote, size};
 
 pub fn characteristics(text: &str) -> Result<Characteristics, String> {
@@ -12,6 +12,10 @@ pub fn characteristics(text: &str) -> Result<Characteristics, String> {
 
 pub fn kind(text: &str) -> Result<Kind, String> {
     keyword(text, &Kind::ALL.map(|kind| (kind.name(), kind)))
+}
+
+pub fn ana_state(text: &str) -> Result<ana::State, String> {
+    keyword(text, &ana::State::ALL.map(|state| (state.name(), state)))
 }
 
 pub fn block_size(text: &str) -> Result<u32, String> {

@@ -1,6 +1,8 @@
 //! What each kind of namespace needs of its table, and which keys it does not take.
 
-use super::{Atomics, Capability, Geometry, Mistake, Name, NamespaceSpec, Place, Placement, Settings, ZoneKeys};
+use super::{
+    Atomics, Capability, Geometry, MAX_ANA_GROUPS, Mistake, Name, NamespaceSpec, Place, Placement, Settings, ZoneKeys,
+};
 use crate::spec::Kind;
 use crate::spec::zoned::EXTENSION_UNIT;
 
@@ -8,10 +10,12 @@ use crate::spec::zoned::EXTENSION_UNIT;
 pub const MEMORY_UNIT: u64 = 4;
 
 pub(super) fn validate(place: Place, spec: &NamespaceSpec, settings: &Settings) -> Result<(), Mistake> {
-    for needed in Capability::ALL.into_iter().filter(|capability| capability.is_needed_by(spec)) {
+    for needed in Capability::SWITCHES.into_iter().filter(|capability| capability.is_needed_by(spec)) {
         let key = needed.key();
         place.check(settings.has(needed), "id", format_args!("needs a subsystem that starts with {key} = true"))?;
     }
+    let cause = format_args!("needs an ana_group from 1 to the limit of {MAX_ANA_GROUPS}");
+    place.check((1..=MAX_ANA_GROUPS).contains(&spec.ana_group()), "ana_group", cause)?;
     let is_named = spec.uuid != Some(Name::None)
         || spec.nguid.is_some_and(|name| name != Name::None)
         || spec.eui64.is_some_and(|name| name != Name::None);
@@ -31,6 +35,8 @@ fn block(place: Place, spec: &NamespaceSpec, settings: &Settings) -> Result<(), 
     let (handles, most) = (spec.placement.count(), Placement::HANDLES.into());
     let cause = format_args!("has {handles} placement_handles; it can have 1 to {most}");
     place.check((1..=most).contains(&handles), "placement_handles", cause)?;
+    let cause = format_args!("is rotational, so it takes no placement_handles");
+    place.check(!spec.rotational || spec.placement == Placement::Default, "placement_handles", cause)?;
     atomics(place, spec, settings)?;
     place.check(spec.size.is_some() || spec.file.is_some(), "size", format_args!("needs a size or a file"))?;
     let block = spec.format().block_size();
@@ -105,6 +111,7 @@ fn blockless(place: Place, spec: &NamespaceSpec) -> Result<(), Mistake> {
         ("block_size", spec.block_format.is_some()),
         ("read_only", spec.read_only),
         ("format", spec.raw),
+        ("rotational", spec.rotational),
         ("atomic_write", spec.atomics.unit.is_some()),
         ("atomic_boundary", spec.atomics.boundary.is_some()),
         ("placement_handles", spec.placement != Placement::Default),

@@ -11,6 +11,8 @@ mod fault;
 mod fault_rule;
 mod file;
 mod format;
+mod hardware;
+mod health;
 mod keywords;
 mod kinds;
 mod namespace;
@@ -22,8 +24,10 @@ pub use capability::{Capabilities, Capability};
 pub use change::Change;
 pub use examples::EXAMPLES;
 pub use fault::FaultSpec;
-pub use fault_rule::{Action, Damage, Failure, FaultRule};
+pub use fault_rule::{Action, Damage, Failure, FaultRule, Patch};
 pub use format::BlockFormat;
+pub use hardware::Hardware;
+pub use health::HealthChange;
 pub use kinds::MEMORY_UNIT;
 pub use namespace::{Atomics, Geometry, Name, NamespaceSpec, Placement, ZoneKeys};
 #[cfg(any(test, fuzzing))]
@@ -40,6 +44,7 @@ pub const MAX_ASSOCIATIONS: usize = 65_535;
 /// Groups in associations, added up over all associations.
 pub const MAX_MEMBERSHIPS: usize = 1 << 20;
 pub const MAX_CONTROLLERS: usize = 64;
+pub const MAX_ANA_GROUPS: u32 = 128;
 pub const MAX_FAULTS: usize = 256;
 pub const MAX_FILE_BYTES: usize = 16 << 20;
 
@@ -74,12 +79,18 @@ pub struct Settings {
     pub capabilities: Capabilities,
     /// In bytes.
     pub reclaim_unit_size: u64,
+    pub hardware: Hardware,
 }
 
 impl Settings {
     #[inline]
     pub fn has(&self, capability: Capability) -> bool {
         self.capabilities.has(capability)
+    }
+
+    /// `max_transfer` as Identify gives it.
+    pub fn mdts(&self) -> u8 {
+        (self.max_transfer / crate::spec::PAGE).ilog2() as u8
     }
 }
 

@@ -29,12 +29,24 @@ pub struct NamespaceSpec {
     pub uuid: Option<Name<16>>,
     pub nguid: Option<Name<16>>,
     pub eui64: Option<Name<8>>,
+    pub ana_group: Option<u32>,
+    pub rotational: bool,
 }
 
 impl NamespaceSpec {
     /// The format at start. Only that of a namespace with blocks means anything.
     pub fn format(&self) -> BlockFormat {
         self.block_format.unwrap_or_default()
+    }
+
+    /// It means something only where the subsystem has ANA.
+    pub fn ana_group(&self) -> u32 {
+        self.ana_group.unwrap_or(1)
+    }
+
+    /// Whether it has placement handles, in a subsystem with Flexible Data Placement.
+    pub fn can_place(&self) -> bool {
+        self.kind == Kind::Block && !self.rotational
     }
 
     /// Where the state file of its image is, or would be.

@@ -2,7 +2,6 @@
 
 use super::*;
 use crate::reach::Rule;
-use crate::spec::Kind;
 use crate::util::value::{quote, show_size};
 use std::collections::HashMap;
 use std::fmt;
@@ -71,6 +70,9 @@ impl Topology {
             "new_namespace_group",
             format_args!("names group 0, which is reserved"),
         )?;
+        let can_stop = self.settings.has(Capability::PowerStates) || !self.settings.has(Capability::Rotational);
+        let cause = format_args!("has rotational media, which need power_states to spin down in");
+        place.check(can_stop, Capability::PowerStates.key(), cause)?;
         let unit = self.settings.reclaim_unit_size;
         let cause = format_args!("needs a reclaim_unit_size that is a multiple of 4096 bytes");
         place.check(unit > 0 && unit.is_multiple_of(4096), "reclaim_unit_size", cause)?;
@@ -106,7 +108,7 @@ impl Topology {
                 }
             }
             kinds::validate(place, namespace, &self.settings)?;
-            if namespace.kind == Kind::Block && matches!(namespace.placement, Placement::Default | Placement::Own(_)) {
+            if namespace.can_place() && matches!(namespace.placement, Placement::Default | Placement::Own(_)) {
                 handles += namespace.placement.count();
                 let (most, is_counted) = (Placement::HANDLES.into(), self.settings.has(Capability::Placement));
                 let cause = format_args!("is past the limit of {most} placement handles in all; each has at least one");

@@ -17,7 +17,7 @@ fn each_mistake_is_refused_with_file_line_and_cause() {
         ("blocksize = 512", 5, "\"block_size\""),
         ("[[namespaces]]", 5, "\"namespace\""),
         ("[subsystem];fixed_groups = true", 6, "\"fixed_group_ids\""),
-        ("[subsystem];ana = true", 6, "the known ones are "),
+        ("[subsystem];bogus = true", 6, "the known ones are "),
         ("[[association]];charactersitics = 1", 6, "\"characteristics\""),
         ("[[controller]];nmae = 'a'", 6, "\"name\""),
         ("[[fault]];dealy = 1", 6, "\"delay\""),

@@ -3,8 +3,8 @@
 //! From the top: `admin` and `sets` hold the tables and the handlers, `filters` is an I/O command's way
 //! to its blocks, `data` moves the bytes, and `context` says what a handler may touch.
 //!
-//! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `programs`, `media`, `storage`, `dma`,
-//! `diagnostics`, `options`, `topology`, `reach`, `spec`, `util`.
+//! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `reservations`, `upkeep`, `programs`, `media`,
+//! `storage`, `dma`, `diagnostics`, `options`, `topology`, `reach`, `spec`, `util`.
 
 mod admin;
 mod context;

@@ -47,6 +47,14 @@ impl fmt::Display for Doorbell {
     }
 }
 
+/// A file in memory for a client to map. One that the client could shrink would let it kill us with SIGBUS.
+pub fn sealed_memory(name: &str, size: u64) -> io::Result<File> {
+    let file = File::from(rustix::fs::memfd_create(name, MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
+    file.set_len(size)?;
+    rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(file)
+}
+
 pub struct Doorbells {
     /// Laid out as BAR0, since clients map it at the doorbells' offset there.
     file: Arc<File>,
@@ -61,13 +69,7 @@ pub struct Doorbells {
 impl Doorbells {
     pub fn new() -> io::Result<Self> {
         let size = DOORBELLS as usize + PAGE;
-        let file = Arc::new(File::from(rustix::fs::memfd_create(
-            "doorbells",
-            MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING,
-        )?));
-        file.set_len(size as u64)?;
-        // A client that could shrink the file could kill us with SIGBUS.
-        rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+        let file = Arc::new(sealed_memory("doorbells", size as u64)?);
         let memory = MmapRegion::from_file(FileOffset::from_arc(file.clone(), 0), size).map_err(io::Error::other)?;
         Ok(Self { file, memory, live: std::array::from_fn(|_| AtomicBool::new(false)), admin_seen: 0.into() })
     }

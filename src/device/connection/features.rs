@@ -56,6 +56,8 @@ pub struct SharedFeatures {
     pub copy_formats: AtomicU16,
     /// LBAFEE, of the same feature.
     pub extended_formats: AtomicBool,
+    /// ACRE, of the same feature.
+    pub takes_retry_delays: AtomicBool,
     /// The namespaces whose deallocated blocks fail to be read (DULBE), each with its UUID; and whether there are any.
     pub strict_namespaces: Mutex<BTreeMap<u32, [u8; 16]>>,
     pub any_strict: AtomicBool,
@@ -76,6 +78,7 @@ impl SharedFeatures {
             burst: 1.into(),
             copy_formats: 0.into(),
             extended_formats: false.into(),
+            takes_retry_delays: false.into(),
             strict_namespaces: Mutex::default(),
             any_strict: false.into(),
             clock: Mutex::default(),

@@ -1,4 +1,4 @@
-//! MSI-X and INTx, delivered through the client's event descriptors. Any thread may send one.
+//! MSI-X, MSI and INTx, delivered through the client's event descriptors. Any thread may send one.
 //!
 //! VFIO has no message that lowers INTx. QEMU raises the line when it reads our signal, and lowers
 //! it at the guest's next access to a BAR. A guest that finds no completion makes none, and takes
@@ -12,8 +12,10 @@ use arc_swap::ArcSwapOption;
 use rustix::io::ReadWriteFlags;
 use std::io::IoSliceMut;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
+
+pub const MSI_VECTORS: usize = 32;
 
 #[derive(Default)]
 struct Vector {
@@ -27,13 +29,17 @@ pub struct Interrupts {
     vectors: [Vector; QUEUES],
     function_masked: AtomicBool,
     msix_enabled: Mutex<Option<bool>>,
+    msi_events: [ArcSwapOption<OwnedFd>; MSI_VECTORS],
+    /// How many MSI vectors are in use; 0 with MSI-X or INTx.
+    msi_vectors: AtomicU8,
     pin: ArcSwapOption<OwnedFd>,
     uses_pin: AtomicBool,
     /// Which completion queues hold the pin up.
     levels: [AtomicBool; QUEUES],
-    /// By the Command register, by INTMS, and by VFIO, which masks a level interrupt as it delivers it.
+    /// INTMS, which masks the vectors of MSI, and with bit 0 the pin.
+    pub mask: AtomicU32,
+    /// By the Command register, and by VFIO, which masks a level interrupt as it delivers it.
     pin_disabled: AtomicBool,
-    pub pin_masked: AtomicBool,
     pub pin_in_service: AtomicBool,
     judging: Mutex<()>,
 }
@@ -43,6 +49,8 @@ pub struct Interrupts {
 pub struct InterruptConfig {
     /// None until the host first sets it. Some clients never do, and get messages unless they ask for the pin.
     pub msix_enabled: Option<bool>,
+    /// How many MSI vectors the host has enabled, if it has not enabled MSI-X.
+    pub msi_vectors: u8,
     /// By the Function Mask, or because the function may not write to memory.
     pub messages_held: bool,
     pub pin_disabled: bool,
@@ -54,11 +62,13 @@ impl Interrupts {
             vectors: std::array::from_fn(|_| Vector::default()),
             function_masked: false.into(),
             msix_enabled: Mutex::new(None),
+            msi_events: std::array::from_fn(|_| ArcSwapOption::empty()),
+            msi_vectors: 0.into(),
             pin: ArcSwapOption::empty(),
             uses_pin: false.into(),
             levels: std::array::from_fn(|_| false.into()),
             pin_disabled: false.into(),
-            pin_masked: false.into(),
+            mask: 0.into(),
             pin_in_service: false.into(),
             judging: Mutex::new(()),
         }
@@ -69,21 +79,31 @@ impl Interrupts {
         self.uses_pin.load(SeqCst)
     }
 
-    /// Sends an MSI-X message, or leaves it pending while it cannot be sent.
+    /// How many MSI vectors there are, if the host uses MSI.
+    pub fn msi_vectors(&self) -> Option<usize> {
+        Some(self.msi_vectors.load(SeqCst).into()).filter(|count| *count > 0)
+    }
+
+    /// Sends a message, or leaves it pending while it cannot be sent.
     #[inline]
-    pub fn message(&self, vector: u16) {
-        if let Some(vector) = self.vectors.get(usize::from(vector)).filter(|_| !self.uses_pin()) {
+    pub fn message(&self, number: u16) {
+        if let Some(vector) = self.vectors.get(usize::from(number)).filter(|_| !self.uses_pin()) {
             vector.pending.store(true, SeqCst);
-            self.release(vector);
+            self.release(number.into());
         }
     }
 
-    /// Sends a pending message, if nothing holds it back any more.
-    fn release(&self, vector: &Vector) {
-        if !vector.masked.load(SeqCst)
+    /// Sends a pending message, if nothing holds it back any more. MSI has as many low bits of its number as it has room for.
+    fn release(&self, number: usize) {
+        let vector = &self.vectors[number];
+        let (masked, event) = match self.msi_vectors() {
+            None => (vector.masked.load(SeqCst), &vector.event),
+            Some(count) => (self.mask.load(SeqCst) >> (number % count) & 1 != 0, &self.msi_events[number % count]),
+        };
+        if !masked
             && !self.function_masked.load(SeqCst)
             && !self.uses_pin()
-            && let Some(event) = &*vector.event.load()
+            && let Some(event) = &*event.load()
             && vector.pending.swap(false, SeqCst)
         {
             signal(event);
@@ -109,7 +129,7 @@ impl Interrupts {
     }
 
     fn pin_is_closed(&self) -> bool {
-        !self.uses_pin() || self.pin_disabled.load(SeqCst) || self.pin_masked.load(SeqCst)
+        !self.uses_pin() || self.pin_disabled.load(SeqCst) || self.mask.load(SeqCst) & 1 != 0
     }
 
     /// A pin that has just been masked, disabled or given up for MSI-X must not rise afterwards.
@@ -140,7 +160,7 @@ impl Interrupts {
     }
 
     pub fn pin_asserted(&self) -> bool {
-        !self.pin_masked.load(SeqCst) && self.levels.iter().any(|level| level.load(SeqCst))
+        self.mask.load(SeqCst) & 1 == 0 && self.levels.iter().any(|level| level.load(SeqCst))
     }
 
     pub fn is_pending(&self, vector: usize) -> bool {
@@ -163,26 +183,34 @@ impl Interrupts {
         self.pin_disabled.store(config.pin_disabled, SeqCst);
         // No message may slip out between the two changes.
         self.function_masked.fetch_or(config.messages_held, SeqCst);
+        self.msi_vectors.store(config.msi_vectors, SeqCst);
         self.choose_pin_or_messages();
         self.function_masked.store(config.messages_held, SeqCst);
-        for vector in &self.vectors {
-            self.release(vector);
-        }
+        self.release_all();
+    }
+
+    pub fn release_all(&self) {
+        (0..QUEUES).for_each(|number| self.release(number));
     }
 
     fn choose_pin_or_messages(&self) {
         let messages = lock(&self.msix_enabled).unwrap_or_else(|| self.pin.load().is_none());
-        self.uses_pin.store(!messages, SeqCst);
+        self.uses_pin.store(!messages && self.msi_vectors().is_none(), SeqCst);
     }
 
     pub fn mask_vector(&self, vector: usize, masked: bool) {
         self.vectors[vector].masked.store(masked, SeqCst);
-        self.release(&self.vectors[vector]);
+        self.release(vector);
     }
 
     pub fn set_vector_event(&self, vector: usize, event: Option<OwnedFd>) {
         self.vectors[vector].event.store(event.map(Arc::new));
-        self.release(&self.vectors[vector]);
+        self.release(vector);
+    }
+
+    pub fn set_msi_event(&self, vector: usize, event: Option<OwnedFd>) {
+        self.msi_events[vector].store(event.map(Arc::new));
+        self.release_all();
     }
 
     pub fn set_pin_event(&self, event: Option<OwnedFd>) {
@@ -198,10 +226,16 @@ impl Interrupts {
         }
     }
 
+    pub fn loop_back_msi(&self, vector: usize) {
+        if let Some(event) = &*self.msi_events[vector].load() {
+            signal(event);
+        }
+    }
+
     /// A controller reset takes back what was pending.
     pub fn reset(&self) {
         self.take_pending();
-        self.pin_masked.store(false, SeqCst);
+        self.mask.store(0, SeqCst);
         self.withdraw_pin();
     }
 }

@@ -1,25 +1,27 @@
 //! What a controller's threads share for as long as one client is connected: the doorbells, the
-//! interrupts, whether commands are taken, and the features that I/O depends on.
+//! interrupts, whether commands are taken, the power state, and the features that I/O depends on.
 //!
-//! May use: `subsystem`, `dma`, `diagnostics`, `options`, `spec`, `util`.
+//! May use: `subsystem`, `media`, `dma`, `diagnostics`, `options`, `topology`, `spec`, `util`.
 
 mod doorbells;
 mod features;
 mod interrupts;
+mod power;
 mod run_state;
 mod signal;
 
-pub use doorbells::{Doorbell, Doorbells};
+pub use doorbells::{Doorbell, Doorbells, sealed_memory};
 pub use features::{Clock, InterruptPolicy, SharedFeatures};
-pub use interrupts::{InterruptConfig, Interrupts};
+pub use interrupts::{InterruptConfig, Interrupts, MSI_VECTORS};
+pub use power::Power;
 pub use run_state::{Halt, RunState};
 
 use crate::device::diagnostics::Reporter;
 use crate::device::options::Options;
 use crate::device::subsystem::{ControllerState, Namespaces, Snapshot, Subsystem};
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 pub const MAX_IO_QUEUES: u16 = 64;
 /// With the admin queue. There are as many interrupt vectors.
@@ -33,6 +35,7 @@ pub struct Connection {
     pub interrupts: Interrupts,
     pub run_state: RunState,
     pub features: SharedFeatures,
+    power: Mutex<Power>,
 }
 
 impl Connection {
@@ -44,6 +47,7 @@ impl Connection {
             interrupts: Interrupts::new(),
             run_state: RunState::new(controller.reporter.clone()),
             features: SharedFeatures::new(options.interrupts),
+            power: Mutex::default(),
             subsystem,
             controller,
             options,

@@ -2,10 +2,11 @@
 
 use crate::device::diagnostics::{Check, Reporter};
 use crate::device::dma::{self, Lost};
+use crate::util::threads::lock;
 use serde_json::json;
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::*};
+use std::sync::{Arc, Mutex};
 
 /// Why the PCI function may not touch guest memory. Its commands wait until it may again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +19,8 @@ pub enum Halt {
 pub struct RunState {
     /// Enabled, not failed and not shut down.
     running: AtomicBool,
-    failed: AtomicBool,
+    /// Why it has failed, the first time.
+    failure: Mutex<Option<String>>,
     pub memory_lost: Lost,
     /// For each kind of [`Halt`]: whether the log has said that the present one holds work up.
     halt_reported: [AtomicBool; 2],
@@ -29,7 +31,7 @@ impl RunState {
     pub(super) fn new(reporter: Arc<Reporter>) -> Self {
         Self {
             running: false.into(),
-            failed: false.into(),
+            failure: Mutex::default(),
             memory_lost: Lost::default(),
             halt_reported: Default::default(),
             reporter,
@@ -47,13 +49,17 @@ impl RunState {
 
     /// CSTS.CFS.
     pub fn is_fatal(&self) -> bool {
-        self.failed.load(Acquire) || self.memory_lost.load(Acquire)
+        lock(&self.failure).is_some() || self.memory_lost.load(Acquire)
+    }
+
+    pub fn failure(&self) -> Option<String> {
+        lock(&self.failure).clone()
     }
 
     /// Sets CSTS.CFS and stops taking commands, until a reset.
     pub fn fail(&self, cause: fmt::Arguments) {
         self.set_running(false);
-        self.failed.store(true, Release);
+        lock(&self.failure).get_or_insert_with(|| cause.to_string());
         self.reporter.trace("fatal", || json!({"cause": cause.to_string()}));
         self.reporter.log(log::Level::Error, format_args!("controller fatal status: {cause}"));
     }
@@ -61,7 +67,7 @@ impl RunState {
     /// Clears CSTS.CFS at the end of a reset, when nothing touches guest memory any more.
     pub fn recover(&self) {
         dma::recover(&self.memory_lost);
-        self.failed.store(false, Release);
+        *lock(&self.failure) = None;
     }
 
     /// Reports, once for each halt, that the host has left work which cannot be done.

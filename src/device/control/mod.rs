@@ -23,7 +23,8 @@ pub const MAX_REQUEST: usize = 2 * MAX_FILE_BYTES + 4096;
 /// For every verb but `apply`.
 const MAX_SMALL_REQUEST: usize = 1 << 20;
 
-const CHANGES: [&str; 8] = ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone"];
+const CHANGES: [&str; 10] =
+    ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone", "ana", "health"];
 const OTHER_VERBS: [&str; 5] = ["status", "apply", "fault-add", "fault-list", "fault-clear"];
 
 #[derive(Deserialize)]
@@ -114,6 +115,9 @@ fn carry_out(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Result<Va
         }
         _ if CHANGES.contains(&verb.as_str()) => {
             let change: Change = serde_json::from_slice(request)?;
+            if let Change::Health(health) = &change {
+                health.check().map_err(Failure::Invalid)?;
+            }
             Ok(changed(&*subsystem.edit(origin, &change)?))
         }
         _ => Err(Failure::Invalid(format!(

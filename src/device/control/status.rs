@@ -3,7 +3,7 @@
 use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Namespace, Origin, Snapshot, Subsystem};
 use crate::spec::admin::Event;
 use crate::spec::zoned::State;
-use crate::topology::{FaultSpec, Geometry};
+use crate::topology::{Capability, FaultSpec, Geometry};
 use crate::util::text::hex;
 use crate::util::threads::lock;
 use serde_json::{Value, json};
@@ -15,7 +15,7 @@ pub fn report(subsystem: &Subsystem, origin: Origin) -> Value {
     let associations = snapshot.rule.associations().iter().map(|association| {
         json!({"id": association.id, "groups": *association.groups, "characteristics": association.characteristics})
     });
-    json!({
+    let mut report = json!({
         "nqn": subsystem.identity.nqn,
         "serial": subsystem.identity.serial,
         "generation": snapshot.generation,
@@ -26,7 +26,11 @@ pub fn report(subsystem: &Subsystem, origin: Origin) -> Value {
         "controllers": subsystem.controllers.iter().map(|state| controller(state, &snapshot)).collect::<Value>(),
         "faults": faults(&snapshot),
         "trace_lines_dropped": subsystem.tracer.as_ref().map(|tracer| tracer.dropped()),
-    })
+    });
+    if subsystem.settings.has(Capability::Firmware) {
+        report["firmware"] = String::from_utf8_lossy(&lock(&subsystem.firmware).running()).trim_end().into();
+    }
+    report
 }
 
 fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin) -> Value {
@@ -45,7 +49,8 @@ fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin
         "file": file.map(|path| path.to_string_lossy()),
         "controllers": attached.map(|(_, controller)| &controller.name).collect::<Vec<_>>(),
     });
-    for (key, value) in features(namespace).into_iter().filter(|(_, value)| !value.is_null()) {
+    for (key, value) in features(namespace).into_iter().chain(sharing(allocated)).filter(|(_, value)| !value.is_null())
+    {
         report[key] = value;
     }
     report
@@ -83,10 +88,7 @@ fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
         ("zones", json!(zones)),
         ("endurance_group", json!(namespace.membership.as_ref().map(|membership| membership.group.id))),
         ("reclaim_unit_handles", json!(handles.filter(|handles| !handles.is_empty()))),
-        (
-            "uncorrectable",
-            json!(namespace.ledger.as_ref().map(|ledger| ledger.uncorrectable()).filter(|count| *count > 0)),
-        ),
+        ("uncorrectable", json!(Some(namespace.uncorrectable()).filter(|count| *count > 0))),
         (
             "uuid",
             json!(
@@ -101,6 +103,22 @@ fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
     ]
 }
 
+/// What decides who may use it. Each is null where it does not apply.
+fn sharing(AllocatedNamespace { namespace, ana_group, .. }: &AllocatedNamespace) -> [(&'static str, Value); 4] {
+    let reservation = lock(&namespace.rights.reservation);
+    let registrants: Vec<Value> = reservation
+        .registrants()
+        .map(|(host, key, holds)| json!({"host": host.to_string(), "key": format!("{key:#x}"), "holds": holds}))
+        .collect();
+    let kind = reservation.kind().map(|kind| kind.name());
+    [
+        ("ana_group", json!(Some(ana_group).filter(|group| **group != 0))),
+        ("rotational", json!(namespace.rotational.then_some(true))),
+        ("write_protected", json!((namespace.is_protected() && !namespace.read_only).then_some(true))),
+        ("reservation", json!((!registrants.is_empty()).then(|| json!({"type": kind, "registrants": registrants})))),
+    ]
+}
+
 fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
     let events = lock(&controller.events);
     let notices = [
@@ -109,9 +127,13 @@ fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
         Event::ASSOCIATION_CHANGE,
         Event::LBA_STATUS,
         Event::ZONE_CHANGE,
+        Event::FIRMWARE_ACTIVATION,
+        Event::TELEMETRY,
+        Event::ANA_CHANGE,
     ];
     let is_enabled = |notice: &Event| notice.enable_bit().is_some_and(|bit| events.enabled() & bit != 0);
-    json!({
+    let vitals = snapshot.conditions.vitals[controller.index];
+    let mut report = json!({
         "name": controller.name,
         "id": controller.id(),
         "kind": controller.kind,
@@ -124,7 +146,19 @@ fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
             "uncleared": events.posted.iter().map(|posted| posted.event.name()).collect::<Value>(),
         },
         "checks": controller.reporter.checks.by_name(),
-    })
+        "health": {
+            "temperature": vitals.kelvins[0],
+            "sensors": vitals.kelvins[1..=snapshot.topology.settings.hardware.temperature_sensors.into()],
+            "spare": vitals.spare,
+            "used": vitals.used,
+            "critical_warning": events.gauges.warnings(),
+        },
+    });
+    if snapshot.topology.settings.has(Capability::Ana) {
+        let state = |id| (format!("{id}"), snapshot.conditions.ana_state(controller.index, id).name());
+        report["ana"] = snapshot.ana_groups(controller.index, |_| true).iter().map(|group| state(group.id)).collect();
+    }
+    report
 }
 
 pub fn faults(snapshot: &Snapshot) -> Value {

@@ -13,6 +13,8 @@ const BURST: usize = 32;
 impl Controller {
     /// Runs the admin commands that have come, and posts events. Says whether anything happened.
     pub fn poll(&mut self) -> bool {
+        self.follow_subsystem_reset();
+        self.admin_queue.answer_recalls();
         let (now, mut progress) = (Instant::now(), false);
         self.connection.doorbells.admin_seen.store(self.connection.doorbells.admin(), Relaxed);
         if self.admin_queue.takes_commands()
@@ -38,6 +40,9 @@ impl Controller {
         }
         self.post_events();
         self.admin_state.sequences.raise_overdue(&self.connection.controller, Some(now));
+        if self.admin_queue.is_live() {
+            self.admin_state.host_memory.patrol(&self.admin_queue.bus.table, self.connection.reporter(), now);
+        }
         progress |= self.admin_queue.publish(now);
         self.admin_queue.look_for_trouble(now);
         self.advance_shutdown();
@@ -48,7 +53,7 @@ impl Controller {
     fn post_events(&mut self) {
         let connection = self.connection.clone();
         let mut events = lock(&connection.controller.events);
-        while self.admin_queue.takes_commands()
+        while self.admin_queue.is_live()
             && self.admin_queue.event_requests() > 0
             && let Some(event) = events.post()
         {
@@ -72,6 +77,7 @@ impl Controller {
         let shadow_moved = (!self.admin_queue.arm()).then_some(now);
         let shutdown = self.shutdown.patience().map(|patience| now + patience);
         let checks = self.admin_state.sequences.deadline(&self.connection.controller);
-        [shadow_moved, shutdown, self.admin_queue.deadline(now), checks].into_iter().flatten().min()
+        let patrol = self.admin_state.host_memory.next_patrol().filter(|_| self.admin_queue.is_live());
+        [shadow_moved, shutdown, self.admin_queue.deadline(now), checks, patrol].into_iter().flatten().min()
     }
 }

@@ -10,6 +10,14 @@ impl Controller {
         self.io_queues.on_all(move |queues, _| queues.bus.table.insert(mapping.clone()));
     }
 
+    /// For a reset or a shutdown that the host asks for. The host memory buffer is ours until then, so it is checked
+    /// one last time.
+    pub(super) fn leave_host_memory(&mut self) {
+        if self.admin_queue.is_live() {
+            self.admin_state.host_memory.disable(&self.admin_queue.bus.table, self.connection.reporter());
+        }
+    }
+
     /// Returns only when nothing can touch the range any more.
     pub fn unmap(&mut self, first: u64, last: u64) {
         // These outlast the polling threads' copies, so that it is this thread that waits for `munmap`.

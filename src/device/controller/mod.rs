@@ -1,9 +1,11 @@
 //! One NVMe controller, from a client's connection to its hang-up: its registers, resets and
 //! shutdown. One thread owns it. This is where queues are joined to commands.
 //!
-//! May use: `commands`, `poller`, `queue`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`, `spec`, `util`.
+//! May use: `commands`, `poller`, `queue`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`, `topology`,
+//! `spec`, `util`.
 
 mod admin_queue;
+mod buffer;
 mod memory;
 mod modes;
 mod registers;
@@ -16,12 +18,13 @@ use crate::device::poller::{IoQueues, Pollers};
 use crate::device::queue::{Ack, QueueSet};
 use crate::device::subsystem::Subsystem;
 use crate::util::threads::lock;
+use buffer::Buffer;
 use modes::Halted;
 use registers::Registers;
 use shutdown::Shutdown;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 /// Starts the threads that run the I/O commands of all controllers.
@@ -38,6 +41,10 @@ pub struct Controller {
     /// Whether any admin command has come since the last reset.
     has_run: bool,
     registers: Registers,
+    pub buffer: Option<Buffer>,
+    /// How many NVM Subsystem Resets it has followed, and CSTS.NSSRO.
+    subsystem_resets: u32,
+    reports_subsystem_reset: bool,
     /// Bus Master Enable, as configuration space has it.
     pub bus_master: bool,
     halted: Halted,
@@ -48,13 +55,17 @@ impl Controller {
     /// Powers on the controller with that place in the topology, for a client that has connected.
     pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
         let connection = Arc::new(Connection::new(subsystem, index, options)?);
-        let state = &connection.controller;
-        state.connected.store(true, Relaxed);
-        state.health.power_cycles.fetch_add(1, Relaxed);
+        let Connection { subsystem, controller: state, run_state, .. } = &*connection;
+        let size = subsystem.settings.hardware.controller_memory;
+        let buffer = (size > 0).then(|| Buffer::new(size, run_state.memory_lost.clone())).transpose()?;
+        subsystem.connect(state);
         lock(&state.events).reset();
         Ok(Self {
             io_queues: IoQueues::attach(pollers, connection.clone()),
             admin_queue: QueueSet::new(connection.clone(), 0, state.waker.clone()),
+            buffer,
+            subsystem_resets: subsystem.resets.count.load(SeqCst),
+            reports_subsystem_reset: false,
             connection,
             admin_state: AdminState::default(),
             has_run: false,
@@ -89,8 +100,14 @@ impl Controller {
             self.admin_queue.collect();
         }
         self.admin_state.sequences.raise_overdue(state, None);
-        lock(&state.events).reset();
+        let mut events = lock(&state.events);
+        if let Some(cause) = connection.run_state.failure() {
+            state.capture(&mut events, &format!("fatal: {cause}"));
+        }
+        events.reset();
+        drop(events);
         state.health.clear_errors();
+        connection.subsystem.after_reset_of(state);
         connection.doorbells.reset();
         connection.interrupts.reset();
         connection.run_state.recover();
@@ -106,6 +123,20 @@ impl Controller {
         self.reset();
         self.registers = Registers::default();
     }
+
+    /// Takes its part in an NVM Subsystem Reset that any controller has started. Configuration space stays as it is.
+    pub fn follow_subsystem_reset(&mut self) {
+        let resets = &self.connection.subsystem.resets;
+        let count = resets.count.load(SeqCst);
+        if std::mem::replace(&mut self.subsystem_resets, count) == count {
+            return;
+        }
+        self.reports_subsystem_reset = resets.is_reported.load(SeqCst);
+        // The host had no warning, so it is not to blame for what it has left undone.
+        self.admin_state.sequences.excuse(&self.connection.controller);
+        self.reset_function();
+        self.place_buffer(0);
+    }
 }
 
 impl Drop for Controller {
@@ -115,7 +146,6 @@ impl Drop for Controller {
         }
         self.reset();
         self.io_queues.detach();
-        self.connection.subsystem.power_down(&self.connection.controller);
-        self.connection.controller.connected.store(false, Relaxed);
+        self.connection.subsystem.disconnect(&self.connection.controller);
     }
 }

@@ -1,8 +1,9 @@
 //! What configuration space decides for a controller: whether it may touch memory, and how it interrupts.
 
 use super::Controller;
-use crate::device::connection::{Halt, Interrupts};
+use crate::device::connection::{Halt, Interrupts, QUEUES};
 use crate::device::queue::Ack;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 /// Why the function is halted, and in D3hot what its doorbells held before.
@@ -62,6 +63,23 @@ impl Controller {
         }
         interrupts.withdraw_closed_pin();
         outcome
+    }
+
+    /// INTMS and INTMC. A vector of MSI that is unmasked is sent again if the host has left entries in its queues.
+    pub(super) fn mask_interrupts(&mut self, mask: u32) {
+        let connection = self.connection.clone();
+        let interrupts = &connection.interrupts;
+        let unmasked = interrupts.mask.load(SeqCst) & !mask;
+        if let Some(count) = interrupts.msi_vectors().filter(|_| unmasked != 0) {
+            self.review_interrupts();
+            let is_unmasked = |vector: &usize| unmasked >> (vector % count) & 1 != 0;
+            let vectors: u128 = (0..QUEUES).filter(is_unmasked).map(|vector| 1 << vector).sum();
+            interrupts.announce(self.waiting_vectors() & vectors);
+        }
+        interrupts.mask.store(mask, SeqCst);
+        interrupts.release_all();
+        interrupts.withdraw_closed_pin();
+        self.wake_queues();
     }
 
     /// Brings the pending bits and the pin up to date with the head doorbells.

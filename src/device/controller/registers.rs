@@ -3,11 +3,13 @@
 use super::Controller;
 use crate::device::connection::{Connection, Doorbell, Halt};
 use crate::device::diagnostics::Check;
-use crate::device::dma::Access;
+use crate::device::dma::{Access, Ring};
 use crate::device::options::DoorbellMode;
 use crate::device::queue::{CompletionQueueSpec, MAX_ENTRIES, SubmissionQueueSpec};
+use crate::spec::PAGE;
 use crate::spec::admin::Event;
 use crate::spec::registers::*;
+use crate::topology::Capability;
 use crate::util::threads::lock;
 use serde_json::json;
 use std::sync::atomic::Ordering::*;
@@ -19,7 +21,6 @@ const TIMEOUT: u8 = 20;
 pub struct Registers {
     pub cc: Cc,
     ready: bool,
-    interrupt_mask: u32,
     aqa: Aqa,
     asq: u64,
     acq: u64,
@@ -32,37 +33,48 @@ impl Registers {
     }
 }
 
-/// Writes one half of a queue's base address, whose low 12 bits are reserved.
-fn set_half(register: &mut u64, offset: u64, value: u32) {
+/// A register of 64 bits, after a write to the half at that offset.
+fn with_half(register: u64, offset: u64, value: u32) -> u64 {
     let shift = offset % 8 * 8;
-    *register = (*register & !(0xffff_ffff << shift) | u64::from(value) << shift) & !0xfff;
+    register & !(0xffff_ffff << shift) | u64::from(value) << shift
 }
 
 impl Controller {
-    fn cap(&self) -> u64 {
-        let io = self.connection.controller.is_io();
-        let cap = Cap::new().with_mqes(MAX_ENTRIES as u16 - 1).with_cqr(true).with_timeout(TIMEOUT).with_crwms(true);
-        cap.with_css_nvm(io).with_css_io_sets(io).with_css_admin_only(!io).into()
+    fn cap(&self) -> Cap {
+        let (io, settings) = (self.connection.controller.is_io(), &self.connection.subsystem.settings);
+        Cap::new()
+            .with_mqes(MAX_ENTRIES as u16 - 1)
+            .with_cqr(!settings.has(Capability::NoncontiguousQueues))
+            .with_timeout(TIMEOUT)
+            .with_nssrs(settings.has(Capability::SubsystemReset))
+            .with_css_nvm(io)
+            .with_css_io_sets(io)
+            .with_css_admin_only(!io)
+            .with_mpsmax((settings.hardware.max_page / PAGE as u64).ilog2() as u8)
+            .with_cmbs(self.buffer.is_some())
+            .with_crwms(true)
     }
 
     pub fn read_register(&self, offset: u64) -> u32 {
         let registers = &self.registers;
         let half = |value: u64| (value >> (offset % 8 * 8)) as u32;
         match offset {
-            CAP | CAP_HIGH => half(self.cap()),
+            CAP | CAP_HIGH => half(self.cap().into()),
             VS => VERSION,
-            INTMS | INTMC => registers.interrupt_mask,
+            INTMS | INTMC => self.connection.interrupts.mask.load(SeqCst),
             CC => registers.cc.into(),
             CSTS => Csts::new()
                 .with_ready(registers.ready)
                 .with_fatal(self.connection.run_state.is_fatal())
                 .with_shst(self.shutdown.status())
+                .with_nssro(self.reports_subsystem_reset)
+                .with_paused(registers.ready && self.connection.subsystem.is_paused())
                 .into(),
             AQA => registers.aqa.into(),
             ASQ | ASQ_HIGH => half(registers.asq),
             ACQ | ACQ_HIGH => half(registers.acq),
             CRTO => TIMEOUT.into(),
-            _ => 0,
+            _ => self.buffer.as_ref().map_or(0, |buffer| buffer.read_register(offset)),
         }
     }
 
@@ -70,6 +82,7 @@ impl Controller {
         self.connection
             .reporter()
             .trace("register", || json!({"name": name(offset), "offset": offset, "value": value}));
+        let (cap, mask) = (self.cap(), self.connection.interrupts.mask.load(SeqCst));
         let registers = &mut self.registers;
         let ignore = |why: &str| {
             self.connection.reporter().mistake(
@@ -78,22 +91,23 @@ impl Controller {
             )
         };
         match offset {
-            INTMS | INTMC => {
-                registers.interrupt_mask =
-                    if offset == INTMS { registers.interrupt_mask | value } else { registers.interrupt_mask & !value };
-                self.connection.interrupts.pin_masked.store(registers.interrupt_mask & 1 != 0, SeqCst);
-                self.connection.interrupts.withdraw_closed_pin();
-                self.wake_queues();
-            }
+            INTMS => self.mask_interrupts(mask | value),
+            INTMC => self.mask_interrupts(mask & !value),
             CC => self.write_cc(Cc::from(value & Cc::WRITABLE)),
-            // Its one writable bit, NSSRO, is never set.
-            CSTS => {}
+            CSTS => self.reports_subsystem_reset &= !Csts::from(value).nssro(),
             NSSR if value != NSSR_MAGIC => {}
-            NSSR => ignore("CAP.NSSRS is 0"),
+            NSSR if !cap.nssrs() => ignore("CAP.NSSRS is 0, unless the topology says subsystem_reset = true"),
+            NSSR => {
+                self.connection.subsystem.reset();
+                self.follow_subsystem_reset();
+            }
+            CMBMSC | CMBMSC_HIGH if let Some(buffer) = &self.buffer => {
+                self.place_buffer(with_half(buffer.control, offset, value))
+            }
             AQA..=ACQ_HIGH if registers.cc.enable() => ignore("the controller is enabled"),
             AQA => registers.aqa = Aqa::from(value & Aqa::WRITABLE),
-            ASQ | ASQ_HIGH => set_half(&mut registers.asq, offset, value),
-            ACQ | ACQ_HIGH => set_half(&mut registers.acq, offset, value),
+            ASQ | ASQ_HIGH => registers.asq = with_half(registers.asq, offset, value) & !0xfff,
+            ACQ | ACQ_HIGH => registers.acq = with_half(registers.acq, offset, value) & !0xfff,
             _ => ignore("it cannot be written"),
         }
     }
@@ -105,6 +119,7 @@ impl Controller {
             new = new.with_iosqes(0).with_iocqes(0);
         }
         if old.enable() && !new.enable() {
+            self.leave_host_memory();
             self.reset();
             // The reset ends a shutdown too. Hosts often write back the SHN that they set earlier.
             new.set_shn(if old.shn() == 0 { new.shn() } else { 0 });
@@ -133,9 +148,11 @@ impl Controller {
         let Registers { cc, aqa, asq, acq, .. } = self.registers;
         // Linux never picks "admin only", so an administrative controller takes 000b as well.
         let sets = [Cc::CSS_NVM, if self.connection.controller.is_io() { Cc::CSS_ALL } else { Cc::CSS_ADMIN_ONLY }];
+        let page = PAGE << cc.mps();
         let conditions = [
             (sets.contains(&cc.css()), "CC.CSS selects what CAP.CSS does not offer"),
-            (cc.mps() == 0, "CC.MPS is not 0, and only 4 KiB pages are supported"),
+            (cc.mps() <= self.cap().mpsmax(), "CC.MPS is above CAP.MPSMAX, which is the topology's max_page_size"),
+            ((asq | acq).is_multiple_of(page as u64), "ASQ or ACQ is not the start of a page of the size in CC.MPS"),
             (cc.ams() == 0, "CC.AMS is not 0, and only round robin is supported"),
             (aqa.asqs() > 0 && aqa.acqs() > 0, "AQA gives an admin queue fewer than two entries"),
         ];
@@ -159,16 +176,21 @@ impl Controller {
             );
         }
 
+        self.admin_queue.bus.page = page;
+        self.io_queues.on_all(move |queues, _| queues.bus.page = page);
         let connection = &self.connection;
         // Doorbells rung while disabled are ignored, and the host starts from clean logs.
         connection.doorbells.reset();
         lock(&connection.controller.events).reset();
         connection.doorbells.set_live(Doorbell::tail(0), true);
         connection.doorbells.set_live(Doorbell::head(0), true);
-        self.admin_queue.add_cq(CompletionQueueSpec { id: 0, base: acq, entries: cq_entries, vector: Some(0) });
-        self.admin_queue.add_sq(SubmissionQueueSpec { id: 0, base: asq, entries: sq_entries, cq: 0 });
+        let (asq, acq) = (Ring::Contiguous(asq), Ring::Contiguous(acq));
+        self.admin_queue.add_cq(CompletionQueueSpec { id: 0, ring: acq, entries: cq_entries, vector: Some(0) });
+        self.admin_queue.add_sq(SubmissionQueueSpec { id: 0, ring: asq, entries: sq_entries, cq: 0 });
         connection.features.all_sets.store(cc.css() == Cc::CSS_ALL, Relaxed);
-        self.admin_state.features.publish(&connection.features, &connection.controller);
+        connection.reset_power();
+        self.admin_state.features.saveable = lock(&connection.controller.saved).clone();
+        self.admin_state.features.publish(connection);
         connection.controller.is_up.store(true, SeqCst);
         connection.run_state.set_running(true);
         if connection.options.doorbells == DoorbellMode::Mapped {

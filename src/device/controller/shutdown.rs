@@ -48,6 +48,7 @@ impl Shutdown {
 
 impl Controller {
     pub(super) fn start_shutdown(&mut self) {
+        self.leave_host_memory();
         self.connection.run_state.set_running(false);
         self.admin_state.sequences.raise_overdue(&self.connection.controller, None);
         self.io_queues.on_all(|queues, _| queues.stop_long_work());

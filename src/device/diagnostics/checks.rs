@@ -26,6 +26,8 @@ pub enum Check {
     ShadowDoorbellSkipped,
     WriteNotAtPointer,
     CopyFormatMismatch,
+    HostMemoryChanged,
+    HostMemoryTaken,
 }
 
 impl fmt::Display for Check {

@@ -1,6 +1,6 @@
 //! How the device explains itself: refusals, named host mistakes, the log and the trace.
 //!
-//! May use: `spec`, `util`.
+//! May use: `topology`, `spec`, `util`.
 
 mod checks;
 mod limiter;

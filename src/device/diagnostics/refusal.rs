@@ -2,6 +2,7 @@
 
 use super::Check;
 use crate::spec::{Field, Status, status};
+use crate::topology::Failure;
 
 /// Dwords 0 and 1 of the completion, or why there is an error status instead.
 pub type Outcome = Result<u64, Refusal>;
@@ -25,6 +26,8 @@ pub struct Detail {
     pub information: u64,
     /// Whether the same command might succeed later; if not, DNR is set.
     pub retry: bool,
+    /// Which of the retry delays the host is to wait for first, from 1, or 0 for none.
+    pub delay: u8,
     /// Whether the image failed, rather than the command.
     pub from_storage: bool,
     /// Whether it only met blocks that another command has claimed, before it had changed anything.
@@ -54,6 +57,7 @@ impl Refusal {
             lba: 0,
             information: 0,
             retry: false,
+            delay: 0,
             from_storage: false,
             is_busy: false,
             blame: Blame::First,
@@ -64,6 +68,13 @@ impl Refusal {
     pub fn storage(status: Status, cause: String) -> Self {
         let mut refusal = Self::new(status, cause);
         refusal.0.from_storage = true;
+        refusal
+    }
+
+    /// What a fault rule asks for.
+    pub fn injected(Failure { status, retry, delay }: Failure, cause: String) -> Self {
+        let mut refusal = Self::new(status, cause).retry(retry);
+        refusal.0.delay = delay;
         refusal
     }
 

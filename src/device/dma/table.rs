@@ -43,6 +43,8 @@ struct Window {
 #[derive(Clone, Default)]
 pub struct Table {
     mappings: BTreeMap<u64, Mapping>,
+    /// The controller memory buffer, which hides whatever the client has mapped at its addresses.
+    overlay: Option<Mapping>,
     /// The last readable mapping that was looked up. Nearly every access falls in it.
     recent: Cell<Window>,
     files: OnceCell<Arc<[Arc<SharedFile>]>>,
@@ -87,6 +89,11 @@ impl Table {
         self.mappings.insert(mapping.first, mapping);
     }
 
+    pub fn set_overlay(&mut self, overlay: Option<Mapping>) {
+        self.forget();
+        self.overlay = overlay;
+    }
+
     /// Whether removing the range would cut a mapping in two.
     pub fn splits(&self, first: u64, last: u64) -> bool {
         let holding = |address| self.last_at_or_below(address).filter(|mapping| mapping.last >= address);
@@ -112,7 +119,7 @@ impl Table {
     /// Keeps every file of the table mapped for as long as it is held.
     pub(super) fn files(&self) -> Arc<[Arc<SharedFile>]> {
         let collect = || {
-            let files = self.mappings.values().filter_map(|mapping| mapping.host.as_ref());
+            let files = self.mappings.values().chain(&self.overlay).filter_map(|mapping| mapping.host.as_ref());
             let distinct: BTreeMap<_, _> = files.map(|(file, _)| (Arc::as_ptr(file), file)).collect();
             distinct.into_values().cloned().collect()
         };
@@ -138,7 +145,8 @@ impl Table {
         let refuse = |check, why: &str| {
             Refusal::new(DATA_TRANSFER_ERROR, format!("bus address {address:#x} {why}")).check(check)
         };
-        let Some(mapping) = self.last_at_or_below(address).filter(|mapping| mapping.last >= address) else {
+        let holds_it = |mapping: &&Mapping| (mapping.first..=mapping.last).contains(&address);
+        let Some(mapping) = self.overlay.iter().chain(self.last_at_or_below(address)).find(holds_it) else {
             return Err(refuse(Check::DmaUnmapped, "is not mapped"));
         };
         let Some((file, offset)) = &mapping.host else {
@@ -154,10 +162,15 @@ impl Table {
         if offset.checked_add(length).is_none_or(|end| end > file.region().size() as u64) {
             return Err(refuse(Check::DmaUnmapped, "is mapped past the end of its file"));
         }
+        let (first, last) = match &self.overlay {
+            Some(overlay) if overlay.first > address => (mapping.first, mapping.last.min(overlay.first - 1)),
+            Some(overlay) if overlay.last < address => (mapping.first.max(overlay.last + 1), mapping.last),
+            _ => (mapping.first, mapping.last),
+        };
         let window = Window {
-            first: mapping.first,
-            length,
-            host: file.region().as_ptr() as usize + *offset as usize,
+            first,
+            length: last - first + 1,
+            host: file.region().as_ptr() as usize + (offset + (first - mapping.first)) as usize,
             writable: mapping.writable,
         };
         if mapping.readable {

@@ -7,6 +7,7 @@ use crate::device::diagnostics::{Refusal, ensure};
 use crate::spec::command::{MPTR, PSDT, SglDescriptor};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::{Command, PAGE};
+use crate::topology::Patch;
 use std::sync::Arc;
 use vm_memory::VolatileSlice;
 use zerocopy::IntoBytes;
@@ -45,6 +46,10 @@ pub struct Bus {
     pub table: Table,
     /// The bytes of all its transfers so far.
     pub moved: u64,
+    /// The size of a memory page, as CC.MPS has it.
+    pub page: usize,
+    /// A command, and what a fault does to the data that it is about to be given.
+    pub patch: Option<(Command, Patch)>,
     max_transfer: usize,
     spans: Vec<Span>,
     spare: Vec<Vec<Span>>,
@@ -65,6 +70,8 @@ impl Bus {
         Self {
             table: Table::new(lost),
             moved: 0,
+            page: PAGE,
+            patch: None,
             max_transfer,
             spans: Vec::new(),
             spare: Vec::new(),
@@ -77,12 +84,12 @@ impl Bus {
     #[inline]
     pub fn transfer(&mut self, command: &Command, length: u64, access: Access) -> Result<Transfer<'_>, Refusal> {
         let length = self.within_limit(length)?;
-        let Self { table, spans, .. } = self;
+        let Self { table, spans, page, .. } = self;
         spans.clear();
         let mut add = |address, length| add_spans(table, spans, address, length, access);
         match command.get(PSDT) {
             _ if length == 0 => {}
-            0 => prp::walk(table, command, length, &mut add)?,
+            0 => prp::walk(table, *page, command, length, &mut add)?,
             _ => sgl::walk(table, command.sgl(), length, &mut add)?,
         }
         table.check_intact()?;
@@ -133,13 +140,24 @@ impl Bus {
 
     /// Returns `length` bytes to the host: those of `bytes`, then zeros.
     pub fn deliver(&mut self, command: &Command, bytes: &[u8], length: u64) -> Result<(), Refusal> {
-        let transfer = self.transfer(command, length, Access::Write)?;
-        let mut padded = bytes[..bytes.len().min(length as usize)].to_vec();
+        let mut padded = bytes[..bytes.len().min(self.within_limit(length)?)].to_vec();
         padded.resize(length as usize, 0);
-        let mut rest = padded.as_slice();
+        self.deliver_start(command, padded, length)
+    }
+
+    /// Fills a buffer of `length` bytes as far as `bytes` go, and leaves the rest of it alone.
+    pub fn deliver_start(&mut self, command: &Command, mut bytes: Vec<u8>, length: u64) -> Result<(), Refusal> {
+        let patch = self.patch.take().filter(|(patched, _)| patched.0 == command.0);
+        let transfer = self.transfer(command, length, Access::Write)?;
+        for &(offset, value) in patch.iter().flat_map(|(_, patch)| patch.iter()) {
+            if let Some(byte) = bytes.get_mut(offset) {
+                *byte = value;
+            }
+        }
+        let mut rest = bytes.as_slice();
         for piece in transfer.slices() {
             piece.copy_from(rest);
-            rest = &rest[piece.len()..];
+            rest = &rest[piece.len().min(rest.len())..];
         }
         Ok(())
     }

@@ -1,13 +1,13 @@
-//! The two endurance groups of a subsystem with Flexible Data Placement (Base §8.1.11), and its reclaim unit handles.
+//! The endurance groups of a subsystem with rotational media or Flexible Data Placement (Base §8.1.11), and its reclaim
+//! unit handles.
 //!
 //! Placement changes no data. Each handle counts what is written to its reclaim unit, and takes a new one when that is
 //! full. There is one reclaim group, and nothing is ever moved or erased.
 
 use crate::device::diagnostics::Refusal;
-use crate::spec::Kind;
 use crate::spec::placement::{self, Event};
 use crate::spec::status::FDP_DISABLED;
-use crate::topology::Placement;
+use crate::topology::{Capability, NamespaceSpec, Placement, Settings};
 use crate::util::threads::lock;
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -17,19 +17,26 @@ use std::sync::{Arc, Mutex, MutexGuard};
 pub const SUPPORTED_EVENTS: [u8; 3] = [Event::NOT_FULLY_WRITTEN, Event::INVALID_IDENTIFIER, Event::IMPLICITLY_MODIFIED];
 
 /// Placement can be enabled only where every namespace has the NVM command set. So those are in the first group, and
-/// all others in the second.
+/// all others in the second. With rotational media there is a third, for the namespaces on those.
 #[derive(Clone)]
-pub struct EnduranceGroups(pub [Arc<EnduranceGroup>; 2]);
+pub struct EnduranceGroups(pub Vec<Arc<EnduranceGroup>>);
 
 impl EnduranceGroups {
-    pub fn new(unit_size: u64) -> Self {
-        let handles = Handles { enabled: true, unit_size, ..Handles::default() };
-        let group = |id, handles| Arc::new(EnduranceGroup { id, handles, counts: Default::default() });
-        Self([group(1, Some(Mutex::new(handles))), group(2, None)])
+    pub const ROTATIONAL: u16 = 3;
+
+    pub fn new(settings: &Settings) -> Option<Self> {
+        let group = |id| {
+            let handles = || Handles { enabled: true, unit_size: settings.reclaim_unit_size, ..Handles::default() };
+            let handles = (id == 1 && settings.has(Capability::Placement)).then(|| Mutex::new(handles()));
+            Arc::new(EnduranceGroup { id, handles, counts: Counts::default() })
+        };
+        let last = if settings.has(Capability::Rotational) { Self::ROTATIONAL } else { 2 };
+        settings.has(Capability::EnduranceGroups).then(|| Self((1..=last).map(group).collect()))
     }
 
-    pub fn of(&self, kind: Kind) -> &Arc<EnduranceGroup> {
-        &self.0[usize::from(kind != Kind::Block)]
+    pub fn of(&self, spec: &NamespaceSpec) -> &Arc<EnduranceGroup> {
+        let id = if spec.rotational { Self::ROTATIONAL } else { 1 + u16::from(!spec.can_place()) };
+        &self.0[usize::from(id - 1)]
     }
 
     /// Whether feature 1Dh has placement enabled.
@@ -48,7 +55,7 @@ pub struct EnduranceGroup {
     pub counts: Counts,
 }
 
-/// What log 09h reports.
+/// What logs 09h and 16h report.
 #[derive(Default)]
 pub struct Counts {
     pub reads: AtomicU64,
@@ -57,10 +64,11 @@ pub struct Counts {
     pub bytes_written: AtomicU64,
     pub media_errors: AtomicU64,
     pub errors: AtomicU64,
+    pub spinups: AtomicU64,
 }
 
 impl EnduranceGroup {
-    /// None in the group that cannot have placement.
+    /// None in a group that cannot have placement.
     pub fn handles(&self) -> Option<MutexGuard<'_, Handles>> {
         self.handles.as_ref().map(lock)
     }

@@ -1,4 +1,4 @@
-//! Routes the client's accesses to configuration space and to the parts of BAR0.
+//! Routes the client's accesses to configuration space, to the parts of BAR0, and to BAR2.
 
 use super::config::{ConfigSpace, STATUS};
 use super::{MSIX_PENDING, MSIX_TABLE};
@@ -6,6 +6,8 @@ use crate::device::connection::{Doorbell, Halt, InterruptConfig, QUEUES};
 use crate::device::controller::Controller;
 use crate::device::diagnostics::Check;
 use crate::spec::registers::DOORBELLS;
+use std::io;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::SeqCst;
 
 /// An MSI-X table entry after a reset: no address, no data, masked.
@@ -21,8 +23,7 @@ pub struct Function {
 }
 
 fn blank_config(controller: &Controller) -> ConfigSpace {
-    let settings = &controller.connection.subsystem.settings;
-    ConfigSpace::new(settings.pci_id, !controller.connection.controller.is_io(), settings.msix)
+    ConfigSpace::new(&controller.connection.subsystem.settings, !controller.connection.controller.is_io())
 }
 
 impl Function {
@@ -61,10 +62,12 @@ impl Function {
             (self.was_master && !config.bus_master()).then_some(Halt::NoBusMaster)
         };
         controller.set_halt(halt);
+        let msi_vectors = if config.msix_enabled() { 0 } else { config.msi_vectors() };
+        let has_chosen = config.msix_enabled() || msi_vectors > 0 || self.interrupts.msix_enabled.is_some();
         let interrupts = InterruptConfig {
-            msix_enabled: (config.msix_enabled() || self.interrupts.msix_enabled.is_some())
-                .then_some(config.msix_enabled()),
-            messages_held: config.msix_masked() || halt.is_some(),
+            msix_enabled: has_chosen.then_some(config.msix_enabled()),
+            msi_vectors,
+            messages_held: (config.msix_masked() && msi_vectors == 0) || halt.is_some(),
             pin_disabled: config.intx_disabled() || config.powered_down(),
         };
         if std::mem::replace(&mut self.interrupts, interrupts) != interrupts {
@@ -104,6 +107,7 @@ impl Function {
         if self.misses_bar_access() {
             return data.fill(0xff);
         }
+        self.controller.follow_subsystem_reset();
         if offset + data.len() as u64 > MSIX_PENDING {
             self.controller.review_interrupts();
         }
@@ -135,6 +139,7 @@ impl Function {
             );
             return self.controller.connection.reporter().mistake(Check::BadRegisterAccess, &cause);
         }
+        self.controller.follow_subsystem_reset();
         for (offset, bytes) in (offset..).step_by(4).zip(data.as_chunks().0) {
             let (value, dword) = (u32::from_le_bytes(*bytes), (offset % 0x1000 / 4) as usize);
             match offset {
@@ -144,6 +149,18 @@ impl Function {
                 _ => {}
             }
         }
+    }
+
+    /// For a client that has not mapped BAR2.
+    pub fn read_buffer(&self, offset: u64, data: &mut [u8]) -> io::Result<()> {
+        data.fill(0xff);
+        let buffer = self.controller.buffer.as_ref().filter(|_| !self.misses_bar_access());
+        buffer.map_or(Ok(()), |buffer| buffer.file.read_exact_at(data, offset))
+    }
+
+    pub fn write_buffer(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        let buffer = self.controller.buffer.as_ref().filter(|_| !self.misses_bar_access());
+        buffer.map_or(Ok(()), |buffer| buffer.file.write_all_at(data, offset))
     }
 
     fn write_msix(&mut self, vector: usize, dword: usize, value: u32) {

@@ -1,9 +1,9 @@
-//! The PCI Express function around a controller: configuration space and BAR0.
+//! The PCI Express function around a controller: configuration space and its BARs.
 //!
 //! BAR0 holds the registers at 0h, the doorbells at 1000h, the MSI-X table at 2000h and its
-//! pending bits at 3000h.
+//! pending bits at 3000h. BAR2 is the controller memory buffer, if there is one.
 //!
-//! May use: `controller`, `connection`, `diagnostics`, `spec`.
+//! May use: `controller`, `connection`, `diagnostics`, `topology`, `spec`.
 
 mod config;
 mod function;

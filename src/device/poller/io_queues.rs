@@ -68,13 +68,13 @@ impl IoQueues {
         self.lingering.remove(&Doorbell::head(spec.id));
         self.ever_created = true;
         self.connection.doorbells.set_live(Doorbell::head(spec.id), true);
-        self.on_owner(spec.id, move |queues, _| queues.add_cq(spec));
+        self.on_owner(spec.id, move |queues, _| queues.add_cq(spec.clone()));
     }
 
     pub fn add_sq(&mut self, spec: SubmissionQueueSpec) {
         self.sqs.insert(spec.id, spec.cq);
         self.connection.doorbells.set_live(Doorbell::tail(spec.id), true);
-        self.on_owner(spec.cq, move |queues, _| queues.add_sq(spec));
+        self.on_owner(spec.cq, move |queues, _| queues.add_sq(spec.clone()));
     }
 
     /// Says whether there was such a queue.

@@ -6,7 +6,7 @@ use crate::device::diagnostics::{Blame, Check, Refusal, refuse};
 use crate::device::subsystem::{Fault, Origin};
 use crate::spec::command::{FUSE, PSDT};
 use crate::spec::status::INVALID_FIELD;
-use crate::topology::{Action, Change, Failure};
+use crate::topology::{Action, Change};
 use crate::util::threads::Work;
 use serde_json::json;
 use std::sync::Arc;
@@ -82,8 +82,12 @@ impl QueueSet {
                 request.corrupted_by = id;
                 return true;
             }
-            &Action::Fail(Failure { status, retry }) => {
-                self.complete(request, Err(Refusal::new(status, format!("injected by fault {id}")).retry(retry)));
+            Action::Patch(patch) => {
+                self.bus.patch = Some((request.command, patch.clone()));
+                return true;
+            }
+            &Action::Fail(failure) => {
+                self.complete(request, Err(Refusal::injected(failure, format!("injected by fault {id}"))));
             }
             &Action::FailAtRange(range, failure) => {
                 request.fail_at = Some((range, failure));

@@ -53,13 +53,20 @@ impl QueueSet {
                 self.stage(request, result, SUCCESS.0);
             }
             Err(refusal) => {
-                let status = refusal.status.0 << 1 | if refusal.retry { 0 } else { Completion::DO_NOT_RETRY };
+                self.bus.patch = None;
+                let status = refusal.status.0 << 1 | self.retry_bits(&refusal);
                 self.record_error(request, &refusal, status, sq.spec.cq);
                 self.explain(request, &refusal);
                 self.trace(request, Some(refusal.status), refusal.result.into(), Some(&refusal.cause));
                 self.stage(request, refusal.result.into(), status);
             }
         }
+    }
+
+    /// DNR and CRD. Only a host that has said that it knows of retry delays is asked for one.
+    fn retry_bits(&self, refusal: &Refusal) -> u16 {
+        let delay = if self.connection.features.takes_retry_delays.load(Relaxed) { refusal.delay } else { 0 };
+        if refusal.retry { u16::from(delay) << Completion::RETRY_DELAY_SHIFT } else { Completion::DO_NOT_RETRY }
     }
 
     /// Leaves the completion for the next [`Self::publish`]. `status` is the entry's whole field, without the phase.

@@ -4,7 +4,7 @@ use super::moderation::Moderator;
 use super::submission::distance;
 use crate::device::connection::QUEUES;
 use crate::device::diagnostics::Refusal;
-use crate::device::dma::{Access, Table};
+use crate::device::dma::{Access, Ring, Table};
 use crate::spec::Completion;
 use crate::util::cache;
 use std::collections::VecDeque;
@@ -12,10 +12,10 @@ use std::sync::atomic::{Ordering, fence};
 use vm_memory::Bytes;
 use zerocopy::IntoBytes;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct CompletionQueueSpec {
     pub id: u16,
-    pub base: u64,
+    pub ring: Ring,
     pub entries: u32,
     /// None if the host polls.
     pub vector: Option<u16>,
@@ -121,7 +121,7 @@ impl CompletionQueue {
             && let Some(staged) = self.staged.front()
         {
             let entry = Completion { status: staged.entry.status | u16::from(self.phase), ..staged.entry };
-            write(table, self.spec.base + 16 * u64::from(self.tail), &entry)?;
+            write(table, self.spec.ring.locate(16 * u64::from(self.tail)).0, &entry)?;
             published(staged);
             self.staged.pop_front();
             self.tail += 1;

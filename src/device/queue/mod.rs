@@ -18,6 +18,7 @@ mod moderation;
 mod pass;
 mod pending;
 mod publish;
+mod recalls;
 mod request;
 mod running;
 mod set;

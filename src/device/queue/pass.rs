@@ -63,6 +63,7 @@ impl QueueSet {
             }
         }
         self.refresh();
+        self.answer_recalls();
         self.look_for_trouble(now);
     }
 

@@ -5,11 +5,13 @@ use super::step::Reply;
 use super::uring::Uring;
 use super::{Ack, QueueSet, Request, Touches};
 use crate::device::diagnostics::Refusal;
+use crate::device::subsystem::Recall;
 use crate::spec::Status;
 use crate::spec::status::ABORT_REQUESTED;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use slab::Slab;
 use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
 use std::time::Instant;
 
 /// What a pending command waits for.
@@ -35,6 +37,8 @@ pub(super) struct Pending {
     event_requests: VecDeque<usize>,
     /// The bytes that running commands hold or have pinned.
     pub weight: usize,
+    /// The recalls of commands that have ended, until their completions are posted.
+    pub answered: Vec<Arc<Recall>>,
     /// Workers' results.
     pub results: (Sender<Finished>, Receiver<Finished>),
     /// Set up by the first operation on an image; inside, none where it is forbidden.
@@ -48,6 +52,7 @@ impl Pending {
             timers: BTreeSet::new(),
             event_requests: VecDeque::new(),
             weight: 0,
+            answered: Vec::new(),
             results: unbounded(),
             uring: None,
         }
@@ -83,12 +88,18 @@ impl QueueSet {
             Wait::Forever | Wait::First => {}
         }
         self.count_pending(&request, &wait, 1);
+        if !request.is_admin() {
+            self.connection.note_io(1);
+        }
         self.pending.commands.insert((request, wait))
     }
 
     /// Takes the command back. Gives nothing for one whose queue is gone.
     pub(super) fn unpark(&mut self, key: usize) -> Option<(Request, Wait)> {
         let (request, wait) = self.pending.commands.try_remove(key)?;
+        if !request.is_admin() {
+            self.connection.note_io(-1);
+        }
         match &wait {
             Wait::Until(time) | Wait::Reply(time, _) => {
                 self.pending.timers.remove(&(*time, key));

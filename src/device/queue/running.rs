@@ -7,6 +7,7 @@ use super::uring::Uring;
 use super::{DataOp, Job, QueueSet, Request, Step, Touches};
 use crate::device::diagnostics::Refusal;
 use crate::device::options::ImageIo;
+use crate::device::subsystem::Recall;
 use crate::spec::status::{ABORT_REQUESTED, ABORTED_BY_POWER_LOSS, INTERNAL_ERROR};
 use crate::util::cache;
 use crossbeam::channel::{Sender, bounded};
@@ -40,17 +41,24 @@ pub(super) type Finished = (usize, Result<Step, Refusal>);
 pub(super) struct Running {
     pub touches: Touches,
     pub weight: usize,
-    needs: Vec<Need>,
+    pub needs: Vec<Need>,
     /// Its queue is gone, so its outcome is thrown away.
     pub orphaned: bool,
     /// Tells its job to stop. There is none while it is with the kernel.
     cancel: Option<Arc<AtomicBool>>,
     /// Why it was cancelled, if not by the host.
-    stopped: Option<Refusal>,
+    pub stopped: Option<Refusal>,
     pub waiters: Vec<Ack>,
+    /// These wait for the command's end, and not only for that of this job.
+    pub recalls: Vec<Arc<Recall>>,
 }
 
 impl Running {
+    fn new(touches: Touches, weight: usize) -> Self {
+        let (needs, waiters, recalls) = Default::default();
+        Self { touches, weight, needs, orphaned: false, cancel: None, stopped: None, waiters, recalls }
+    }
+
     /// Asks its job to stop. The caller then purges the workers' pools, so that a job which has not
     /// started does not wait for its turn only to end.
     pub fn cancel(&self) {
@@ -61,18 +69,13 @@ impl Running {
 }
 
 impl QueueSet {
-    fn park_running(&mut self, request: Request, touches: Touches, weight: usize, stopped: Option<Refusal>) -> usize {
-        let running =
-            Running { touches, weight, needs: Vec::new(), orphaned: false, cancel: None, stopped, waiters: Vec::new() };
-        self.park(request, Wait::Running(running))
-    }
-
     pub(super) fn start_job(&mut self, request: Request, job: Job) {
-        self.continue_job(request, job, None);
+        self.continue_job(request, job, None, Vec::new());
     }
 
-    fn continue_job(&mut self, request: Request, job: Job, stopped: Option<Refusal>) {
-        let key = self.park_running(request, job.touches, job.weight, stopped);
+    fn continue_job(&mut self, request: Request, job: Job, stopped: Option<Refusal>, recalls: Vec<Arc<Recall>>) {
+        let key =
+            self.park(request, Wait::Running(Running { stopped, recalls, ..Running::new(job.touches, job.weight) }));
         self.hand_over(key, job);
     }
 
@@ -98,7 +101,7 @@ impl QueueSet {
 
     /// An image's data goes through io_uring if that will take it, and all else through a worker.
     pub(super) fn start_data(&mut self, request: Request, op: DataOp) {
-        let key = self.park_running(request, Touches::GuestMemory, op.data.weight(), None);
+        let key = self.park(request, Wait::Running(Running::new(Touches::GuestMemory, op.data.weight())));
         let uring = if op.store.is_image() { self.uring() } else { None };
         let pushed = match uring {
             Some(uring) => uring.push(key, op),
@@ -150,8 +153,12 @@ impl QueueSet {
                 self.complete(&request, Err(stopped.result(refusal.result)))
             }
             // It has yet to sync what it did before it was stopped.
-            (Ok(Step::Job(job)), stopped) => self.continue_job(request, *job, stopped),
+            (Ok(Step::Job(job)), stopped) => return self.continue_job(request, *job, stopped, running.recalls),
             (step, _) => self.advance(&request, step),
+        }
+        if !running.recalls.is_empty() {
+            self.pending.answered.extend(running.recalls);
+            self.waker.wake();
         }
     }
 

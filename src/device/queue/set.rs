@@ -10,7 +10,7 @@ use super::{Ack, CompletionQueueSpec, SubmissionQueueSpec, Touches};
 use crate::device::connection::{Connection, Doorbell, Halt, QUEUES};
 use crate::device::diagnostics::{Check, Refusal};
 use crate::device::dma::Bus;
-use crate::device::subsystem::Snapshot;
+use crate::device::subsystem::{Mailbox, Snapshot};
 use crate::spec::Command;
 use crate::spec::status::ABORTED_BY_SQ_DELETION;
 use crate::util::threads::Waker;
@@ -27,6 +27,7 @@ pub struct QueueSet {
     pub(super) thread: usize,
     /// Wakes its own thread.
     pub(super) waker: Arc<Waker>,
+    pub(super) mailbox: Arc<Mailbox>,
     /// By queue ID. A submission queue is in the same set as its completion queue.
     pub(super) sqs: Vec<Option<SubmissionQueue>>,
     pub(super) cqs: Vec<Option<CompletionQueue>>,
@@ -54,6 +55,7 @@ impl QueueSet {
         Self {
             bus: Bus::new(connection.subsystem.settings.max_transfer, connection.run_state.memory_lost.clone()),
             snapshot: connection.subsystem.snapshot(),
+            mailbox: connection.controller.open_mailbox(waker.clone()),
             connection,
             thread,
             waker,
@@ -75,14 +77,16 @@ impl QueueSet {
 
     pub fn add_cq(&mut self, spec: CompletionQueueSpec) {
         self.restart_shadow(Doorbell::head(spec.id));
-        self.cqs[usize::from(spec.id)] = Some(CompletionQueue::new(spec));
-        self.live_cqs.insert(spec.id);
+        let id = spec.id;
+        self.cqs[usize::from(id)] = Some(CompletionQueue::new(spec));
+        self.live_cqs.insert(id);
     }
 
     pub fn add_sq(&mut self, spec: SubmissionQueueSpec) {
         self.restart_shadow(Doorbell::tail(spec.id));
-        self.sqs[usize::from(spec.id)] = Some(SubmissionQueue::new(spec));
-        self.live_sqs.insert(spec.id);
+        let id = spec.id;
+        self.sqs[usize::from(id)] = Some(SubmissionQueue::new(spec));
+        self.live_sqs.insert(id);
     }
 
     /// Says whether the host may yet ring its doorbell: to consume entries that were left, or
@@ -183,9 +187,15 @@ impl QueueSet {
             || self.pending.next_timer().is_some_and(|time| time <= now)
     }
 
+    /// Whether the controller is running, and may touch guest memory.
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        self.halt.is_none() && self.connection.run_state.is_running()
+    }
+
     #[inline]
     pub fn takes_commands(&self) -> bool {
-        self.halt.is_none() && self.connection.run_state.is_running()
+        self.is_live() && !self.connection.subsystem.is_paused()
     }
 
     /// Takes the newest topology.

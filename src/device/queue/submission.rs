@@ -1,14 +1,14 @@
 //! A submission queue: where its ring is, how far it has been read, and which command IDs are in use.
 
 use crate::device::diagnostics::Refusal;
-use crate::device::dma::Table;
+use crate::device::dma::{Ring, Table};
 use crate::spec::Command;
 use zerocopy::IntoBytes;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct SubmissionQueueSpec {
     pub id: u16,
-    pub base: u64,
+    pub ring: Ring,
     pub entries: u32,
     pub cq: u16,
 }
@@ -64,11 +64,13 @@ impl SubmissionQueue {
         Ok(())
     }
 
-    /// Reads commands from the head, without taking them. Gives how many, which is fewer at the wrap.
+    /// Reads commands from the head, without taking them. Gives how many, which is fewer at the wrap or a page's end.
     #[inline]
     pub fn peek(&self, table: &Table, commands: &mut [Command]) -> Result<usize, Refusal> {
-        let count = commands.len().min(self.waiting().min(self.spec.entries - self.head) as usize);
-        table.read(self.spec.base + 64 * u64::from(self.head), commands[..count].as_mut_bytes())?;
+        let (address, run) = self.spec.ring.locate(64 * u64::from(self.head));
+        let count =
+            commands.len().min(self.waiting().min(self.spec.entries - self.head) as usize).min(run as usize / 64);
+        table.read(address, commands[..count].as_mut_bytes())?;
         Ok(count)
     }
 

@@ -1,8 +1,9 @@
 //! The vfio-user commands with which a client asks about interrupts, and sets them up.
 
 use super::session::{Answer, Session, invalid, parse};
-use crate::device::connection::{Interrupts, QUEUES};
+use crate::device::connection::{Interrupts, MSI_VECTORS, QUEUES};
 use crate::spec::vfio::{IrqInfo, SetIrqs};
+use crate::topology::Capability;
 use libc::ENOTSUP;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,6 +23,9 @@ impl Session {
     fn irq_count(&self, index: u32) -> Answer<u32> {
         match index {
             VFIO_PCI_MSIX_IRQ_INDEX if self.connection().subsystem.settings.msix => Ok(QUEUES as u32),
+            VFIO_PCI_MSI_IRQ_INDEX if self.connection().subsystem.settings.has(Capability::Msi) => {
+                Ok(MSI_VECTORS as u32)
+            }
             // We never send an error interrupt, but QEMU warns unless there is one.
             VFIO_PCI_INTX_IRQ_INDEX | VFIO_PCI_ERR_IRQ_INDEX => Ok(1),
             ..VFIO_PCI_NUM_IRQS => Ok(0),
@@ -60,7 +64,7 @@ impl Session {
         if !fds.iter().all(|fd| is_eventfd(fd) && rustix::io::ioctl_fionbio(fd, true).is_ok()) {
             return invalid("an interrupt's descriptor is not an eventfd".into());
         }
-        let pin = index == VFIO_PCI_INTX_IRQ_INDEX;
+        let (pin, msi) = (index == VFIO_PCI_INTX_IRQ_INDEX, index == VFIO_PCI_MSI_IRQ_INDEX);
         let mut fds = fds.into_iter();
         let mut apply = |interrupts: &Interrupts| {
             for (nth, vector) in
@@ -71,9 +75,13 @@ impl Session {
                     _ if index == VFIO_PCI_ERR_IRQ_INDEX => {}
                     _ if data == VFIO_IRQ_SET_DATA_BOOL && chosen[nth] == 0 => {}
                     VFIO_IRQ_SET_ACTION_TRIGGER if sets_event && pin => interrupts.set_pin_event(fds.next()),
+                    VFIO_IRQ_SET_ACTION_TRIGGER if sets_event && msi => interrupts.set_msi_event(vector, fds.next()),
+                    VFIO_IRQ_SET_ACTION_TRIGGER if msi => interrupts.loop_back_msi(vector),
                     VFIO_IRQ_SET_ACTION_TRIGGER if sets_event => interrupts.set_vector_event(vector, fds.next()),
                     VFIO_IRQ_SET_ACTION_TRIGGER => interrupts.loop_back((!pin).then_some(vector)),
-                    VFIO_IRQ_SET_ACTION_MASK | VFIO_IRQ_SET_ACTION_UNMASK if data != VFIO_IRQ_SET_DATA_EVENTFD => {
+                    VFIO_IRQ_SET_ACTION_MASK | VFIO_IRQ_SET_ACTION_UNMASK
+                        if data != VFIO_IRQ_SET_DATA_EVENTFD && !msi =>
+                    {
                         let masked = action == VFIO_IRQ_SET_ACTION_MASK;
                         if pin {
                             interrupts.pin_in_service.store(masked, SeqCst)

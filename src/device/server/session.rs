@@ -12,6 +12,7 @@ use crate::spec::PAGE;
 use crate::spec::registers::DOORBELLS;
 use crate::spec::vfio::{self, *};
 use libc::{EINVAL, ENOTSUP};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -41,14 +42,6 @@ fn last_address(address: u64, size: u64) -> Answer<u64> {
     last.ok_or_else(|| (EINVAL, format!("{size:#x} bytes at {address:#x} are no range of addresses")))
 }
 
-fn region_size(index: u32) -> u64 {
-    match index {
-        VFIO_PCI_BAR0_REGION_INDEX => BAR0_SIZE,
-        VFIO_PCI_CONFIG_REGION_INDEX => CONFIG_SIZE,
-        _ => 0,
-    }
-}
-
 impl Session {
     pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
         let controller = Controller::new(subsystem, index, pollers, options)?;
@@ -60,9 +53,26 @@ impl Session {
         &self.function.controller.connection
     }
 
+    fn region_size(&self, index: u32) -> u64 {
+        match index {
+            VFIO_PCI_BAR0_REGION_INDEX => BAR0_SIZE,
+            VFIO_PCI_BAR2_REGION_INDEX => self.connection().subsystem.settings.hardware.controller_memory,
+            VFIO_PCI_CONFIG_REGION_INDEX => CONFIG_SIZE,
+            _ => 0,
+        }
+    }
+
+    /// What a client maps for that region.
+    fn region_file(&self, index: u32) -> Option<&File> {
+        match index {
+            VFIO_PCI_BAR0_REGION_INDEX => Some(self.connection().doorbells.file()),
+            _ => self.function.controller.buffer.as_ref().map(|buffer| &buffer.file),
+        }
+    }
+
     /// The reply, and the descriptor that goes with it; none where the client wants none.
     pub fn handle(&mut self, Message { header, body, fds }: Message) -> Option<(Vec<u8>, Option<BorrowedFd<'_>>)> {
-        let mut share_doorbells = false;
+        let mut shared_region = None;
         let answer = match header.command {
             _ if header.flags & Header::TYPE_MASK != 0 => invalid("it is not a command".into()),
             vfio::VERSION => version(&body),
@@ -74,7 +84,7 @@ impl Session {
                     .as_bytes()
                     .into())
             }
-            DEVICE_GET_REGION_INFO => self.region_info(&body, &mut share_doorbells),
+            DEVICE_GET_REGION_INFO => self.region_info(&body, &mut shared_region),
             DEVICE_GET_IRQ_INFO => self.irq_info(&body),
             DEVICE_SET_IRQS => self.set_irqs(&body, fds),
             REGION_READ | REGION_WRITE => self.access(&body, header.command == REGION_WRITE),
@@ -95,7 +105,7 @@ impl Session {
             }
         };
         let reply = Header { size: (size_of::<Header>() + body.len()) as u32, flags, errno, ..header };
-        let fd = share_doorbells.then(|| self.connection().doorbells.file().as_fd());
+        let fd = shared_region.and_then(|index| self.region_file(index)).map(File::as_fd);
         (header.flags & Header::NO_REPLY == 0).then(|| ([reply.as_bytes(), &body].concat(), fd))
     }
 
@@ -139,14 +149,18 @@ impl Session {
         Ok(request.as_bytes().into())
     }
 
-    fn region_info(&self, body: &[u8], share_doorbells: &mut bool) -> Answer {
+    fn region_info(&self, body: &[u8], shared_region: &mut Option<u32>) -> Answer {
         let (RegionInfo { argsz: room, index, .. }, _) = parse(body)?;
-        let size = region_size(index);
+        let size = self.region_size(index);
         let flags = if size > 0 { VFIO_REGION_INFO_FLAG_READ | VFIO_REGION_INFO_FLAG_WRITE } else { 0 };
         let mut info =
             RegionInfo { argsz: size_of::<RegionInfo>() as u32, flags, index, size, ..RegionInfo::default() };
         if index >= VFIO_PCI_NUM_REGIONS {
             return invalid(format!("there is no region {index}"));
+        }
+        if index == VFIO_PCI_BAR2_REGION_INDEX && size > 0 {
+            *shared_region = Some(index);
+            info.flags |= VFIO_REGION_INFO_FLAG_MMAP;
         }
         if index != VFIO_PCI_BAR0_REGION_INDEX || self.connection().options.doorbells == DoorbellMode::Trapped {
             return Ok(info.as_bytes().into());
@@ -158,7 +172,7 @@ impl Session {
         if room < info.argsz {
             return Ok(info.as_bytes().into());
         }
-        *share_doorbells = true;
+        *shared_region = Some(index);
         info.flags |= VFIO_REGION_INFO_FLAG_CAPS;
         info.cap_offset = size_of::<RegionInfo>() as u32;
         let id = VFIO_REGION_INFO_CAP_SPARSE_MMAP as u16;
@@ -169,19 +183,31 @@ impl Session {
 
     fn access(&mut self, body: &[u8], write: bool) -> Answer {
         let (access @ RegionAccess { offset, region, count }, data) = parse(body)?;
-        if count == 0 || offset.checked_add(count.into()).is_none_or(|end| end > region_size(region)) {
+        if count == 0 || offset.checked_add(count.into()).is_none_or(|end| end > self.region_size(region)) {
             return invalid(format!("{count} bytes at {offset:#x} are not inside region {region}"));
         }
-        let (config, mut reply) = (region == VFIO_PCI_CONFIG_REGION_INDEX, access.as_bytes().to_vec());
+        if count as usize > MAX_DATA {
+            return invalid(format!("{count} bytes are more than the {MAX_DATA} that a message can carry"));
+        }
+        let (function, mut reply) = (&mut self.function, access.as_bytes().to_vec());
+        let failed = |error: io::Error| (libc::EIO, format!("the controller memory buffer: {error}"));
         if write {
             let Some(data) = data.get(..count as usize) else {
                 return invalid(format!("a write of {count} bytes carries {}", data.len()));
             };
-            if config { self.function.write_config(offset, data) } else { self.function.write_bar(offset, data) }
+            match region {
+                VFIO_PCI_CONFIG_REGION_INDEX => function.write_config(offset, data),
+                VFIO_PCI_BAR0_REGION_INDEX => function.write_bar(offset, data),
+                _ => function.write_buffer(offset, data).map_err(failed)?,
+            }
         } else {
             reply.resize(reply.len() + count as usize, 0);
             let data = &mut reply[size_of::<RegionAccess>()..];
-            if config { self.function.read_config(offset, data) } else { self.function.read_bar(offset, data) }
+            match region {
+                VFIO_PCI_CONFIG_REGION_INDEX => function.read_config(offset, data),
+                VFIO_PCI_BAR0_REGION_INDEX => function.read_bar(offset, data),
+                _ => function.read_buffer(offset, data).map_err(failed)?,
+            }
         }
         Ok(reply)
     }

@@ -2,7 +2,9 @@
 
 use super::history::deleted;
 use super::notices::Impact;
-use super::{Draft, Origin, Snapshot, Subsystem};
+use super::{Draft, Namespace, Origin, Snapshot, Subsystem};
+use crate::spec::admin::Event;
+use crate::spec::maintenance::Verdict;
 use crate::topology::Change;
 use crate::util::threads::lock;
 use serde_json::{Value, json};
@@ -19,8 +21,35 @@ impl Subsystem {
         if let Change::Zone { nsid, zone, state } = *change {
             return self.fail_zone(origin, json!(change), nsid, zone, state.state());
         }
-        let ((), snapshot) = self.change(origin, json!(change), |draft, _| draft.topology.edit(change))?;
+        let ((), snapshot) =
+            self.change(origin, json!(change), |Draft { topology, conditions, .. }, _| match change {
+                Change::Ana { controller, group, state } => {
+                    let index = topology.controller(controller)?;
+                    let is_watched = self.controllers[index].connected.load(Ordering::SeqCst);
+                    conditions.set_ana(topology, (index, *group), *state, is_watched)
+                }
+                Change::Health(health) => conditions.set_health(topology, health),
+                _ => topology.edit(change),
+            })?;
+        if let Change::Health(health) = change
+            && health.internal_error
+        {
+            let controller = &self.controllers[snapshot.topology.controller(&health.controller)?];
+            controller.report_error(Event::PERSISTENT_INTERNAL_ERROR);
+        }
         Ok(snapshot)
+    }
+
+    /// Puts each new namespace in the place of an old one that has been erased, unless that has been deleted or another
+    /// erasure has taken its store.
+    pub fn renew(&self, origin: Origin, what: Value, pairs: Vec<(Arc<Namespace>, Namespace)>) -> Result<(), String> {
+        let renewed = self.change(origin, what, |draft, now| {
+            let remains =
+                |old: &Namespace| now.namespace(old.id).is_some_and(|found| Arc::ptr_eq(&found.store, &old.store));
+            draft.formatted = pairs.into_iter().filter(|(old, _)| remains(old)).map(|(_, new)| Arc::new(new)).collect();
+            Ok(())
+        });
+        renewed.map(|_| ())
     }
 
     /// Makes the change that `edit` drafts, whole or not at all. When this returns, every new
@@ -41,7 +70,11 @@ impl Subsystem {
         self.trace_change(origin, what);
         self.publish(&new, impacts, deleting);
         for gone in deleted(&old, &new) {
+            self.abort_self_tests(&old, gone.id, Verdict::NamespaceRemoved);
             gone.store.close();
+        }
+        if deleted(&new, &old).any(|added| added.store.is_image()) {
+            self.sanitize.note_data();
         }
         // The next change need not wait while a deleted image's last accesses end.
         drop(history);
@@ -53,6 +86,14 @@ impl Subsystem {
             gone.store.retire(deadline);
         }
         Ok((value, new))
+    }
+
+    /// Ends the self-tests that include a namespace.
+    pub fn abort_self_tests(&self, snapshot: &Snapshot, nsid: u32, verdict: Verdict) {
+        let has_it = |index| snapshot.allocated(nsid).is_some_and(|allocated| allocated.is_attached(index));
+        for controller in self.controllers.iter().filter(|controller| has_it(controller.index)) {
+            lock(&controller.self_tests).abort_for(nsid, verdict);
+        }
     }
 
     pub(super) fn trace_change(&self, origin: Origin, what: Value) {
@@ -70,6 +111,12 @@ impl Subsystem {
         self.generation.store(new.generation, Ordering::Release);
         for (index, (mut events, impact)) in held.into_iter().zip(impacts).enumerate() {
             impact.announce(&mut events, deleting == Some(index));
+            let before = events.gauges.warnings();
+            events.gauges.set(new.conditions.vitals[index], new.conditions.warnings);
+            events.review_warnings();
+            if let added @ 1.. = events.gauges.warnings() & !before {
+                self.controllers[index].capture(&mut events, &format!("critical warning {added:02X}h"));
+            }
         }
     }
 }

@@ -3,15 +3,18 @@
 use super::Snapshot;
 use super::events::Events;
 use super::health::Health;
+use super::recall::Mailbox;
 use crate::device::diagnostics::{Check, Reporter, Tracer};
 use crate::device::storage::Syncer;
+use crate::device::upkeep::{Preferences, SelfTests};
 use crate::spec::admin::Event;
 use crate::spec::logs::ErrorEntry;
-use crate::topology::ControllerKind;
+use crate::topology::{Capability, ControllerKind};
 use crate::util::threads::{Waker, Workers, lock};
+use serde_json::{Value, json};
 use std::io;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 
 pub struct ControllerState {
     /// The controller's place in the topology.
@@ -20,6 +23,9 @@ pub struct ControllerState {
     pub kind: ControllerKind,
     pub events: Mutex<Events>,
     pub health: Health,
+    pub self_tests: Mutex<SelfTests>,
+    /// The saved values of its features.
+    pub saved: Mutex<Preferences>,
     pub reporter: Arc<Reporter>,
     pub connected: AtomicBool,
     /// From when it is enabled until it is shut down, or its client goes.
@@ -31,6 +37,8 @@ pub struct ControllerState {
     pub workers: Workers,
     /// The images that it has written to, attached or not, served or not.
     written: Mutex<Vec<Arc<Syncer>>>,
+    pub(super) mailboxes: Mutex<Vec<Weak<Mailbox>>>,
+    has_telemetry: bool,
 }
 
 impl ControllerState {
@@ -40,7 +48,9 @@ impl ControllerState {
             index,
             name: spec.name.clone(),
             kind: spec.kind,
-            events: Mutex::new(Events::new(&snapshot.views[index], snapshot.topology.settings.style)),
+            events: Mutex::new(Events::new(snapshot, index)),
+            self_tests: Mutex::default(),
+            saved: Mutex::default(),
             health: Health::new(pollers),
             reporter: Arc::new(Reporter::new(&spec.name, tracer)),
             connected: AtomicBool::new(false),
@@ -49,6 +59,8 @@ impl ControllerState {
             waker: Arc::new(Waker::new()?),
             workers: Workers::default(),
             written: Mutex::default(),
+            mailboxes: Mutex::default(),
+            has_telemetry: snapshot.topology.settings.has(Capability::Telemetry),
         })
     }
 
@@ -71,14 +83,44 @@ impl ControllerState {
         syncers
     }
 
-    /// An invalid doorbell write belongs to no command, so the host hears of it by an Error log entry and an event.
     #[cold]
     pub fn bad_doorbell(&self, event: Event, cause: &str) {
         self.reporter.mistake(Check::BadDoorbell, cause);
+        self.report_error(event);
+    }
+
+    /// The host hears of an error that belongs to no command by an Error log entry and an event.
+    pub(super) fn report_error(&self, event: Event) {
         let no_command = ErrorEntry { sq_id: u16::MAX, cid: u16::MAX, location: u16::MAX, ..ErrorEntry::default() };
         self.health.record_error(no_command);
         lock(&self.events).raise(event);
         self.waker.wake();
+    }
+
+    /// The data of a telemetry log. docs/upkeep.md describes it.
+    pub fn telemetry_data(&self, events: &Events) -> Vec<u8> {
+        let error = |entry: ErrorEntry| json!({"count": entry.count, "sq": entry.sq_id, "cid": entry.cid, "opcode": entry.opcode, "nsid": entry.nsid, "status": entry.status >> 1});
+        let smart = self.health.log();
+        let data = json!({
+            "version": 1,
+            "controller": self.name,
+            "critical_warning": events.gauges.warnings(),
+            "reads": smart.reads as u64,
+            "writes": smart.writes as u64,
+            "checks": self.reporter.checks.by_name(),
+            "errors": self.health.errors().into_iter().filter(|entry| entry.count > 0).map(error).collect::<Value>(),
+        });
+        data.to_string().into()
+    }
+
+    /// Saves the controller's state in log 08h, if it has telemetry.
+    pub fn capture(&self, events: &mut Events, reason: &str) {
+        if self.has_telemetry {
+            let data = self.telemetry_data(events);
+            if events.telemetry.capture_unasked(reason, data) {
+                events.raise(Event::TELEMETRY);
+            }
+        }
     }
 
     /// CNTLID.

@@ -1,5 +1,6 @@
 //! A change while it is being put together, before anything has been validated or opened.
 
+use super::conditions::Conditions;
 use super::{Fault, Namespace, Snapshot};
 use crate::topology::{FaultSpec, Topology};
 use std::sync::Arc;
@@ -14,10 +15,11 @@ pub enum Origin {
 /// The next state of the subsystem, while it is being edited.
 pub struct Draft {
     pub topology: Topology,
+    pub(super) conditions: Conditions,
     pub(super) faults: Vec<Arc<Fault>>,
     /// Rules to add to `faults`.
     pub new_faults: Vec<FaultSpec>,
-    /// The namespaces that Format NVM has erased, in their new formats.
+    /// The namespaces that Format NVM or a sanitize operation has erased, in their new formats.
     pub formatted: Vec<Arc<Namespace>>,
     /// The controller that is deleting a namespace, which therefore hears no Namespace Attribute
     /// Changed (Base, Namespace Management: Delete).
@@ -29,6 +31,7 @@ pub struct Draft {
 impl Draft {
     pub(super) fn first(topology: Topology) -> Self {
         Self {
+            conditions: Conditions::new(&topology),
             topology,
             faults: Vec::new(),
             new_faults: Vec::new(),
@@ -40,7 +43,8 @@ impl Draft {
 
     /// A draft that changes nothing yet.
     pub(super) fn after(old: &Snapshot) -> Self {
-        Self { faults: old.faults.clone(), new_topology: false, ..Self::first(old.topology.clone()) }
+        let (faults, conditions) = (old.faults.clone(), old.conditions.clone());
+        Self { faults, conditions, new_topology: false, ..Self::first(old.topology.clone()) }
     }
 
     /// Takes a whole new topology. Its fault rules replace those of the last one, and start afresh.

@@ -1,6 +1,9 @@
 //! One controller's asynchronous events, and the logs that they announce (Base §5.2.2).
 
-use crate::reach::{Page, Style, View};
+use super::Snapshot;
+use crate::device::reservations::Notifications;
+use crate::device::upkeep::{Gauges, Telemetry};
+use crate::reach::{Page, Style};
 use crate::spec::admin::Event;
 use crate::spec::zoned::ChangedZones;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,6 +12,13 @@ use std::time::Instant;
 pub struct Events {
     pub groups: Page,
     pub associations: Page,
+    /// Log 0Ch.
+    pub ana: Page,
+    pub reservations: Notifications,
+    pub gauges: Gauges,
+    /// The critical warnings that were set and enabled at the last look.
+    warned: u8,
+    pub telemetry: Telemetry,
     /// Log 04h.
     pub changed_namespaces: BTreeSet<u32>,
     /// Log BFh: by NSID, where each changed zone starts. One more than the log holds stands for any number.
@@ -33,8 +43,14 @@ pub struct Posted {
 }
 
 impl Events {
-    pub fn new(view: &View, style: Style) -> Self {
+    pub fn new(snapshot: &Snapshot, controller: usize) -> Self {
+        let (view, style) = (&snapshot.views[controller], snapshot.topology.settings.style);
         Self {
+            ana: Page::new(snapshot.ana_groups(controller, |_| true), Style::default()),
+            reservations: Notifications::default(),
+            gauges: Gauges::new(snapshot.conditions.vitals[controller]),
+            warned: 0,
+            telemetry: Telemetry::default(),
             groups: Page::new(view.groups.clone(), style),
             associations: Page::new(view.associations.clone(), style),
             changed_namespaces: BTreeSet::new(),
@@ -51,6 +67,9 @@ impl Events {
     pub fn reset(&mut self) {
         self.groups.reset();
         self.associations.reset();
+        self.ana.reset();
+        self.reservations = Notifications::default();
+        self.warned = 0;
         self.changed_namespaces.clear();
         self.changed_zones.clear();
         self.status_page = None;
@@ -70,6 +89,18 @@ impl Events {
     pub fn enable(&mut self, bits: u32) {
         self.enabled = bits;
         self.waiting.retain(|event| event.enable_bit().is_none_or(|bit| bits & bit != 0));
+        self.review_warnings();
+    }
+
+    /// Raises the event of each critical warning that has come, or has been enabled, since the last look.
+    pub(super) fn review_warnings(&mut self) {
+        let warned = self.gauges.warnings() & self.enabled as u8;
+        let new = u32::from(warned & !std::mem::replace(&mut self.warned, warned));
+        for event in [Event::RELIABILITY, Event::TEMPERATURE, Event::SPARE] {
+            if event.enable_bit().is_some_and(|bits| new & bits != 0) {
+                self.raise(event);
+            }
+        }
     }
 
     /// Queues the event if it is enabled, and says whether it is.

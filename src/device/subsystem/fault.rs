@@ -75,10 +75,9 @@ fn touches(namespace: &Namespace, command: &Command, bus: &mut Bus, wanted: &Ran
     let overlaps = |first: u64, count: u64| {
         count > 0 && first <= *wanted.end() && first.saturating_add(count - 1) >= *wanted.start()
     };
-    let blockless = [FLUSH.code, MANAGEMENT_RECEIVE.code, MANAGEMENT_SEND.code, zoned::RECEIVE.code];
     let (first, zones) = (command.get(SLBA), namespace.zones());
     match command.opcode() {
-        code if !namespace.kind.has_blocks() || blockless.contains(&code) => false,
+        code if !namespace.kind.has_blocks() || !names_blocks(code) => false,
         code if code == zoned::SEND.code => {
             zones.is_some_and(|zones| command.is_set(zoned::SELECT_ALL) || overlaps(first, zones.size))
         }

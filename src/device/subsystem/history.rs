@@ -4,8 +4,8 @@ use super::identity::Identity;
 use super::{AllocatedNamespace, Draft, Fault, Namespace, Origin, Snapshot};
 use crate::device::media::{EnduranceGroups, Membership};
 use crate::reach::View;
-use crate::spec::Kind;
-use crate::topology::{FaultRule, MAX_FAULTS, NamespaceSpec, Placement};
+use crate::spec::logs::warning;
+use crate::topology::{Capability, FaultRule, MAX_FAULTS, NamespaceSpec, Placement};
 use crate::util::value::show_size;
 use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
@@ -13,6 +13,15 @@ use std::sync::Arc;
 
 /// What a guest may allocate where the topology states no capacity.
 const SPARE_CAPACITY: u64 = 1 << 30;
+
+/// Those that have a say in every I/O command.
+const GUARDS: [Capability; 5] = [
+    Capability::Ana,
+    Capability::Reservations,
+    Capability::Sanitize,
+    Capability::WriteProtection,
+    Capability::PowerStates,
+];
 
 /// What must be remembered of earlier snapshots, so that no name is given out twice.
 #[derive(Default)]
@@ -59,10 +68,13 @@ impl History {
         let faults = self.faults(&draft)?;
         let mut created = Created(Vec::new());
         let namespaces = self.namespaces(&draft, old, identity, &mut created)?;
-        let topology = draft.topology;
+        let Draft { topology, conditions, .. } = draft;
+        let is_guarded = conditions.warnings & warning::READ_ONLY != 0
+            || GUARDS.into_iter().any(|capability| topology.settings.has(capability));
         let views = (0..topology.controllers.len()).map(|index| View::new(&rule, topology.attached(index))).collect();
         let generation = old.map_or(0, |old| old.generation + 1);
-        let mut new = Snapshot { generation, topology, rule, namespaces, views, faults, capacity: 0 };
+        let mut new =
+            Snapshot { generation, topology, rule, namespaces, views, faults, conditions, is_guarded, capacity: 0 };
         set_capacity(&mut new, old, origin)?;
 
         created.0.clear();
@@ -118,7 +130,8 @@ impl History {
                 namespace = formatted.clone();
             }
             namespaces.resize_with(nsid as usize, || None);
-            namespaces.push(Some(AllocatedNamespace { namespace, group: spec.group, controllers: 0 }));
+            let ana_group = if settings.has(Capability::Ana) { spec.ana_group() } else { 0 };
+            namespaces.push(Some(AllocatedNamespace { namespace, group: spec.group, ana_group, controllers: 0 }));
         }
         for (index, controller) in draft.topology.controllers.iter().enumerate() {
             for &nsid in &controller.namespaces {
@@ -138,18 +151,20 @@ fn join(
     spec: &NamespaceSpec,
     taken: &mut BTreeSet<u16>,
 ) -> Result<Membership, String> {
+    let group = groups.of(spec);
+    let can_place = group.handles().is_some();
     let handles = match &spec.placement {
-        _ if spec.kind != Kind::Block => Vec::new(),
+        _ if !can_place => Vec::new(),
         Placement::Listed(handles) => handles.clone(),
         Placement::Picked(handle) => vec![*handle],
         own => (0..Placement::HANDLES).filter(|handle| !taken.contains(handle)).take(own.count()).collect(),
     };
-    if spec.kind == Kind::Block && handles.len() < spec.placement.count() {
+    if can_place && handles.len() < spec.placement.count() {
         let (free, all) = (handles.len(), Placement::HANDLES);
         return Err(format!("namespace {nsid} needs more placement handles than the {free} of {all} that are free"));
     }
     taken.extend(&handles);
-    Ok(Membership::new(groups.of(spec.kind).clone(), handles, &spec.placement))
+    Ok(Membership::new(group.clone(), handles, &spec.placement))
 }
 
 /// A guest keeps the capacity that it has. Where the host states none, as much stays free as was.

@@ -3,8 +3,9 @@
 use super::{AllocatedNamespace, Namespace, Snapshot};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::spec::command::NSID;
-use crate::spec::status::{INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
-use crate::spec::{BROADCAST, Command, Kind};
+use crate::spec::logs::warning;
+use crate::spec::status::{ATTEMPTED_WRITE_TO_READ_ONLY_RANGE, INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
+use crate::spec::{BROADCAST, Command, Kind, ana};
 use std::sync::Arc;
 
 /// The NSID of a command that does not take the broadcast value (Base Figure 92).
@@ -57,6 +58,41 @@ impl<'a> Namespaces<'a> {
     pub fn allocated(&self, nsid: u32) -> Result<&'a AllocatedNamespace, Refusal> {
         self.check_nsid(nsid)?;
         self.snapshot.allocated(nsid).ok_or_else(|| refuse!(INVALID_FIELD, NSID, "namespace {nsid} does not exist"))
+    }
+
+    #[inline]
+    pub fn ana_state(&self, allocated: &AllocatedNamespace) -> ana::State {
+        self.snapshot.conditions.ana_state(self.controller, allocated.ana_group)
+    }
+
+    /// Whether its ANA state lets this controller get at it. Another controller may, so the host is to try again.
+    #[inline]
+    pub fn check_path(&self, allocated: &AllocatedNamespace) -> Result<(), Refusal> {
+        let state = self.ana_state(allocated);
+        let Some(status) = state.status() else { return Ok(()) };
+        let (id, group, name) = (allocated.namespace.id, allocated.ana_group, state.name());
+        Err(refuse!(status, NSID, "namespace {id} is in ANA group {group}, whose state here is {name}").retry(true))
+    }
+
+    /// Whether `ctl health` has made the media of such a namespace read-only.
+    #[inline]
+    pub fn is_worn_out(&self, namespace: &Namespace) -> bool {
+        self.snapshot.conditions.warnings & warning::READ_ONLY != 0 && namespace.kind.has_blocks()
+    }
+
+    /// For a command that would change its data.
+    #[inline]
+    pub fn check_writable(&self, namespace: &Namespace) -> Result<(), Refusal> {
+        namespace.check_writable()?;
+        let is_worn_out = self.is_worn_out(namespace);
+        ensure!(!is_worn_out, ATTEMPTED_WRITE_TO_READ_ONLY_RANGE, NSID, "the critical warning read-only is set");
+        Ok(())
+    }
+
+    /// Those that an NSID stands for here: none if it is not active, and all for the broadcast value.
+    pub fn named(self, nsid: u32) -> impl Iterator<Item = &'a AllocatedNamespace> {
+        let nsids = if nsid == BROADCAST { 1..=self.max_nsid() } else { nsid..=nsid };
+        nsids.filter_map(move |nsid| self.find_active(nsid))
     }
 
     /// In ascending order of NSID, whether or not their command sets are enabled.

@@ -46,13 +46,27 @@ impl Subsystem {
         });
     }
 
+    /// Feature 84h.
+    pub fn write_protect(&self, namespace: &Namespace, protected: bool) {
+        if namespace.rights.is_protected.swap(protected, SeqCst) != protected {
+            self.tell(namespace, |events| {
+                events.changed_namespaces.insert(namespace.id);
+                events.raise(Event::NAMESPACE_ATTRIBUTE);
+            });
+        }
+    }
+
     /// Tells every controller that has the namespace.
     fn tell(&self, namespace: &Namespace, note: impl Fn(&mut Events)) {
+        self.tell_some(namespace, |_| true, note);
+    }
+
+    /// Tells those of them that `wanted` takes.
+    pub(super) fn tell_some(&self, namespace: &Namespace, wanted: impl Fn(usize) -> bool, note: impl Fn(&mut Events)) {
         let snapshot = self.snapshot();
         let allocated = snapshot.allocated(namespace.id).filter(|allocated| allocated.namespace.uuid == namespace.uuid);
-        for controller in
-            self.controllers.iter().filter(|other| allocated.is_some_and(|found| found.is_attached(other.index)))
-        {
+        let has_it = |index| allocated.is_some_and(|found| found.is_attached(index));
+        for controller in self.controllers.iter().filter(|other| has_it(other.index) && wanted(other.index)) {
             note(&mut lock(&controller.events));
             controller.waker.wake();
         }

@@ -3,37 +3,48 @@
 //! A change is validated whole and then published as a new [`Snapshot`]. A command sees the old
 //! snapshot or the new one, never a mixture.
 //!
-//! May use: `programs`, `media`, `storage`, `dma`, `diagnostics`, `topology`, `reach`, `spec`, `util`.
+//! May use: `reservations`, `upkeep`, `programs`, `media`, `storage`, `dma`, `diagnostics`, `topology`, `reach`,
+//! `spec`, `util`.
 
 mod change;
+mod conditions;
 mod controller;
 mod draft;
 mod events;
 mod fault;
 mod health;
 mod history;
+mod hosts;
 mod identity;
 mod lookup;
 mod media_events;
 mod namespace;
 mod notices;
+mod recall;
+mod resets;
+mod sanitize;
 mod snapshot;
 
 pub use controller::ControllerState;
 pub use draft::{Draft, Origin};
 pub use events::Events;
 pub use fault::Fault;
-pub use health::{ERROR_ENTRIES, Health, Tally};
+pub use health::{ERROR_ENTRIES, Tally};
 pub use lookup::{Namespaces, one_nsid};
 pub use namespace::{Filters, Namespace};
+pub use recall::{Mailbox, Recall};
 pub use snapshot::{AllocatedNamespace, Snapshot};
 
 use crate::device::diagnostics::Tracer;
 use crate::device::media::EnduranceGroups;
-use crate::topology::{Capability, Settings, Topology};
+use crate::device::reservations::Host;
+use crate::device::upkeep::Slots;
+use crate::topology::{Settings, Topology};
 use arc_swap::ArcSwap;
 use history::History;
 use identity::Identity;
+use resets::Resets;
+use sanitize::Sanitize;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -43,8 +54,15 @@ pub struct Subsystem {
     pub settings: Settings,
     pub controllers: Vec<Arc<ControllerState>>,
     pub tracer: Option<Tracer>,
-    /// Only with Flexible Data Placement.
+    /// Only with Flexible Data Placement or rotational media.
     pub endurance_groups: Option<EnduranceGroups>,
+    pub firmware: Mutex<Slots>,
+    pub sanitize: Sanitize,
+    pub resets: Resets,
+    /// By controller.
+    hosts: Mutex<Vec<Host>>,
+    /// Held while the subsystem may be switched on or off.
+    switch: Mutex<()>,
     snapshot: ArcSwap<Snapshot>,
     /// Moves with `snapshot`, and is cheaper to watch.
     generation: AtomicU64,
@@ -57,20 +75,28 @@ impl Subsystem {
     /// how many threads will run its queues.
     pub fn new(topology: Topology, seed: &[u8], pollers: usize, tracer: Option<Tracer>) -> Result<Self, String> {
         let identity = Identity::new(&topology.settings, seed);
-        let has_groups = topology.settings.has(Capability::Placement);
-        let endurance_groups = has_groups.then(|| EnduranceGroups::new(topology.settings.reclaim_unit_size));
+        let endurance_groups = EnduranceGroups::new(&topology.settings);
         let mut history = History::new(endurance_groups.clone());
         let snapshot = history.realize(Draft::first(topology), None, &identity, Origin::Host)?;
         let controller = |index| match ControllerState::new(index, &snapshot, pollers, tracer.clone()) {
             Ok(controller) => Ok(Arc::new(controller)),
             Err(error) => Err(error.to_string()),
         };
+        let sanitize = Sanitize::default();
+        if snapshot.all().any(|allocated| allocated.namespace.store.is_image()) {
+            sanitize.note_data();
+        }
         Ok(Self {
             identity,
             settings: snapshot.topology.settings.clone(),
             controllers: (0..snapshot.topology.controllers.len()).map(controller).collect::<Result<_, _>>()?,
             tracer,
             endurance_groups,
+            firmware: Mutex::new(Slots::new(snapshot.topology.settings.hardware.firmware_slots)),
+            sanitize,
+            resets: Resets::default(),
+            hosts: Mutex::new((0..snapshot.topology.controllers.len()).map(Host::Anonymous).collect()),
+            switch: Mutex::default(),
             snapshot: ArcSwap::from_pointee(snapshot),
             generation: AtomicU64::new(0),
             history: Mutex::new(history),

@@ -4,16 +4,18 @@ use super::identity::{Identity, Names};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::media::{Blocks, Ledger, Media, Membership, Shape, Zones};
 use crate::device::programs::ComputeState;
+use crate::device::reservations::Reservation;
 use crate::device::storage::{Claiming, Image, ImageOptions, Store, StoreError};
-use crate::spec::Kind;
 use crate::spec::command::NSID;
 use crate::spec::nvm::SLBA;
 use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE, NAMESPACE_IS_WRITE_PROTECTED};
+use crate::spec::{Kind, reservation};
 use crate::topology::{Atomics, BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::ram::Ram;
 use crate::util::threads::lock;
 use crate::util::value::show_size;
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Acquire};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Clone)]
@@ -36,8 +38,20 @@ pub struct Namespace {
     pub atomics: Atomics,
     /// None unless the subsystem has endurance groups.
     pub membership: Option<Arc<Membership>>,
+    pub rotational: bool,
+    pub rights: Arc<Rights>,
     /// Only a compute namespace has one.
     compute: Option<Arc<Mutex<ComputeState>>>,
+}
+
+/// What hosts have made of who may use a namespace. Format NVM leaves it.
+#[derive(Default)]
+pub struct Rights {
+    /// Feature 84h.
+    pub(super) is_protected: AtomicBool,
+    /// Whether `reservation` is held, so that most commands need not lock it.
+    pub(super) is_reserved: AtomicBool,
+    pub reservation: Mutex<Reservation>,
 }
 
 /// What stands between a namespace's commands and its store: a bit for each feature that does.
@@ -106,6 +120,8 @@ impl Namespace {
             ledger: ledger.map(Arc::new),
             atomics: spec.atomics,
             membership: membership.map(Arc::new),
+            rotational: spec.rotational,
+            rights: Arc::default(),
             compute: (spec.kind == Kind::Compute).then(Arc::default),
         };
         Ok(namespace.wired())
@@ -161,6 +177,11 @@ impl Namespace {
         settings.has(Capability::BlockStatus) && self.ledger.as_ref().is_some_and(|ledger| ledger.has_marks())
     }
 
+    /// How many of its blocks Write Uncorrectable has marked.
+    pub fn uncorrectable(&self) -> u64 {
+        self.ledger.as_ref().map_or(0, |ledger| ledger.uncorrectable())
+    }
+
     /// ENDGID, which is 0 where there are no endurance groups.
     pub fn endurance_group(&self) -> u16 {
         self.membership.as_ref().map_or(0, |membership| membership.group.id)
@@ -192,7 +213,19 @@ impl Namespace {
     pub fn check_writable(&self) -> Result<(), Refusal> {
         let id = self.id;
         ensure!(!self.read_only, NAMESPACE_IS_WRITE_PROTECTED, NSID, "the topology makes namespace {id} read_only");
+        ensure!(!self.is_protected(), NAMESPACE_IS_WRITE_PROTECTED, NSID, "a host has write protected namespace {id}");
         Ok(())
+    }
+
+    /// By the topology, or by a host.
+    #[inline]
+    pub fn is_protected(&self) -> bool {
+        self.read_only || self.rights.is_protected.load(Acquire)
+    }
+
+    /// RESCAP.
+    pub fn reservation_capabilities(&self, settings: &Settings) -> u8 {
+        if settings.has(Capability::Reservations) && self.kind.has_blocks() { reservation::CAPABILITIES } else { 0 }
     }
 
     #[inline]

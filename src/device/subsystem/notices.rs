@@ -1,20 +1,25 @@
 //! What a change means to one controller: which of its logs move on, and which notices it raises.
 
-use super::{Events, Snapshot};
-use crate::reach::{Changed, View};
+use super::{AllocatedNamespace, Events, Namespaces, Snapshot};
+use crate::reach::{Changed, Entry, View};
 use crate::spec::admin::Event;
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 pub(super) struct Impact {
     view: View,
-    /// The namespaces that came, went or were reformatted.
+    /// The namespaces that came, went, were reformatted, or turned read-only or back.
     namespaces: BTreeSet<u32>,
-    /// Those whose group changed, and with it their Identify data. That alone raises no Namespace
+    /// Those whose group or ANA group changed, and with it their Identify data. That alone raises no Namespace
     /// Attribute Changed, as it has a notice of its own.
     moved: Vec<u32>,
     logs: Changed,
     /// What would have changed in the logs had no namespace come or gone.
     logs_anyway: Changed,
+    /// The descriptors of log 0Ch, and the same two facts of it.
+    ana: Arc<[Entry]>,
+    ana_changed: bool,
+    ana_changed_anyway: bool,
 }
 
 impl Impact {
@@ -28,11 +33,20 @@ impl Impact {
         };
         let format = |snapshot: &Snapshot, nsid| {
             let attached = snapshot.allocated(nsid).filter(|allocated| allocated.is_attached(controller));
-            attached.map(|allocated| allocated.namespace.format)
+            let here = Namespaces { snapshot, controller, all_sets: true };
+            attached.map(|AllocatedNamespace { namespace, .. }| (namespace.format, here.is_worn_out(namespace)))
         };
-        let group = |snapshot: &Snapshot, nsid| snapshot.allocated(nsid).map(|allocated| allocated.group);
-        let has_moved = |&nsid: &u32| new.topology.settings.reachability && group(old, nsid) != group(new, nsid);
+        let groups = |snapshot: &Snapshot, nsid| {
+            let reported = |group| Some(group).filter(|_| new.topology.settings.reachability);
+            snapshot.allocated(nsid).map(|allocated| (reported(allocated.group), allocated.ana_group))
+        };
+        let has_moved = |&nsid: &u32| groups(old, nsid) != groups(new, nsid);
+        let (ana, has_stayed) =
+            (new.ana_groups(controller, |_| true), |nsid| before.contains(&nsid) && after.contains(&nsid));
         Self {
+            ana_changed: ana != old.ana_groups(controller, |_| true),
+            ana_changed_anyway: new.ana_groups(controller, has_stayed) != old.ana_groups(controller, has_stayed),
+            ana,
             view: new.views[controller].clone(),
             namespaces: before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect(),
             moved: before.intersection(after).copied().filter(has_moved).collect(),
@@ -46,16 +60,21 @@ impl Impact {
     }
 
     /// Updates the controller's logs and raises its notices. A host that is told of a namespace that
-    /// came or went gets no reachability notice for the same cause.
+    /// came or went gets no other notice for the same cause.
     pub fn announce(self, events: &mut Events, deleted_it_itself: bool) {
         events.groups.update(self.view.groups);
         events.associations.update(self.view.associations);
+        events.ana.update(self.ana);
         let told = !self.namespaces.is_empty() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
         // Their zones are gone. The entries stay, so that a notice which has been posted can still be cleared.
         for (_, starts) in events.changed_zones.iter_mut().filter(|(nsid, _)| self.namespaces.contains(nsid)) {
             starts.clear();
         }
         events.changed_namespaces.extend(self.namespaces.into_iter().chain(self.moved));
+        // It comes first, as it is the one of these that Linux clears.
+        if self.ana_changed && (!told || self.ana_changed_anyway) {
+            events.raise(Event::ANA_CHANGE);
+        }
         if self.logs.groups && (!told || self.logs_anyway.groups) {
             events.raise(Event::GROUP_CHANGE);
         }

@@ -1,10 +1,11 @@
 //! The subsystem at one moment. Nothing in it changes.
 
+use super::conditions::Conditions;
 use super::{Fault, Namespace};
 use crate::device::storage::Syncer;
-use crate::reach::{Rule, View};
+use crate::reach::{Entry, Rule, View};
 use crate::spec::reachability::Characteristics;
-use crate::topology::Topology;
+use crate::topology::{Capability, Topology};
 use std::sync::Arc;
 
 pub struct Snapshot {
@@ -16,6 +17,9 @@ pub struct Snapshot {
     /// By controller.
     pub(super) views: Vec<View>,
     pub faults: Vec<Arc<Fault>>,
+    pub conditions: Conditions,
+    /// Whether more than its namespace decides if an I/O command may run. If not, all that is passed over with one test.
+    pub is_guarded: bool,
     /// What the namespaces' sizes may add up to, in bytes.
     pub capacity: u64,
 }
@@ -24,6 +28,8 @@ pub struct Snapshot {
 pub struct AllocatedNamespace {
     pub namespace: Arc<Namespace>,
     pub group: u32,
+    /// 0 where there is no ANA.
+    pub ana_group: u32,
     /// A bit for each controller that it is attached to.
     pub(super) controllers: u64,
 }
@@ -58,6 +64,18 @@ impl Snapshot {
 
     pub fn attached(&self, controller: usize) -> impl Iterator<Item = &Arc<Namespace>> {
         self.all().filter(move |allocated| allocated.is_attached(controller)).map(|allocated| &allocated.namespace)
+    }
+
+    /// The descriptors of a controller's log 0Ch, as if it had only the NSIDs that `wanted` takes.
+    pub fn ana_groups(&self, controller: usize, wanted: impl Fn(u32) -> bool) -> Arc<[Entry]> {
+        if !self.topology.settings.has(Capability::Ana) {
+            return Arc::default();
+        }
+        let attached = self.all().filter(|allocated| allocated.is_attached(controller));
+        let members = attached.map(|allocated| (allocated.namespace.id, allocated.ana_group));
+        Entry::groups(members.filter(|(nsid, _)| wanted(*nsid)), |group| {
+            self.conditions.ana_state(controller, group) as u8
+        })
     }
 
     /// Those of the writable images that are attached to a controller.

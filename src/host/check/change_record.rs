@@ -157,8 +157,7 @@ impl ChangeRecord {
     /// Whether a step attached or detached something, and the controller has a notice for that.
     pub fn is_attachment(&self, step: usize) -> bool {
         let nsids = |pages| Reach::new(pages).groups.into_keys().collect::<Vec<_>>();
-        nsids(&self.pages[step - 1]) != nsids(&self.pages[step])
-            && self.id.oaes & Controller::OAES_NAMESPACE_ATTRIBUTE != 0
+        nsids(&self.pages[step - 1]) != nsids(&self.pages[step]) && self.id.oaes & enable::NAMESPACE_ATTRIBUTE != 0
     }
 }
 

@@ -198,8 +198,7 @@ impl<T: Transport + ?Sized> Device<T> {
 
     /// Enables the notices that the controller offers, of those that concern reachability.
     pub fn enable_notices(&mut self) -> Result<u64> {
-        let namespaces =
-            if self.id.oaes & Controller::OAES_NAMESPACE_ATTRIBUTE != 0 { enable::NAMESPACE_ATTRIBUTE } else { 0 };
+        let namespaces = if self.id.oaes & enable::NAMESPACE_ATTRIBUTE != 0 { enable::NAMESPACE_ATTRIBUTE } else { 0 };
         self.set_feature(fid::EVENT_CONFIGURATION, enable::GROUPS | enable::ASSOCIATIONS | namespaces)
     }
 

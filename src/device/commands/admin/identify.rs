@@ -1,27 +1,19 @@
 //! The Identify command (Base §5.2.13).
 
-use super::offered;
-use super::queues::MAX_EVENT_REQUESTS;
-use crate::device::commands::context::{
-    AdminContext, BURST_SHIFT, CRITICAL_KELVINS, CommandSet, Needs, Profile, WARNING_KELVINS,
-};
+use super::identify_controller;
+use crate::device::commands::context::{AdminContext, CommandSet, Needs, Profile};
 use crate::device::commands::sets::{self, nvm};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
-use crate::device::subsystem::{AllocatedNamespace, ControllerState, ERROR_ENTRIES, Namespaces, Subsystem, one_nsid};
+use crate::device::subsystem::{AllocatedNamespace, ControllerState, Namespaces, Subsystem, one_nsid};
 use crate::spec::admin::{CNS, CNTID, CSI, FIDX};
 use crate::spec::command::NSID;
-use crate::spec::identify::{Controller as Id, ControllerList, Descriptor, Independent, LIST_LENGTH, cns};
+use crate::spec::identify::{ControllerList, Descriptor, Independent, LIST_LENGTH, cns};
 use crate::spec::placement::ENDGID;
-use crate::spec::registers::{Cc, VERSION};
 use crate::spec::status::*;
-use crate::spec::{BROADCAST, Command, Kind, PAGE, padded};
+use crate::spec::{BROADCAST, Command, Kind, PAGE};
 use crate::topology::Capability;
 use zerocopy::IntoBytes;
-
-pub fn firmware_revision() -> [u8; 8] {
-    padded(env!("CARGO_PKG_VERSION"), b' ')
-}
 
 pub fn identify(context: &mut AdminContext) -> Result<Step, Refusal> {
     let &mut AdminContext { command, profile, namespaces, subsystem, controller, .. } = context;
@@ -59,11 +51,18 @@ impl Query<'_> {
             super::no_nsid(self.command)?;
         }
         let settings = self.profile.settings;
-        let block_namespace = |allocated: Option<&AllocatedNamespace>| {
-            nvm::identify_namespace(settings, allocated.map(|allocated| &*allocated.namespace))
-        };
+        let block_namespace =
+            |allocated: Option<&AllocatedNamespace>| nvm::identify_namespace(self.namespaces, allocated);
         match wanted {
-            cns::CONTROLLER => Ok(self.controller().as_bytes().into()),
+            cns::CONTROLLER => {
+                let data = identify_controller::describe(
+                    self.profile,
+                    self.subsystem,
+                    self.controller,
+                    self.namespaces.snapshot,
+                );
+                Ok(data.as_bytes().into())
+            }
             cns::NAMESPACE => self.describe(Active, block_namespace),
             cns::ALLOCATED_NAMESPACE => self.describe(Allocated, block_namespace),
             cns::INDEPENDENT => self.describe(Active, |allocated| Ok(self.independent(allocated))),
@@ -107,7 +106,7 @@ impl Query<'_> {
 
     /// A count, and then the IDs from the given one on.
     fn endurance_groups(&self) -> Result<Vec<u8>, Refusal> {
-        Needs(Some(Capability::Placement)).check(self.profile.settings, INVALID_FIELD, CNS)?;
+        Needs(Some(Capability::EnduranceGroups)).check(self.profile.settings, INVALID_FIELD, CNS)?;
         let ids = self.subsystem.endurance_groups.iter().flat_map(|groups| &groups.0).map(|group| group.id);
         let ids: Vec<u16> = ids.filter(|id| u64::from(*id) >= self.command.get(ENDGID)).collect();
         Ok([(ids.len() as u16).as_bytes(), ids.as_bytes()].concat())
@@ -163,11 +162,14 @@ impl Query<'_> {
     }
 
     fn independent(&self, allocated: Option<&AllocatedNamespace>) -> Vec<u8> {
-        let Some(AllocatedNamespace { namespace, group, .. }) = allocated else { return Vec::new() };
+        let Some(AllocatedNamespace { namespace, group, ana_group, .. }) = allocated else { return Vec::new() };
         let independent = Independent {
-            nsfeat: if namespace.store.is_image() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE },
+            nsfeat: if namespace.store.is_image() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE }
+                | if namespace.rotational { Independent::NSFEAT_ROTATIONAL } else { 0 },
             nmic: namespace.shared.into(),
-            nsattr: namespace.read_only.into(),
+            rescap: namespace.reservation_capabilities(self.profile.settings),
+            anagrpid: *ana_group,
+            nsattr: self.namespaces.check_writable(namespace).is_err().into(),
             endgid: namespace.endurance_group(),
             nstat: Independent::NSTAT_READY,
             rgrpid: if self.profile.has_reachability() { *group } else { 0 },
@@ -218,63 +220,5 @@ impl Query<'_> {
         let controller = controller.ok_or_else(|| refuse!(INVALID_FIELD, CNTID, "there is no controller {id}"))?;
         let sets = sets::supported(self.profile.settings).filter(|_| controller.is_io());
         Ok(sets.map(|set| 1u64 << set.kind.csi()).sum::<u64>().to_le_bytes().into())
-    }
-
-    fn controller(&self) -> Id {
-        let (profile, subsystem, snapshot) = (self.profile, self.subsystem, self.namespaces.snapshot);
-        let (settings, io, reachability) = (profile.settings, profile.is_io, profile.has_reachability());
-        let io_commands =
-            sets::supported(settings).flat_map(|set| set.io).filter(|row| io && row.needs.are_met(settings));
-        let has = |capability| io && settings.has(capability);
-        let timestamp = when(settings.has(Capability::Timestamp), Id::ONCS_TIMESTAMP);
-        fn when<T: Default>(condition: bool, value: T) -> T {
-            if condition { value } else { T::default() }
-        }
-        Id {
-            vid: settings.pci_id.0,
-            ssvid: settings.pci_id.0,
-            sn: padded(&subsystem.identity.serial, b' '),
-            mn: padded(&settings.model, b' '),
-            fr: firmware_revision(),
-            rab: BURST_SHIFT,
-            cmic: when(subsystem.controllers.len() > 1, Id::CMIC_MULTIPLE_CONTROLLERS),
-            mdts: (settings.max_transfer / PAGE).ilog2() as u8,
-            cntlid: self.controller.id(),
-            ver: VERSION,
-            oaes: Id::OAES_NAMESPACE_ATTRIBUTE
-                | when(reachability, Id::OAES_REACHABILITY)
-                | when(has(Capability::BlockStatus), Id::OAES_LBA_STATUS)
-                | when(has(Capability::Zones), Id::OAES_ZONES),
-            // An administrative controller can create namespaces in any format too.
-            ctratt: when(settings.has(Capability::MetadataFormats), Id::CTRATT_EXTENDED_FORMATS)
-                | when(has(Capability::Placement), Id::CTRATT_PLACEMENT | Id::CTRATT_ENDURANCE_GROUPS),
-            bpcap: when(io, Id::BPCAP_NO_RPMB),
-            cntrltype: if io { Id::TYPE_IO } else { Id::TYPE_ADMIN },
-            crcap: when(reachability, Id::CRCAP_SUPPORTED | when(settings.fixed_group_ids, Id::CRCAP_FIXED_GROUP_IDS)),
-            oacs: offered(profile, sets::supported(settings)).fold(0, |bits, row| bits | row.oacs),
-            acl: 3,
-            aerl: MAX_EVENT_REQUESTS as u8 - 1,
-            frmw: Id::FRMW_ONE_FIXED_SLOT,
-            lpa: Id::LPA,
-            elpe: ERROR_ENTRIES as u8 - 1,
-            avscc: profile.options.guest_control.into(),
-            wctemp: WARNING_KELVINS,
-            cctemp: CRITICAL_KELVINS,
-            tnvmcap: u128::from(snapshot.capacity).to_le_bytes(),
-            unvmcap: u128::from(snapshot.capacity - snapshot.used()).to_le_bytes(),
-            endgidmax: when(io, subsystem.endurance_groups.as_ref().map_or(0, |groups| groups.0.len() as u16)),
-            sqes: Cc::SQES << 4 | Cc::SQES,
-            cqes: Cc::CQES << 4 | Cc::CQES,
-            nn: settings.max_nsid,
-            oncs: io_commands.fold(Id::ONCS_SAVE_AND_SELECT | timestamp, |bits, row| bits | row.oncs),
-            fuses: when(has(Capability::Fused), Id::FUSES_COMPARE_AND_WRITE),
-            vwc: when(io, Id::VWC),
-            ocfs: when(io, nvm::COPY_FORMATS),
-            sgls: when(io, Id::SGLS) | when(has(Capability::MetadataFormats), Id::SGLS_METADATA),
-            subnqn: padded(&subsystem.identity.nqn, 0),
-            signature: Id::SIGNATURE,
-            control: profile.options.guest_control.into(),
-            ..Id::default()
-        }
     }
 }

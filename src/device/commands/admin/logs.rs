@@ -1,8 +1,7 @@
 //! Get Log Page (Base §5.2.12): the table of logs, and the one routine that slices them all.
 
-use super::identify::firmware_revision;
-use super::{features, offered, placement};
-use crate::device::commands::context::{AdminContext, CommandSet, Contents, KELVINS, Log, LogContext, Profile};
+use super::{features, offered, placement, power, reservations, telemetry};
+use crate::device::commands::context::{AdminContext, CommandSet, Contents, Log, LogContext, Needs, Profile};
 use crate::device::commands::sets;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
@@ -11,32 +10,49 @@ use crate::reach::Page;
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
 use crate::spec::identify::LIST_LENGTH;
-use crate::spec::logs::{Effects, Firmware, Health, effect, lid};
+use crate::spec::logs::{Effects, ErrorEntry, effect, lid};
 use crate::spec::reachability::SHORT_FORM;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, PAGE};
-use crate::topology::Capability::Placement;
+use crate::topology::Capability::*;
 use crate::util::threads::lock;
 
 const LOGS: &[Log] = &[
     Log::per_set(lid::SUPPORTED, supported),
-    Log::new(lid::ERRORS, |context| Contents::of(&context.health.errors())),
-    Log::new(lid::HEALTH, health),
-    Log::new(lid::FIRMWARE, firmware),
+    Log::new(lid::ERRORS, errors),
+    Log::of_namespace(lid::HEALTH, health),
+    Log::new(lid::FIRMWARE, |context| Contents::of(&lock(&context.subsystem.firmware).log())),
     Log { after: after_changed_namespaces, ..Log::new(lid::CHANGED_NAMESPACES, changed_namespaces) },
     Log::per_set(lid::EFFECTS, effects),
     Log::per_set(lid::FEATURE_EFFECTS, |context| Contents::of(&features::effects(context.profile, context.set.kind))),
     // No management command comes by way of the admin queue, so every entry is zero.
     Log::new(lid::MI_EFFECTS, |_| Contents::of(&[0u8; PAGE])),
-    Log::reachability(lid::GROUPS, |context| reachability(&context.events.groups, context.command)),
-    Log::reachability(lid::ASSOCIATIONS, |context| reachability(&context.events.associations, context.command)),
-    Log::new(lid::ENDURANCE_GROUP, placement::endurance).needing(Placement),
+    Log::reachability(lid::GROUPS, |context| descriptors(&context.events.groups, context.command)),
+    Log::reachability(lid::ASSOCIATIONS, |context| descriptors(&context.events.associations, context.command)),
+    Log::new(lid::ENDURANCE_GROUP, placement::endurance).needing(EnduranceGroups),
     // No endurance group ever has a critical warning, so the count of those that do is 0.
-    Log::new(lid::ENDURANCE_GROUP_EVENTS, |_| Contents::of(&0u64)).needing(Placement),
+    Log::new(lid::ENDURANCE_GROUP_EVENTS, |_| Contents::of(&0u64)).needing(EnduranceGroups),
     Log::new(lid::PLACEMENT_CONFIGURATIONS, placement::configurations).needing(Placement),
     Log::of_namespace(lid::HANDLE_USAGE, placement::handle_usage).needing(Placement),
     Log::of_namespace(lid::PLACEMENT_STATISTICS, placement::statistics).needing(Placement),
     Log::of_namespace(lid::PLACEMENT_EVENTS, placement::events).needing(Placement),
+    Log::new(lid::SELF_TEST, |context| Contents::of(&lock(&context.controller.self_tests).log()))
+        .everywhere_with(SelfTest),
+    Log { after: telemetry::after_hosts, ..Log::new(lid::HOST_TELEMETRY, telemetry::log).everywhere_with(Telemetry) },
+    Log {
+        after: telemetry::after_controllers,
+        ..Log::new(lid::CONTROLLER_TELEMETRY, telemetry::log).everywhere_with(Telemetry)
+    },
+    Log {
+        indexed: |_| true,
+        ..Log::new(lid::ANA, |context| descriptors(&context.events.ana, context.command)).everywhere_with(Ana)
+    },
+    Log::new(lid::ROTATIONAL_MEDIA, power::rotational_log).needing(Rotational),
+    Log {
+        after: |events, _, _, _| events.reservations.drop_oldest(),
+        ..Log::new(lid::RESERVATION_NOTIFICATION, reservations::log).needing(Reservations)
+    },
+    Log::new(lid::SANITIZE, |context| Contents::of(&context.subsystem.sanitize.log())).everywhere_with(Sanitize),
 ];
 
 /// The Base logs and those of `set`, as far as this kind of controller can have them.
@@ -75,9 +91,8 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
 
     // Held until the event is cleared, or a change in between would lose its notice.
     let mut events = lock(&controller.events);
-    let (features, health) = (&context.state.features, &controller.health);
     let contents =
-        (log.read)(&LogContext { command, profile, namespaces, subsystem, health, events: &events, features, set })?;
+        (log.read)(&LogContext { command, profile, namespaces, subsystem, controller, events: &events, set })?;
     let start = start(command, &contents, (log.indexed)(&profile))?;
     context.bus.deliver(command, &contents.bytes[start..], length)?;
     if let Some(count) = contents.change_count {
@@ -103,8 +118,13 @@ fn start(command: &Command, contents: &Contents, indexed: bool) -> Result<usize,
             .ok_or_else(|| refuse!(INVALID_FIELD, LPO, "index {offset} is past the log's {count} descriptors"));
     }
     ensure!(offset.is_multiple_of(4), INVALID_FIELD, LPO, "offset {offset} is not a multiple of 4");
-    ensure!(offset <= size, INVALID_FIELD, LPO, "offset {offset} is past the log's {size} bytes");
-    Ok(offset)
+    ensure!(
+        offset <= size || contents.is_endless,
+        INVALID_FIELD,
+        LPO,
+        "offset {offset} is past the log's {size} bytes"
+    );
+    Ok(offset.min(size))
 }
 
 fn supported(context: &LogContext) -> Result<Contents, Refusal> {
@@ -116,18 +136,22 @@ fn supported(context: &LogContext) -> Result<Contents, Refusal> {
     Contents::of(&entries)
 }
 
-fn health(context: &LogContext) -> Result<Contents, Refusal> {
-    Contents::of(&Health {
-        critical_warning: if context.features.temperature_warning() { enable::TEMPERATURE as u8 } else { 0 },
-        temperature: KELVINS.to_le_bytes(),
-        spare: 100,
-        spare_threshold: 10,
-        ..context.health.log()
-    })
+/// While a sanitize operation bars commands, no entry names a block.
+fn errors(context: &LogContext) -> Result<Contents, Refusal> {
+    let is_barred = context.subsystem.sanitize.check().is_err();
+    Contents::of(
+        &context.controller.health.errors().map(|entry| if is_barred { ErrorEntry { lba: 0, ..entry } } else { entry }),
+    )
 }
 
-fn firmware(_: &LogContext) -> Result<Contents, Refusal> {
-    Contents::of(&Firmware { active_slot: 1, slot1: firmware_revision(), ..Firmware::default() })
+/// A namespace's page is the same as its controller's (Base §5.2.12.1.3).
+fn health(context: &LogContext) -> Result<Contents, Refusal> {
+    if ![0, BROADCAST].contains(&context.command.nsid()) {
+        let offered = Needs(Some(NamespaceSmart)).check(context.profile.settings, INVALID_FIELD, NSID);
+        offered.map_err(|refusal| refusal.about("log 02h of one namespace"))?;
+        context.namespaces.active(context.command.nsid())?;
+    }
+    Contents::of(&context.events.gauges.complete(context.controller.health.log()))
 }
 
 fn changed_namespaces(context: &LogContext) -> Result<Contents, Refusal> {
@@ -158,7 +182,8 @@ fn effects(context: &LogContext) -> Result<Contents, Refusal> {
     Contents::of(&effects)
 }
 
-fn reachability(page: &Page, command: &Command) -> Result<Contents, Refusal> {
+/// Logs 0Ch, 1Ah and 1Bh.
+fn descriptors(page: &Page, command: &Command) -> Result<Contents, Refusal> {
     let (bytes, indexes) = page.encode(command.get(LSP) as u8 & SHORT_FORM != 0);
-    Ok(Contents { bytes, indexes, change_count: Some(page.change_count()) })
+    Ok(Contents { bytes, indexes, change_count: Some(page.change_count()), is_endless: false })
 }

@@ -1,16 +1,27 @@
 //! Admin commands. One table both dispatches them and fills in what the controller advertises;
 //! logs and features have a table each, to the same end.
 //!
-//! May use: `sets`, `context`, `control`, `queue`, `connection`, `subsystem`, `media`, `dma`, `diagnostics`,
-//! `options`, `topology`, `reach`, `spec`, `util`.
+//! May use: `sets`, `context`, `control`, `queue`, `connection`, `subsystem`, `upkeep`, `media`, `storage`, `dma`,
+//! `diagnostics`, `options`, `topology`, `reach`, `spec`, `util`.
 
 mod control;
 mod features;
+mod firmware;
+mod guard;
+mod host_memory;
 mod identify;
+mod identify_controller;
 mod logs;
 mod namespaces;
 mod placement;
+mod power;
 mod queues;
+mod reservations;
+mod sanitize;
+mod self_test;
+mod settings;
+mod telemetry;
+mod write_protection;
 
 use crate::device::commands::context::{
     AdminCommand, AdminContext, AdminState, CommandSet, EVERYWHERE, Handler, IO_CONTROLLERS, Offered, Profile,
@@ -22,7 +33,7 @@ use crate::device::options::DoorbellMode;
 use crate::device::queue::Step;
 use crate::spec::admin::*;
 use crate::spec::command::{NSID, OPCODE};
-use crate::spec::logs::effect::INVENTORY_CHANGE;
+use crate::spec::logs::effect::{CONTROLLER_CHANGE, DATA_CHANGE, INVENTORY_CHANGE};
 use crate::spec::status::{INVALID_FIELD, INVALID_OPCODE};
 use crate::spec::{Command, identify::Controller as Id};
 use crate::topology::Capability;
@@ -47,6 +58,19 @@ const COMMANDS: &[AdminCommand] = &[
     AdminCommand::new(&NAMESPACE_ATTACHMENT, namespaces::attach, EVERYWHERE)
         .with_effects(INVENTORY_CHANGE)
         .advertised(Id::OACS_NAMESPACE_MANAGEMENT),
+    AdminCommand::new(&FIRMWARE_COMMIT, firmware::commit, EVERYWHERE)
+        .with_effects(CONTROLLER_CHANGE)
+        .advertised(Id::OACS_FIRMWARE)
+        .needing(Capability::Firmware),
+    AdminCommand::new(&FIRMWARE_DOWNLOAD, firmware::download, EVERYWHERE)
+        .advertised(Id::OACS_FIRMWARE)
+        .needing(Capability::Firmware),
+    AdminCommand::new(&SELF_TEST, self_test::self_test, EVERYWHERE)
+        .advertised(Id::OACS_SELF_TEST)
+        .needing(Capability::SelfTest),
+    AdminCommand::new(&SANITIZE, sanitize::sanitize, EVERYWHERE)
+        .with_effects(DATA_CHANGE)
+        .needing(Capability::Sanitize),
     AdminCommand::new(&DIRECTIVE_SEND, placement::send_directive, IO_CONTROLLERS)
         .advertised(Id::OACS_DIRECTIVES)
         .needing(Capability::Placement),
@@ -89,17 +113,12 @@ pub fn execute(mut queues: QueueContext, state: &mut AdminState) -> Result<Step,
             no_nsid(command)?;
             run(&mut queues)
         }
-        Some(Handler::Admin(run)) => run(&mut AdminContext {
-            command,
-            profile,
-            bus: &mut queues.admin_queue.bus,
-            namespaces,
-            subsystem,
-            controller,
-            state,
-            shared_features: &connection.features,
-            io_queues: queues.io_queues,
-        }),
+        Some(Handler::Admin(run)) => {
+            let (bus, io_queues) = (&mut queues.admin_queue.bus, &*queues.io_queues);
+            let mut context =
+                AdminContext { command, profile, bus, namespaces, subsystem, controller, state, connection, io_queues };
+            guard::admit(&context).and_then(|()| run(&mut context))
+        }
         None if opcode == CONTROL_SEND.code => {
             Err(refuse!(INVALID_OPCODE, OPCODE, "control from a guest needs serve --guest-control"))
         }

@@ -5,7 +5,7 @@ use super::features::Query;
 use crate::device::commands::context::{AdminContext, Contents, LogContext};
 use crate::device::commands::sets::nvm;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
-use crate::device::media::{EnduranceGroup, Membership, SUPPORTED_EVENTS};
+use crate::device::media::{EnduranceGroup, EnduranceGroups, Membership, SUPPORTED_EVENTS};
 use crate::device::queue::Step;
 use crate::device::subsystem::{Namespaces, Snapshot, Subsystem, one_nsid};
 use crate::spec::admin::{LSI, LSP, NDT, SEL, SV};
@@ -13,7 +13,7 @@ use crate::spec::command::{NSID, PRP1};
 use crate::spec::nvm::Creation;
 use crate::spec::placement::{self, *};
 use crate::spec::status::*;
-use crate::spec::{BROADCAST, Command, Field, Kind};
+use crate::spec::{BROADCAST, Command, Field};
 use crate::topology::{NamespaceSpec, Placement};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use zerocopy::IntoBytes;
@@ -22,7 +22,8 @@ use zerocopy::IntoBytes;
 fn group<'a>(subsystem: &'a Subsystem, command: &Command, field: Field) -> Result<&'a EnduranceGroup, Refusal> {
     let (id, groups) = (command.get(field), subsystem.endurance_groups.as_ref());
     groups.and_then(|groups| groups.get(id)).ok_or_else(|| {
-        refuse!(INVALID_FIELD, field, "there is no endurance group {id}: 1 has the block namespaces, and 2 the others")
+        let last = groups.map_or(0, |groups| groups.0.len());
+        refuse!(INVALID_FIELD, field, "there is no endurance group {id}: they go from 1 to {last}")
     })
 }
 
@@ -36,10 +37,11 @@ fn placing_group<'a>(context: &LogContext<'a>) -> Result<&'a EnduranceGroup, Ref
 
 /// Log 09h.
 pub fn endurance(context: &LogContext) -> Result<Contents, Refusal> {
-    let counts = &group(context.subsystem, context.command, LSI)?.counts;
+    let EnduranceGroup { id, counts, .. } = group(context.subsystem, context.command, LSI)?;
     let read = |count: &AtomicU64| u128::from(count.load(Relaxed));
     let billions = |count| read(count).div_ceil(1_000_000_000);
     Contents::of(&placement::EnduranceGroup {
+        is_rotational: (*id == EnduranceGroups::ROTATIONAL).into(),
         spare: 100,
         spare_threshold: 10,
         units_read: billions(&counts.bytes_read),
@@ -215,15 +217,18 @@ pub fn choose_handles(
     (endgid, asked): (u16, &Creation),
 ) -> Result<Placement, Refusal> {
     let Some(groups) = &context.subsystem.endurance_groups else { return Ok(Placement::Default) };
-    let (kind, home) = (spec.kind, groups.of(spec.kind).id);
+    let (kind, home) = (spec.kind, groups.of(spec).id);
     ensure!(
         [0, home].contains(&endgid),
         INVALID_FIELD,
         PRP1,
         "a {kind} namespace goes in endurance group {home}, not {endgid}"
     );
-    if kind != Kind::Block || !groups.is_placing() {
-        return Ok(if kind == Kind::Block { Placement::Picked(0) } else { Placement::Default });
+    if groups.of(spec).handles().is_none() {
+        return Ok(Placement::Default);
+    }
+    if !groups.is_placing() {
+        return Ok(Placement::Picked(0));
     }
     let (usage, refuse) = (usage(snapshot), |why: &str| refuse!(INVALID_PLACEMENT_HANDLE_LIST, PRP1, "{why}"));
     let find = |attributes| usage.iter().position(|usage| usage.attributes == attributes).map(|handle| handle as u16);

@@ -1,17 +1,19 @@
 //! The commands that act on queues: creating and deleting them, Abort, Asynchronous Event Request
 //! and Doorbell Buffer Config.
 
-use crate::device::commands::context::QueueContext;
+use crate::device::commands::context::{Needs, QueueContext};
 use crate::device::commands::sets::IoCommands;
 use crate::device::connection::{MAX_IO_QUEUES, QUEUES};
 use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
-use crate::device::dma::Access;
+use crate::device::dma::{Access, Ring, aligned};
 use crate::device::queue::{CompletionQueueSpec, MAX_ENTRIES, Step, SubmissionQueueSpec};
 use crate::spec::admin::*;
 use crate::spec::command::{OPCODE, PRP1, PRP2};
 use crate::spec::registers::Cc;
 use crate::spec::status::*;
 use crate::spec::{Command, Field, PAGE};
+use crate::topology::Capability;
+use zerocopy::IntoBytes;
 
 pub const MAX_EVENT_REQUESTS: usize = 16;
 
@@ -22,20 +24,30 @@ fn queue_id(command: &Command, field: Field) -> Result<u16, Refusal> {
     Ok(id)
 }
 
-/// Checks that whole pages at the address in `field` can be reached, and gives the address.
-fn pages(context: &QueueContext, field: Field, bytes: usize, access: Access) -> Result<u64, Refusal> {
-    let base = context.command.get(field);
-    if !base.is_multiple_of(PAGE as u64) {
-        return Err(refuse!(PRP_OFFSET_INVALID, field, "{base:#x} is not the start of a page").check(Check::BadPrp));
-    }
-    if let Err(why) = context.admin_queue.bus.table.probe(base, bytes, access) {
-        return Err(refuse!(INVALID_FIELD, field, "{}", why.cause).check(why.check.unwrap_or(Check::DmaUnmapped)));
-    }
-    Ok(base)
+/// The address in `field`, which must be the start of a page.
+fn page(context: &QueueContext, field: Field) -> Result<u64, Refusal> {
+    aligned(context.command.get(field), context.admin_queue.bus.page, field, "the page's address")
 }
 
-/// The base and the entries of a new queue. The size of an entry, as CC has it and as it must be, is a power of two.
-fn ring(context: &QueueContext, in_cc: u8, ours: u8, access: Access) -> Result<(u64, u32), Refusal> {
+fn unreachable(why: Refusal, field: Field) -> Refusal {
+    refuse!(INVALID_FIELD, field, "{}", why.cause).check(why.check.unwrap_or(Check::DmaUnmapped))
+}
+
+/// The pages of a queue of so many bytes, from the list at PRP1. No queue has more than one page of list.
+fn scattered(context: &QueueContext, bytes: u64) -> Result<Ring, Refusal> {
+    let (bus, offered) = (&context.admin_queue.bus, Needs(Some(Capability::NoncontiguousQueues)));
+    let checked = offered.check(&context.admin_queue.connection.subsystem.settings, INVALID_FIELD, PC);
+    checked.map_err(|refusal| refusal.about("a queue that is not physically contiguous (CAP.CQR)"))?;
+    let mut pages = vec![0u64; bytes.div_ceil(bus.page as u64) as usize];
+    bus.table.read(page(context, PRP1)?, pages.as_mut_bytes()).map_err(|why| unreachable(why, PRP1))?;
+    for &address in &pages {
+        aligned(address, bus.page, PRP1, "a PRP list entry")?;
+    }
+    Ok(Ring::Scattered { pages: pages.into(), shift: bus.page.ilog2() })
+}
+
+/// The memory and the entries of a new queue. The size of an entry, as CC has it and as it must be, is a power of two.
+fn ring(context: &QueueContext, in_cc: u8, ours: u8, access: Access) -> Result<(Ring, u32), Refusal> {
     let entries = context.command.get(QSIZE) as u32 + 1;
     let fits = (2..=MAX_ENTRIES).contains(&entries);
     ensure!(fits, INVALID_QUEUE_SIZE, QSIZE, "a queue has 2 to {MAX_ENTRIES} entries, not {entries}");
@@ -45,18 +57,22 @@ fn ring(context: &QueueContext, in_cc: u8, ours: u8, access: Access) -> Result<(
         QSIZE,
         "CC gives this queue's entry size as {in_cc}, and it must be {ours}"
     );
-    ensure!(context.command.is_set(PC), INVALID_FIELD, PC, "queues must be physically contiguous (CAP.CQR)");
-    Ok((pages(context, PRP1, (entries as usize) << ours, access)?, entries))
+    let bytes = u64::from(entries) << ours;
+    let ring =
+        if context.command.is_set(PC) { Ring::Contiguous(page(context, PRP1)?) } else { scattered(context, bytes)? };
+    ring.probe(&context.admin_queue.bus.table, bytes, access).map_err(|why| unreachable(why, PRP1))?;
+    Ok((ring, entries))
 }
 
 pub fn create_cq(context: &mut QueueContext) -> Result<Step, Refusal> {
     let command = context.command;
     let (id, vector) = (queue_id(command, QID)?, command.is_set(IEN).then_some(command.get(IV) as u16));
     ensure!(!context.io_queues.has_cq(id), INVALID_QUEUE_IDENTIFIER, QID, "completion queue {id} exists already");
-    let (base, entries) = ring(context, context.cc.iocqes(), Cc::CQES, Access::Write)?;
-    let valid = vector.is_none_or(|vector| usize::from(vector) < QUEUES);
-    ensure!(valid, INVALID_INTERRUPT_VECTOR, IV, "interrupt vectors go from 0 to {MAX_IO_QUEUES}");
-    context.io_queues.add_cq(CompletionQueueSpec { id, base, entries, vector });
+    let (ring, entries) = ring(context, context.cc.iocqes(), Cc::CQES, Access::Write)?;
+    let last = context.admin_queue.connection.interrupts.msi_vectors().unwrap_or(QUEUES) - 1;
+    let valid = vector.is_none_or(|vector| usize::from(vector) <= last);
+    ensure!(valid, INVALID_INTERRUPT_VECTOR, IV, "interrupt vectors go from 0 to {last}");
+    context.io_queues.add_cq(CompletionQueueSpec { id, ring, entries, vector });
     Step::DONE
 }
 
@@ -68,8 +84,8 @@ pub fn create_sq(context: &mut QueueContext) -> Result<Step, Refusal> {
         let refusal = refuse!(COMPLETION_QUEUE_INVALID, CQID, "completion queue {cq} has not been created");
         return Err(refusal.check(Check::QueueOrder));
     }
-    let (base, entries) = ring(context, context.cc.iosqes(), Cc::SQES, Access::Read)?;
-    context.io_queues.add_sq(SubmissionQueueSpec { id, base, entries, cq });
+    let (ring, entries) = ring(context, context.cc.iosqes(), Cc::SQES, Access::Read)?;
+    context.io_queues.add_sq(SubmissionQueueSpec { id, ring, entries, cq });
     Step::DONE
 }
 
@@ -106,10 +122,13 @@ pub fn event_request(context: &mut QueueContext) -> Result<Step, Refusal> {
 }
 
 pub fn shadow_doorbells(context: &mut QueueContext) -> Result<Step, Refusal> {
-    let page = |field| {
-        pages(context, field, PAGE, Access::Write).map_err(|why| refuse!(INVALID_FIELD, field, "{}", why.cause))
+    let (bus, subsystem) = (&context.admin_queue.bus, &context.admin_queue.connection.subsystem);
+    subsystem.sanitize.check()?;
+    let writable = |field| {
+        let found = page(context, field).and_then(|page| bus.table.probe(page, PAGE, Access::Write).map(|()| page));
+        found.map_err(|why| refuse!(INVALID_FIELD, field, "{}", why.cause))
     };
-    let (values, event_indexes) = (page(PRP1)?, page(PRP2)?);
+    let (values, event_indexes) = (writable(PRP1)?, writable(PRP2)?);
     let apart = values != event_indexes;
     ensure!(apart, INVALID_FIELD, PRP2, "the shadow doorbells and the event indexes are the same page");
     context.admin_queue.use_shadow(values, event_indexes);

@@ -1,17 +1,19 @@
 //! What admin commands may touch.
 
-use super::FeatureValues;
 use super::sequences::SequenceChecks;
-use crate::device::connection::SharedFeatures;
+use super::{FeatureValues, HostMemory};
+use crate::device::connection::Connection;
 use crate::device::control::Exchanges;
 use crate::device::dma::Bus;
 use crate::device::options::Options;
 use crate::device::poller::IoQueues;
 use crate::device::queue::QueueSet;
 use crate::device::subsystem::{ControllerState, Namespaces, Subsystem};
+use crate::device::upkeep::Download;
 use crate::spec::Command;
+use crate::spec::admin::enable;
 use crate::spec::registers::Cc;
-use crate::topology::Settings;
+use crate::topology::{Capability, Settings};
 use std::sync::Arc;
 
 /// What a controller's admin commands remember from one to the next.
@@ -20,12 +22,15 @@ pub struct AdminState {
     pub features: FeatureValues,
     pub exchanges: Exchanges,
     pub sequences: SequenceChecks,
+    pub download: Download,
+    pub host_memory: HostMemory,
 }
 
 impl AdminState {
     /// A Controller Level Reset. What has been seen of the host's behaviour stays.
     pub fn reset(&mut self) {
-        *self = Self { sequences: std::mem::take(&mut self.sequences), ..Self::default() };
+        let Self { sequences, host_memory, .. } = std::mem::take(self);
+        *self = Self { sequences, host_memory: host_memory.after_reset(), ..Self::default() };
     }
 }
 
@@ -44,9 +49,24 @@ impl Profile<'_> {
     pub fn has_reachability(&self) -> bool {
         self.is_io && self.settings.reachability
     }
+
+    /// The notices that it can send, as the bits of feature 0Bh that enable them.
+    pub fn notices(&self) -> u32 {
+        let has = |capability| self.settings.has(capability);
+        let notices = [
+            (true, enable::NAMESPACE_ATTRIBUTE),
+            (has(Capability::Firmware), enable::FIRMWARE_ACTIVATION),
+            (has(Capability::Telemetry), enable::TELEMETRY),
+            (has(Capability::Ana), enable::ANA),
+            (self.is_io && has(Capability::BlockStatus), enable::LBA_STATUS),
+            (self.has_reachability(), enable::GROUPS | enable::ASSOCIATIONS),
+            (self.is_io && has(Capability::Zones), enable::ZONES),
+        ];
+        notices.into_iter().filter(|(is_offered, _)| *is_offered).map(|(_, bits)| bits).sum()
+    }
 }
 
-/// For an admin command that leaves the queues as they are. It has no registers, doorbells or interrupts.
+/// For an admin command that leaves the queues as they are. It has no registers.
 pub struct AdminContext<'a> {
     pub command: &'a Command,
     pub profile: Profile<'a>,
@@ -57,7 +77,8 @@ pub struct AdminContext<'a> {
     pub subsystem: &'a Arc<Subsystem>,
     pub controller: &'a ControllerState,
     pub state: &'a mut AdminState,
-    pub shared_features: &'a SharedFeatures,
+    /// For the features and the power state that other threads go by.
+    pub connection: &'a Connection,
     pub io_queues: &'a IoQueues,
 }
 

@@ -8,6 +8,7 @@ use crate::device::subsystem::{AllocatedNamespace, Fault, Namespace, Namespaces,
 use crate::spec::admin::Timestamp;
 use crate::spec::command::NSID;
 use crate::spec::placement::directive;
+use crate::spec::reservation::Group;
 use crate::spec::status::{INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
 use crate::spec::{Command, Field};
 use crate::topology::Failure;
@@ -73,6 +74,12 @@ impl<'a> IoContext<'a> {
     /// For telling other controllers of what the command has done to the media.
     pub fn subsystem(&self) -> &Arc<Subsystem> {
         &self.connection.subsystem
+    }
+
+    /// Whether ANA and reservations let this controller use a namespace for a command of that group.
+    pub fn check_access(&self, allocated: &AllocatedNamespace, group: Group) -> Result<(), Refusal> {
+        self.namespaces.check_path(allocated)?;
+        self.subsystem().check_reservation(&allocated.namespace, self.namespaces.controller, group)
     }
 
     pub fn timestamp(&self) -> Timestamp {

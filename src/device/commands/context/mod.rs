@@ -1,16 +1,18 @@
 //! What each sort of handler is given, which says what it may touch, and the rows of the tables
 //! that name handlers.
 //!
-//! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `storage`, `dma`, `diagnostics`, `options`,
-//! `topology`, `spec`, `util`.
+//! May use: `control`, `poller`, `queue`, `connection`, `subsystem`, `upkeep`, `storage`, `dma`, `diagnostics`,
+//! `options`, `topology`, `spec`, `util`.
 
 mod admin;
 mod features;
+mod host_memory;
 mod io;
 mod rows;
 mod sequences;
 
 pub use admin::{AdminContext, AdminState, Profile, QueueContext};
-pub use features::{BURST_SHIFT, CRITICAL_KELVINS, FeatureValues, KELVINS, WARNING_KELVINS};
+pub use features::FeatureValues;
+pub use host_memory::{HostMemory, Loan};
 pub use io::IoContext;
 pub use rows::*;

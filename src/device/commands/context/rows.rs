@@ -1,11 +1,12 @@
 //! The rows of the tables of commands, logs and command sets. One row both dispatches a thing and
 //! says how it is advertised, so the two cannot drift apart.
 
-use super::{AdminContext, FeatureValues, IoContext, Profile, QueueContext};
+use super::{AdminContext, IoContext, Profile, QueueContext};
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::Bus;
 use crate::device::queue::Step;
-use crate::device::subsystem::{Events, Health, Namespace, Namespaces, Subsystem};
+use crate::device::subsystem::{ControllerState, Events, Namespace, Namespaces, Subsystem};
+use crate::spec::reservation::Group;
 use crate::spec::{Command, Field, Kind, Op, Status};
 use crate::topology::{Capability, Settings};
 use zerocopy::{Immutable, IntoBytes};
@@ -30,9 +31,7 @@ impl Needs {
     #[inline]
     pub fn check(self, settings: &Settings, status: Status, field: Field) -> Result<(), Refusal> {
         match self.0.filter(|_| !self.are_met(settings)) {
-            Some(missing) => {
-                Err(refuse!(status, field, "it is offered only if the topology says {} = true", missing.key()))
-            }
+            Some(missing) => Err(refuse!(status, field, "it is offered only if the topology says {}", missing.line())),
             None => Ok(()),
         }
     }
@@ -57,6 +56,8 @@ pub struct IoCommand {
     pub run: IoHandler,
     /// Whether it changes the namespace's data.
     pub writes: bool,
+    /// What a reservation takes it for.
+    pub group: Group,
     /// Its bits of ONCS.
     pub oncs: u16,
     pub needs: Needs,
@@ -64,11 +65,15 @@ pub struct IoCommand {
 
 impl IoCommand {
     pub const fn reading(op: &'static Op, run: IoHandler) -> Self {
-        Self { op, run, writes: false, oncs: 0, needs: Needs(None) }
+        Self { op, run, writes: false, group: Group::Read, oncs: 0, needs: Needs(None) }
     }
 
     pub const fn writing(op: &'static Op, run: IoHandler) -> Self {
-        Self { writes: true, ..Self::reading(op, run) }
+        Self { writes: true, group: Group::Write, ..Self::reading(op, run) }
+    }
+
+    pub const fn in_group(self, group: Group) -> Self {
+        Self { group, ..self }
     }
 
     pub const fn advertised(self, oncs: u16) -> Self {
@@ -130,9 +135,8 @@ pub struct LogContext<'a> {
     pub profile: Profile<'a>,
     pub namespaces: Namespaces<'a>,
     pub subsystem: &'a Subsystem,
-    pub health: &'a Health,
+    pub controller: &'a ControllerState,
     pub events: &'a Events,
-    pub features: &'a FeatureValues,
     /// The one that the CSI selects.
     pub set: &'static CommandSet,
 }
@@ -144,6 +148,8 @@ pub struct Contents {
     /// The byte offset of each index, and the change count, in a log that has them.
     pub indexes: Vec<usize>,
     pub change_count: Option<u64>,
+    /// Whether the host may start past its end, and gets zeros there.
+    pub is_endless: bool,
 }
 
 impl Contents {
@@ -186,6 +192,11 @@ impl Log {
 
     pub const fn needing(self, capability: Capability) -> Self {
         Self { offered: IO_CONTROLLERS, needs: Needs(Some(capability)), ..self }
+    }
+
+    /// As [`Self::needing`], for a log that administrative controllers have too.
+    pub const fn everywhere_with(self, capability: Capability) -> Self {
+        Self { offered: EVERYWHERE, ..self.needing(capability) }
     }
 
     pub const fn per_set(id: u8, read: LogReader) -> Self {

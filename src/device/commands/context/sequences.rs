@@ -60,6 +60,14 @@ impl SequenceChecks {
         }
     }
 
+    /// Lets the host off what it has yet to do.
+    pub fn excuse(&mut self, controller: &ControllerState) {
+        self.readings.clear();
+        for posted in &mut lock(&controller.events).posted {
+            posted.since = None;
+        }
+    }
+
     /// When the next check will be overdue.
     pub fn deadline(&self, controller: &ControllerState) -> Option<Instant> {
         let events = lock(&controller.events);

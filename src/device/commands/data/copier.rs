@@ -43,12 +43,8 @@ impl Copier {
         cancel: &AtomicBool,
     ) -> Option<Outcome> {
         for (source, start, length) in ranges.skip(self.range as usize) {
-            if let Some((range, Failure { status, retry })) =
-                self.fail_at.filter(|(range, _)| u32::from(*range) == self.range)
-            {
-                return Some(
-                    self.fail(Refusal::new(status, format!("injected by a fault at range {range}")).retry(retry)),
-                );
+            if let Some((range, failure)) = self.fail_at.filter(|(range, _)| u32::from(*range) == self.range) {
+                return Some(self.fail(Refusal::injected(failure, format!("injected by a fault at range {range}"))));
             }
             while self.taken < length {
                 if let Err(refusal) = check_cancelled(cancel) {

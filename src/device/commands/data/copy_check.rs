@@ -13,6 +13,7 @@ use crate::device::subsystem::{AllocatedNamespace, Filters, Namespace};
 use crate::spec::command::PRP1;
 use crate::spec::nvm::{DESFMT, SourceRange};
 use crate::spec::reachability::Characteristics;
+use crate::spec::reservation::Group;
 use crate::spec::status::*;
 use crate::spec::{Kind, Status};
 
@@ -43,6 +44,8 @@ enum Stage {
     Inactive,
     Kind,
     Reach,
+    Path,
+    Reservation,
     Limits,
     Format,
     FastCopy,
@@ -66,6 +69,9 @@ pub fn check_copy<'a>(io: &IoContext, bus: &'a mut Bus, rules: &CopyRules) -> Re
     for (index, range) in SourceRange::list(list, format).enumerate() {
         if let Some(source) = checker.find_source(index, &range) {
             checker.check_reach(index, source, &range);
+            if io.namespaces.snapshot.is_guarded {
+                checker.check_access(index, source);
+            }
             total += checker.check_range(index, &Source::new(&source.namespace, format, &range));
         }
     }
@@ -160,6 +166,15 @@ impl<'a> Checker<'a> {
                 if how == Characteristics::NoFastCopy { refusal.check(Check::CopyRuledOut) } else { refusal }
             }),
             Ok(_) => {}
+        }
+    }
+
+    /// The host must be able to read the source by this controller.
+    #[inline(never)]
+    fn check_access(&mut self, index: usize, source: &AllocatedNamespace) {
+        if let Err(refusal) = self.io.check_access(source, Group::Read) {
+            let stage = if refusal.status == RESERVATION_CONFLICT { Stage::Reservation } else { Stage::Path };
+            self.note(stage, || refusal.about(format_args!("range {index}")).at(PRP1));
         }
     }
 

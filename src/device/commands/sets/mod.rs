@@ -1,9 +1,10 @@
 //! The I/O command sets, a folder each, and the dispatch of an I/O command to one of them.
 //!
-//! May use: `filters`, `data`, `context`, `queue`, `connection`, `subsystem`, `programs`, `media`, `storage`,
-//! `dma`, `diagnostics`, `topology`, `spec`, `util`.
+//! May use: `filters`, `data`, `context`, `queue`, `connection`, `subsystem`, `reservations`, `programs`, `media`,
+//! `storage`, `dma`, `diagnostics`, `topology`, `spec`, `util`.
 
 mod compute;
+mod guard;
 mod memory;
 pub mod nvm;
 mod zoned;
@@ -76,6 +77,7 @@ impl Executor for IoCommands {
         let (namespaces, command) = (connection.namespaces(snapshot), &request.command);
         let opcode = command.opcode();
         if opcode == FLUSH.code && command.nsid() == BROADCAST {
+            guard::admit_flush_of_all(connection, namespaces)?;
             return Step::after_sync(snapshot.syncers(namespaces.controller), Ok(0));
         }
         let allocated = namespaces.active(one_nsid(command)?)?;
@@ -84,6 +86,9 @@ impl Executor for IoCommands {
             return Err(refuse!(INVALID_OPCODE, OPCODE, "a {} namespace has no command {opcode:02X}h", namespace.kind));
         };
         row.needs.check(&connection.subsystem.settings, INVALID_OPCODE, OPCODE)?;
+        if snapshot.is_guarded {
+            guard::admit(connection, namespaces, allocated, row, command)?;
+        }
         if row.writes {
             if namespace.read_only && !nvm::only_hints(command) {
                 namespace.check_writable()?;
@@ -104,6 +109,9 @@ impl Executor for IoCommands {
     ) -> Result<Step, Refusal> {
         let namespaces = connection.namespaces(snapshot);
         let allocated = namespaces.active(one_nsid(&first.command)?)?;
+        if snapshot.is_guarded {
+            guard::admit_fused(connection, namespaces, allocated)?;
+        }
         if let Some(syncer) = allocated.namespace.store.syncer() {
             connection.controller.will_write(syncer);
         }

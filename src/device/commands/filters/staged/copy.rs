@@ -99,8 +99,8 @@ impl Copier {
         let mut outcome = Ok(());
         'ranges: for index in 0..self.ranges.len() {
             let Range { nsid, start, length, reader } = self.ranges[index];
-            if let Some((_, Failure { status, retry })) = self.fail_at.filter(|(at, _)| usize::from(*at) == index) {
-                outcome = Err(Refusal::new(status, format!("injected by a fault at range {index}")).retry(retry));
+            if let Some((_, failure)) = self.fail_at.filter(|(at, _)| usize::from(*at) == index) {
+                outcome = Err(Refusal::injected(failure, format!("injected by a fault at range {index}")));
                 break;
             }
             let source = find(nsid).ok_or_else(Refusal::aborted)?;

@@ -14,9 +14,9 @@ use crate::device::storage::Claiming;
 use crate::device::subsystem::{Namespace, Tally};
 use crate::spec::Command;
 use crate::spec::nvm::DTYPE;
+use crate::spec::reservation::Group;
 use crate::spec::status::INVALID_PROTECTION_INFORMATION;
 use crate::spec::zoned::PIREMAP;
-use crate::topology::Failure;
 use crate::util::threads::Work;
 
 /// Where a write goes. In a zone it has been given that place, so this is asked for after every other check.
@@ -106,10 +106,11 @@ pub(super) fn compare_and_write(
 }
 
 fn prepare_fused_write(io: &IoContext, blocks: Blocks, bus: &mut Bus) -> Result<Batch, Refusal> {
-    if let Some((_, Failure { status, retry })) = io.fail_at {
-        return Err(Refusal::new(status, "injected by a fault".into()).retry(retry));
+    if let Some((_, failure)) = io.fail_at {
+        return Err(Refusal::injected(failure, "injected by a fault".into()));
     }
-    io.namespace.check_writable()?;
+    io.check_access(io.allocated, Group::Write)?;
+    io.namespaces.check_writable(io.namespace)?;
     io.directive(DTYPE)?;
     let (protection, mut batch) =
         (Protection::of_write(io.command, io.namespace.format, blocks.first)?, Batch::default());

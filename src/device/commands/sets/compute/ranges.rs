@@ -20,6 +20,7 @@ pub fn reachable_memory<'a>(
         return Err(refuse(&format!("namespace {nsid} is a {} namespace, not a memory one", memory.namespace.kind)));
     }
     namespaces.snapshot.reach(compute, memory).map_err(|why| refuse(&why).check(Check::ProgramMemoryRuledOut))?;
+    namespaces.check_path(memory).map_err(|refusal| refusal.about(format_args!("range {number}")).at(PRP1))?;
     Ok(&memory.namespace)
 }
 

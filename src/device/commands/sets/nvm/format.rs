@@ -2,17 +2,18 @@
 
 use crate::device::commands::context::AdminContext;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
-use crate::device::media::Ledger;
+use crate::device::media::{EnduranceGroups, Ledger};
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
-use crate::device::subsystem::{Namespace, Origin, Subsystem};
+use crate::device::subsystem::{Namespace, Origin};
 use crate::spec::admin::{LBAFL, LBAFU, MSET, PI, PIL, SES};
 use crate::spec::command::{NSID, PRP1};
+use crate::spec::maintenance::Verdict;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Kind, nvm, prefix};
-use crate::topology::{BlockFormat, Capability, NamespaceSpec, Settings};
+use crate::topology::{BlockFormat, Capability, MAX_ANA_GROUPS, NamespaceSpec, Settings};
 use crate::util::threads::Work;
-use serde_json::{Value, json};
+use serde_json::json;
 use std::sync::Arc;
 
 /// Those that the subsystem offers, by index.
@@ -70,11 +71,17 @@ pub fn read_creation(context: &AdminContext, kind: Kind, data: &[u8]) -> Result<
         "the capacity of {ncap} blocks is less than the size of {nsze}"
     );
     let size = nsze.saturating_mul(format.block_size());
+    let ana_group = Some(asked.anagrpid).filter(|group| *group != 0 && context.profile.settings.has(Capability::Ana));
+    let is_known = ana_group.is_none_or(|group| group <= MAX_ANA_GROUPS);
+    ensure!(is_known, ANA_GROUP_IDENTIFIER_INVALID, PRP1, "ANA groups go from 1 to {MAX_ANA_GROUPS}");
+    let has_disks = context.profile.settings.has(Capability::Rotational);
     let spec = NamespaceSpec {
         kind,
         size: Some(size),
         block_format: Some(format),
         shared: asked.nmic & 1 != 0,
+        ana_group,
+        rotational: has_disks && asked.endgid == EnduranceGroups::ROTATIONAL,
         ..NamespaceSpec::default()
     };
     if let Some(Err(cause)) = spec.geometry().map(|geometry| geometry.check_size(size)) {
@@ -97,6 +104,9 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
     let format = chosen_format(context, (upper << 4 | command.get(LBAFL)) as usize, settings, command.is_set(MSET))?;
     for namespace in &namespaces {
         check_formattable(context, namespace, format, &namespaces)?;
+    }
+    for namespace in &namespaces {
+        context.subsystem.abort_self_tests(context.namespaces.snapshot, namespace.id, Verdict::Formatted);
     }
     // Polling threads make no claims on a store that has no clone, so they must get to see these.
     let stores: Vec<_> = namespaces.iter().map(|namespace| namespace.store.clone()).collect();
@@ -122,10 +132,10 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
             let storage_tag_mask = if stays { namespace.format.storage_tag_mask } else { format.storage_tag_mask };
             let format = BlockFormat { storage_tag_mask, ..format };
             let new = namespace.formatted(format, spec, &subsystem.settings, Claiming::Wait(cancel));
-            new.map(|new| formatted.push(new))
+            new.map(|new| formatted.push((namespace.clone(), new)))
         });
         if outcome.is_ok() || !formatted.is_empty() {
-            publish(&subsystem, what, &namespaces, formatted)?;
+            subsystem.renew(Origin::Guest, what, formatted)?;
         }
         outcome?;
         Step::after_sync(stores.iter().filter_map(|store| store.syncer()).cloned(), Ok(0))
@@ -144,7 +154,7 @@ fn check_formattable(
     let (Namespace { id, size, format: now, .. }, block, snapshot) =
         (namespace, format.block_size(), context.namespaces.snapshot);
     has_blocks(namespace)?;
-    namespace.check_writable()?;
+    context.namespaces.check_writable(namespace)?;
     if context.command.nsid() != BROADCAST {
         check_enabled(context, *now)?;
     }
@@ -189,16 +199,4 @@ pub fn check_sharing<'a>(
         }
     }
     Ok(())
-}
-
-/// Puts each new namespace in the place of the old one, unless that has been deleted or another Format NVM has taken
-/// its store.
-fn publish(subsystem: &Subsystem, what: Value, old: &[Arc<Namespace>], new: Vec<Namespace>) -> Result<(), Refusal> {
-    let published = subsystem.change(Origin::Guest, what, |draft, now| {
-        let remains =
-            |was: &Namespace| now.namespace(was.id).is_some_and(|found| Arc::ptr_eq(&found.store, &was.store));
-        draft.formatted = old.iter().zip(new).filter(|(was, _)| remains(was)).map(|(_, new)| Arc::new(new)).collect();
-        Ok::<_, Refusal>(())
-    });
-    published.map(|_| ())
 }

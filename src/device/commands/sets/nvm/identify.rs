@@ -4,13 +4,21 @@ use super::blocks::{MAX_COPY_BLOCKS, MAX_RANGE_BLOCKS};
 use super::format::{formats, has_blocks};
 use crate::device::commands::data::MAX_RANGES;
 use crate::device::diagnostics::Refusal;
-use crate::device::subsystem::Namespace;
+use crate::device::subsystem::{AllocatedNamespace, Namespace, Namespaces};
+use crate::spec::PAGE;
 use crate::spec::nvm::{self, Controller, LbaFormat, SetNamespace, VERSION};
 use crate::topology::{Capability, Settings};
 use zerocopy::IntoBytes;
 
+/// What `io_hints` recommends, in bytes. Memory and images are taken and given back in pages; memory also comes in huge
+/// pages; and a command that clears more than the last of these keeps a worker for long.
+const GRANULE: u64 = PAGE as u64;
+const BOUNDARY: u64 = 2 << 20;
+const MOST_CLEARED: u64 = 32 << 20;
+
 /// CNS 00h and 11h: of one namespace, or what all have in common.
-pub fn identify_namespace(settings: &Settings, namespace: Option<&Namespace>) -> Result<Vec<u8>, Refusal> {
+pub fn identify_namespace(namespaces: Namespaces, allocated: Option<&AllocatedNamespace>) -> Result<Vec<u8>, Refusal> {
+    let settings = &namespaces.snapshot.topology.settings;
     let mut data = nvm::Namespace { nlbaf: formats(settings).len() as u8 - 1, ..nvm::Namespace::default() };
     for (entry, format) in data.lbaf.iter_mut().zip(formats(settings)) {
         *entry = LbaFormat { metadata: format.metadata.into(), lbads: format.shift, performance: 0 };
@@ -18,7 +26,9 @@ pub fn identify_namespace(settings: &Settings, namespace: Option<&Namespace>) ->
     if settings.has(Capability::MetadataFormats) {
         (data.mc, data.dpc) = (nvm::Namespace::MC, nvm::Namespace::DPC);
     }
-    if let Some(namespace @ Namespace { format, atomics, names, .. }) = namespace {
+    if let Some(allocated @ AllocatedNamespace { namespace, ana_group, .. }) = allocated {
+        let Namespace { format, atomics, names, .. } = &**namespace;
+        let in_use = if namespaces.ana_state(allocated).hides_capacity() { 0 } else { namespace.size };
         has_blocks(namespace)?;
         let flag = |holds: bool, bit| if holds { bit } else { 0 };
         // These are 0-based, and 0 is also what says that there is no boundary. A single block cannot cross one.
@@ -28,7 +38,7 @@ pub fn identify_namespace(settings: &Settings, namespace: Option<&Namespace>) ->
         data = nvm::Namespace {
             nsze: namespace.blocks(),
             ncap: namespace.blocks(),
-            nuse: namespace.blocks(),
+            nuse: format.blocks(in_use),
             nsfeat: flag(atomics.unit.is_some(), nvm::Namespace::NSFEAT_ATOMICS)
                 | flag(namespace.reports_deallocation(settings), nvm::Namespace::NSFEAT_DEALLOCATED_ERROR),
             flbas: nvm::Namespace::flbas(format.index(), format.extended),
@@ -40,16 +50,34 @@ pub fn identify_namespace(settings: &Settings, namespace: Option<&Namespace>) ->
             nacwu: if is_fused { unit } else { 0 },
             nabsn: boundary,
             nabspf: boundary,
-            nvmcap: u128::from(namespace.size).to_le_bytes(),
+            nvmcap: u128::from(in_use).to_le_bytes(),
             mssrl: MAX_RANGE_BLOCKS,
             mcl: MAX_COPY_BLOCKS,
             msrc: (MAX_RANGES - 1) as u8,
-            nsattr: namespace.read_only.into(),
+            rescap: namespace.reservation_capabilities(settings),
+            anagrpid: *ana_group,
+            nsattr: namespaces.check_writable(namespace).is_err().into(),
             endgid: namespace.endurance_group(),
             nguid: names.nguid.unwrap_or_default(),
             eui64: names.eui64.unwrap_or_default(),
             ..data
         };
+        if settings.has(Capability::IoHints) {
+            let (granule, whole) = (blocks(Some(GRANULE)), blocks(Some(settings.max_transfer as u64)));
+            // A zone's boundary is the only one that it has.
+            let noiob = if namespace.zones().is_some() { 0 } else { format.blocks(BOUNDARY) as u16 };
+            let nsfeat = data.nsfeat | nvm::Namespace::NSFEAT_HINTS;
+            data = nvm::Namespace {
+                nsfeat,
+                noiob,
+                npwg: granule,
+                npwa: granule,
+                npdg: granule,
+                npda: granule,
+                nows: whole,
+                ..data
+            };
+        }
     }
     Ok(data.as_bytes().into())
 }
@@ -57,6 +85,10 @@ pub fn identify_namespace(settings: &Settings, namespace: Option<&Namespace>) ->
 /// CNS 05h.
 pub(super) fn set_namespace(settings: &Settings, namespace: Option<&Namespace>) -> Vec<u8> {
     let mut data = SetNamespace { tlbaag: settings.has(Capability::BlockStatus).into(), ..SetNamespace::default() };
+    if let Some(namespace) = namespace.filter(|_| settings.has(Capability::IoHints)) {
+        let granule = namespace.format.blocks(GRANULE) as u32;
+        (data.npdgl, data.npdal) = (granule, granule);
+    }
     if settings.has(Capability::MetadataFormats) {
         data.pic = SetNamespace::PIC;
         data.lbstm = namespace.map_or(0, |namespace| namespace.format.storage_tag_mask.into());
@@ -70,5 +102,9 @@ pub(super) fn set_namespace(settings: &Settings, namespace: Option<&Namespace>) 
 /// CNS 06h.
 pub(super) fn set_controller(settings: &Settings) -> Vec<u8> {
     let aocs = if settings.has(Capability::BlockStatus) { Controller::AOCS_ALLOCATED_BLOCKS } else { 0 };
-    Controller { aocs, version: VERSION, ..Controller::default() }.as_bytes().into()
+    let mut data = Controller { aocs, version: VERSION, ..Controller::default() };
+    if settings.has(Capability::IoHints) {
+        (data.wzsl, data.dmrl, data.dmrsl) = ((MOST_CLEARED / GRANULE).ilog2() as u8, 128, (MOST_CLEARED / 512) as u32);
+    }
+    data.as_bytes().into()
 }

@@ -1,13 +1,14 @@
 //! The NVM command set: block namespaces, and what zoned ones share with them.
 //!
-//! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `media`, `storage`, `dma`, `diagnostics`, `topology`,
-//! `spec`, `util`.
+//! May use: `filters`, `data`, `context`, `queue`, `subsystem`, `reservations`, `media`, `storage`, `dma`,
+//! `diagnostics`, `topology`, `spec`, `util`.
 
 pub mod blocks;
 mod format;
 mod identify;
 mod placement;
 pub mod prefetch;
+mod reservations;
 mod status;
 
 pub use blocks::{COPY_FORMATS, only_hints};
@@ -20,7 +21,13 @@ use crate::spec::admin::FORMAT_NVM;
 use crate::spec::identify::Controller as Id;
 use crate::spec::logs::{effect, lid};
 use crate::spec::nvm::*;
-use crate::topology::Capability::{BlockStatus, Placement};
+use crate::spec::reservation::Group;
+use crate::topology::Capability::{BlockStatus, Placement, Reservations};
+
+/// A command that makes its own checks of the reservation.
+const fn reserving(command: IoCommand) -> IoCommand {
+    command.in_group(Group::Other).advertised(Id::ONCS_RESERVATIONS).needing(Reservations)
+}
 
 pub static SET: CommandSet = CommandSet {
     kind: Kind::Block,
@@ -28,7 +35,7 @@ pub static SET: CommandSet = CommandSet {
     io: &[
         IoCommand::reading(&READ, blocks::read),
         IoCommand::writing(&WRITE, blocks::write),
-        IoCommand::reading(&FLUSH, blocks::flush),
+        IoCommand::reading(&FLUSH, blocks::flush).in_group(Group::Write),
         IoCommand::reading(&COMPARE, blocks::compare).advertised(oncs::COMPARE),
         IoCommand::reading(&VERIFY, blocks::verify).advertised(oncs::VERIFY),
         IoCommand::writing(&WRITE_ZEROES, blocks::write_zeroes).advertised(oncs::WRITE_ZEROES),
@@ -37,8 +44,12 @@ pub static SET: CommandSet = CommandSet {
         IoCommand::writing(&WRITE_UNCORRECTABLE, blocks::write_uncorrectable)
             .advertised(oncs::WRITE_UNCORRECTABLE)
             .needing(BlockStatus),
-        IoCommand::reading(&MANAGEMENT_RECEIVE, placement::receive).needing(Placement),
-        IoCommand::reading(&MANAGEMENT_SEND, placement::send).needing(Placement),
+        IoCommand::reading(&MANAGEMENT_RECEIVE, placement::receive).in_group(Group::Other).needing(Placement),
+        IoCommand::reading(&MANAGEMENT_SEND, placement::send).in_group(Group::Other).needing(Placement),
+        reserving(IoCommand::reading(&RESERVATION_REGISTER, reservations::register)),
+        reserving(IoCommand::reading(&RESERVATION_REPORT, reservations::report)),
+        reserving(IoCommand::reading(&RESERVATION_ACQUIRE, reservations::acquire)),
+        reserving(IoCommand::reading(&RESERVATION_RELEASE, reservations::release)),
     ],
     admin: &[
         AdminCommand::new(&FORMAT_NVM, format::format, IO_CONTROLLERS)

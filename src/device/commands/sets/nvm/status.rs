@@ -57,7 +57,7 @@ fn list(
         }
         ranges.len() <= most
     };
-    if wants_all || uncorrectable(namespace) > 0 {
+    if wants_all || namespace.uncorrectable() > 0 {
         let wanted = |mark| mark == Mark::Uncorrectable || (wants_all && mark == Mark::Written);
         namespace.media().scan(claiming, blocks, wanted, found)?;
     }
@@ -68,10 +68,6 @@ fn list(
         ranges.as_bytes(),
     ]
     .concat())
-}
-
-fn uncorrectable(namespace: &Namespace) -> u64 {
-    namespace.ledger.as_ref().map_or(0, |ledger| ledger.uncorrectable())
 }
 
 /// Names the namespaces that have such blocks, and leaves it to Get LBA Status to say which.
@@ -85,7 +81,7 @@ pub fn log(context: &LogContext) -> Result<Contents, Refusal> {
     }
     let (mut elements, mut total) = (Vec::new(), 0u64);
     for namespace in context.namespaces.attached() {
-        if let count @ 1.. = uncorrectable(namespace) {
+        if let count @ 1.. = namespace.uncorrectable() {
             let (ranges, action) = (StatusLogElement::WHOLE, action::TRACKED as u8);
             elements.push(StatusLogElement { nsid: namespace.id, ranges, action, ..StatusLogElement::default() });
             total = total.saturating_add(count);

@@ -35,8 +35,8 @@ pub static SET: CommandSet = CommandSet {
         after: report::after_changes,
         ..Log::of_namespace(LOG_CHANGED_ZONES, report::changes).needing(Capability::Zones)
     }],
-    // ZASL is 0: an append may be as long as any transfer.
-    identify_controller: |_| Vec::new(),
+    // ZASL: an append may be as long as any transfer, which 0 says too.
+    identify_controller: |settings| vec![if settings.has(Capability::IoHints) { settings.mdts() } else { 0 }],
     identify_namespace,
 };
 

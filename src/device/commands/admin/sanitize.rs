@@ -1,0 +1,37 @@
+//! The Sanitize command (Base §5.2.22). The subsystem runs the operation.
+
+use super::no_nsid;
+use crate::device::commands::context::AdminContext;
+use crate::device::diagnostics::{Refusal, ensure};
+use crate::device::queue::Step;
+use crate::spec::maintenance::{EMVS, NDAS, SANACT, sanitize::*};
+use crate::spec::reservation::Group;
+use crate::spec::status::{FIRMWARE_ACTIVATION_REQUIRES_RESET, INVALID_FIELD};
+use crate::util::threads::lock;
+
+pub fn sanitize(&mut AdminContext { command, subsystem, controller, .. }: &mut AdminContext) -> Result<Step, Refusal> {
+    no_nsid(command)?;
+    let action = command.get(SANACT);
+    if action == EXIT_FAILURE_MODE {
+        return subsystem.sanitize.exit_failure_mode().and(Step::DONE);
+    }
+    let is_known = [BLOCK_ERASE, CRYPTO_ERASE].contains(&action);
+    ensure!(
+        is_known,
+        INVALID_FIELD,
+        SANACT,
+        "action {action} is not supported; 2 is a block erase, and 4 a crypto erase"
+    );
+    subsystem.sanitize.check_start(command)?;
+    ensure!(!command.is_set(NDAS), INVALID_FIELD, NDAS, "a sanitize operation always deallocates (SANICAP.NDI)");
+    ensure!(!command.is_set(EMVS), INVALID_FIELD, EMVS, "there is no Media Verification state");
+    let is_pending = lock(&subsystem.firmware).is_pending();
+    ensure!(!is_pending, FIRMWARE_ACTIVATION_REQUIRES_RESET, SANACT, "firmware is waiting for a reset to activate it");
+    let snapshot = subsystem.snapshot();
+    for namespace in snapshot.all().map(|allocated| &allocated.namespace) {
+        subsystem.check_reservation(namespace, controller.index, Group::Write)?;
+        namespace.check_writable()?;
+    }
+    subsystem.start_sanitize(command, controller.index)?;
+    Step::DONE
+}

@@ -1,0 +1,53 @@
+//! Feature 84h, by which a host write protects a namespace for all controllers (Base §8.1.17).
+
+use super::features::Query;
+use super::guard::{block_namespace, block_namespaces};
+use crate::device::commands::context::AdminContext;
+use crate::device::diagnostics::{Refusal, ensure};
+use crate::device::queue::{Job, Step, Touches};
+use crate::device::storage::Claiming;
+use crate::device::subsystem::Namespace;
+use crate::spec::admin::WPS;
+use crate::spec::command::NSID;
+use crate::spec::status::{FEATURE_NOT_CHANGEABLE, INVALID_FIELD};
+use crate::spec::zoned::Action;
+use crate::util::threads::Work;
+
+pub fn get(query: &mut Query) -> Result<u32, Refusal> {
+    Ok(query.current(block_namespace(query.namespaces, query.command)?.is_protected()).into())
+}
+
+/// Protecting completes once the writes that had begun have ended, on any controller, and are synced.
+pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
+    context.subsystem.sanitize.check()?;
+    let (namespaces, state) = (block_namespaces(context)?, context.command.get(WPS));
+    ensure!(state <= 1, INVALID_FIELD, WPS, "the only states are 0, No Write Protect, and 1, Write Protect");
+    for Namespace { id, read_only, .. } in &namespaces {
+        ensure!(state == 1 || !read_only, FEATURE_NOT_CHANGEABLE, NSID, "the topology makes namespace {id} read_only");
+    }
+    // Each brings a clone of its store, which the polling threads have seen once the recall is answered.
+    let changeable: Vec<Namespace> = namespaces.into_iter().filter(|namespace| !namespace.read_only).cloned().collect();
+    for namespace in &changeable {
+        context.subsystem.write_protect(namespace, state == 1);
+    }
+    if state == 0 {
+        return Step::DONE;
+    }
+    for syncer in changeable.iter().filter_map(|namespace| namespace.store.syncer()) {
+        context.controller.will_write(syncer);
+    }
+    let answer = context.subsystem.recall(|_| true, changeable.iter().map(|namespace| namespace.id).collect(), None);
+    let weight = size_of_val(changeable.as_slice());
+    let wait = move |cancel: &_| answer.wait(cancel).map(|()| Step::job(settle(changeable).weighing(weight)));
+    Ok(Step::job(Job::new(Work::Sync, Touches::Nothing, wait).weighing(weight)))
+}
+
+/// Finishes their active zones, and syncs their images.
+fn settle(namespaces: Vec<Namespace>) -> Job {
+    Job::new(Work::Long, Touches::Namespaces, move |cancel| {
+        for (namespace, zones) in namespaces.iter().filter_map(|namespace| Some((namespace, namespace.zones()?))) {
+            zones.manage_all(namespace.media(), Claiming::Wait(cancel), Action::Finish)?;
+        }
+        Step::after_sync(namespaces.iter().filter_map(|namespace| namespace.store.syncer()).cloned(), Ok(0))
+    })
+}

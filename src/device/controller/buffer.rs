@@ -1,0 +1,65 @@
+//! The controller memory buffer (Base §8.2.1): memory behind BAR2, which the host can also give an address at which
+//! commands find it.
+
+use super::Controller;
+use crate::device::connection::sealed_memory;
+use crate::device::dma::{Lost, Mapping, SharedFiles};
+use crate::spec::PAGE;
+use crate::spec::registers::{CMBLOC, CMBMSC, CMBMSC_HIGH, CMBSTS, CMBSZ, cmb};
+use std::fs::File;
+use std::io;
+
+const BAR: u32 = 2;
+
+pub struct Buffer {
+    pub file: File,
+    /// At address 0.
+    mapping: Mapping,
+    /// CMBMSC, which only an NVM Subsystem Reset clears.
+    pub(super) control: u64,
+}
+
+impl Buffer {
+    pub(super) fn new(size: u64, lost: Lost) -> io::Result<Self> {
+        let file = sealed_memory("controller-memory", size)?;
+        let host = SharedFiles::new(lost).map(file.try_clone()?, size, true)?.map(|shared| (shared, 0));
+        Ok(Self {
+            file,
+            mapping: Mapping { first: 0, last: size - 1, readable: true, writable: true, host },
+            control: 0,
+        })
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.control & cmb::REGISTERS_ENABLED != 0 && self.control & cmb::SPACE_ENABLED != 0
+    }
+
+    /// Where the host has put it, unless it would end past 2^64 there.
+    fn placed(&self) -> Option<Mapping> {
+        let first = self.control & !(PAGE as u64 - 1);
+        Some(Mapping { first, last: first.checked_add(self.mapping.last)?, ..self.mapping.clone() })
+    }
+
+    pub(super) fn read_register(&self, offset: u64) -> u32 {
+        let is_shown = self.control & cmb::REGISTERS_ENABLED != 0;
+        match offset {
+            CMBLOC if is_shown => BAR | cmb::NO_RESTRICTIONS,
+            CMBSZ if is_shown => (self.mapping.last + 1) as u32 | cmb::ALL_USES,
+            CMBMSC => self.control as u32,
+            CMBMSC_HIGH => (self.control >> 32) as u32,
+            CMBSTS => (self.is_wanted() && self.placed().is_none()).into(),
+            _ => 0,
+        }
+    }
+}
+
+impl Controller {
+    /// Sets CMBMSC. When this returns, every thread goes by it.
+    pub(super) fn place_buffer(&mut self, control: u64) {
+        let Some(buffer) = &mut self.buffer else { return };
+        buffer.control = control & (!(PAGE as u64 - 1) | cmb::REGISTERS_ENABLED | cmb::SPACE_ENABLED);
+        let overlay = buffer.placed().filter(|_| buffer.is_wanted());
+        self.admin_queue.bus.table.set_overlay(overlay.clone());
+        self.io_queues.on_all(move |queues, _| queues.bus.table.set_overlay(overlay.clone()));
+    }
+}

@@ -1,0 +1,70 @@
+//! What `ctl` can make of a running subsystem that is no part of its topology, and so outlasts an `apply`: the states
+//! of ANA groups, and health.
+
+use crate::device::upkeep::Vitals;
+use crate::spec::ana::State;
+use crate::topology::{Capability, HealthChange, MAX_ANA_GROUPS, Topology};
+use std::collections::BTreeMap;
+
+#[derive(Clone)]
+pub struct Conditions {
+    /// By controller and group, those that are not optimized.
+    ana: BTreeMap<(usize, u32), State>,
+    /// By controller.
+    pub vitals: Vec<Vitals>,
+    /// The critical warnings that all controllers have.
+    pub warnings: u8,
+}
+
+impl Conditions {
+    pub(super) fn new(topology: &Topology) -> Self {
+        let vitals = Vitals::new(topology.settings.hardware.temperature_sensors);
+        Self { ana: BTreeMap::new(), vitals: vec![vitals; topology.controllers.len()], warnings: 0 }
+    }
+
+    #[inline]
+    pub fn ana_state(&self, controller: usize, group: u32) -> State {
+        self.ana.get(&(controller, group)).copied().unwrap_or_default()
+    }
+
+    /// `is_watched` says whether the controller has a client, who would see the change.
+    pub(super) fn set_ana(
+        &mut self,
+        topology: &Topology,
+        (controller, group): (usize, u32),
+        state: State,
+        is_watched: bool,
+    ) -> Result<(), String> {
+        let name = &topology.controllers[controller].name;
+        if !topology.settings.has(Capability::Ana) {
+            return Err(format!("that needs a subsystem that starts with {}", Capability::Ana.line()));
+        }
+        if !(1..=MAX_ANA_GROUPS).contains(&group) {
+            return Err(format!("there is no ANA group {group}: they go from 1 to {MAX_ANA_GROUPS}"));
+        }
+        if self.ana_state(controller, group) == State::PersistentLoss && state != State::PersistentLoss && is_watched {
+            return Err(format!(
+                "ANA group {group} is in persistent-loss on {name}, which is final while {name} has a client"
+            ));
+        }
+        match state {
+            State::Optimized => self.ana.remove(&(controller, group)),
+            _ => self.ana.insert((controller, group), state),
+        };
+        Ok(())
+    }
+
+    pub(super) fn set_health(&mut self, topology: &Topology, change: &HealthChange) -> Result<(), String> {
+        let vitals = &mut self.vitals[topology.controller(&change.controller)?];
+        let count = topology.settings.hardware.temperature_sensors;
+        for (sensor, kelvins) in change.temperatures()? {
+            if sensor > count {
+                return Err(format!("there is no sensor {sensor}: the topology's temperature_sensors is {count}"));
+            }
+            vitals.kelvins[usize::from(sensor)] = kelvins;
+        }
+        (vitals.spare, vitals.used) = (change.spare.unwrap_or(vitals.spare), change.used.unwrap_or(vitals.used));
+        self.warnings = change.warnings()?.unwrap_or(self.warnings);
+        Ok(())
+    }
+}

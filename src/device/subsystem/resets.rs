@@ -1,0 +1,93 @@
+//! What happens to all controllers at once: an NVM Subsystem Reset, a firmware activation, and the loss of power. And
+//! what one controller's reset means to the subsystem.
+
+use super::{ControllerState, Subsystem};
+use crate::device::reservations::Aftermath;
+use crate::spec::admin::Event;
+use crate::util::threads::lock;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
+
+#[derive(Default)]
+pub struct Resets {
+    /// How many NVM Subsystem Resets there have been. Each controller's thread follows it.
+    pub count: AtomicU32,
+    /// CSTS.NSSRO after the last of them.
+    pub is_reported: AtomicBool,
+    /// The firmware activations that are under way.
+    activations: AtomicU32,
+    /// Feature 1Ah, and whether it is keeping the spindle still.
+    pub controls_spinup: AtomicBool,
+    pub is_spun_down: AtomicBool,
+}
+
+/// No controller takes a command until it is dropped, which activates the slot.
+pub struct Activation {
+    subsystem: Arc<Subsystem>,
+    slot: u8,
+}
+
+impl Drop for Activation {
+    fn drop(&mut self) {
+        lock(&self.subsystem.firmware).activate(self.slot);
+        self.subsystem.resets.activations.fetch_sub(1, SeqCst);
+        self.subsystem.wake_all();
+    }
+}
+
+impl Subsystem {
+    /// CSTS.PP.
+    #[inline]
+    pub fn is_paused(&self) -> bool {
+        self.resets.activations.load(Acquire) > 0
+    }
+
+    pub fn start_activation(self: &Arc<Self>, slot: u8) -> Activation {
+        self.resets.activations.fetch_add(1, SeqCst);
+        for controller in &self.controllers {
+            lock(&controller.events).raise(Event::FIRMWARE_ACTIVATION);
+            controller.waker.wake();
+        }
+        Activation { subsystem: self.clone(), slot }
+    }
+
+    /// Starts an NVM Subsystem Reset. One that activates firmware leaves CSTS.NSSRO clear (Base Figure 42).
+    pub fn reset(&self) {
+        self.resets.is_reported.store(!lock(&self.firmware).reset(), SeqCst);
+        self.inhibit_spinup();
+        self.resets.count.fetch_add(1, SeqCst);
+        self.wake_all();
+    }
+
+    fn inhibit_spinup(&self) {
+        self.resets.is_spun_down.store(self.resets.controls_spinup.load(Relaxed), Relaxed);
+    }
+
+    /// At the end of a Controller Level Reset.
+    pub fn after_reset_of(&self, controller: &ControllerState) {
+        lock(&self.firmware).reset();
+        lock(&controller.self_tests).reset();
+        self.forget_host(controller.index);
+    }
+
+    /// For a controller whose client has gone. With the last client, the subsystem is switched off.
+    pub fn disconnect(&self, controller: &ControllerState) {
+        self.power_down(controller);
+        controller.connected.store(false, SeqCst);
+        // A client that comes meanwhile must not have its reservations taken for those of before.
+        let _switching = lock(&self.switch);
+        if !self.controllers.iter().any(|other| other.connected.load(SeqCst)) {
+            self.inhibit_spinup();
+            self.change_all_reservations(|reservation| {
+                reservation.lose_power();
+                Aftermath::default()
+            });
+        }
+    }
+
+    pub fn connect(&self, controller: &ControllerState) {
+        let _switching = lock(&self.switch);
+        controller.connected.store(true, SeqCst);
+        controller.health.power_cycles.fetch_add(1, Relaxed);
+    }
+}

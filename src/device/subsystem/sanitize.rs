@@ -1,0 +1,177 @@
+//! A sanitize operation (Base §8.1.26): it bars commands, erases every namespace on a thread of its own, and keeps
+//! log 81h.
+
+use super::{Namespace, Origin, Snapshot, Subsystem};
+use crate::device::diagnostics::{Refusal, ensure, refuse};
+use crate::device::storage::Claiming;
+use crate::spec::Command;
+use crate::spec::admin::Event;
+use crate::spec::command::OPCODE;
+use crate::spec::maintenance::{AUSE, SANACT, SanitizeLog, Verdict};
+use crate::spec::status::{INTERNAL_ERROR, SANITIZE_FAILED, SANITIZE_IN_PROGRESS};
+use crate::util::threads::{self, lock};
+use serde_json::json;
+use std::sync::atomic::{AtomicBool, Ordering::*};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+/// It takes at least so long, or no host would see it in progress.
+const LENGTH: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Sanitize {
+    /// While one is in progress, and from its failure until the host has recovered.
+    is_barring: AtomicBool,
+    /// Whether there may be user data.
+    has_data: AtomicBool,
+    last: Mutex<Option<Operation>>,
+}
+
+struct Operation {
+    command: Command,
+    started: Instant,
+    /// When it ended, and whether it succeeded.
+    ended: Option<(Instant, bool)>,
+}
+
+impl Sanitize {
+    /// For a command that is not allowed during an operation.
+    #[inline]
+    pub fn check(&self) -> Result<(), Refusal> {
+        if self.is_barring.load(Acquire) { Err(self.refusal()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn refusal(&self) -> Refusal {
+        match lock(&self.last).as_ref().and_then(|last| last.ended) {
+            Some((_, false)) => {
+                refuse!(SANITIZE_FAILED, OPCODE, "a sanitize operation has failed, and the host has not recovered")
+            }
+            _ => refuse!(SANITIZE_IN_PROGRESS, OPCODE, "the subsystem is being sanitized").retry(true),
+        }
+    }
+
+    #[inline]
+    pub fn note_data(&self) {
+        if !self.has_data.load(Relaxed) {
+            self.has_data.store(true, Relaxed);
+        }
+    }
+
+    /// The last moment at which one was in progress.
+    pub fn last_busy(&self) -> Option<Instant> {
+        lock(&self.last).as_ref().map(|last| last.ended.map_or_else(Instant::now, |(time, _)| time))
+    }
+
+    /// Whether that Sanitize command may start an operation now.
+    pub fn check_start(&self, command: &Command) -> Result<(), Refusal> {
+        self.check_command(&lock(&self.last), !command.is_set(AUSE))
+    }
+
+    /// After a failure in restricted mode, only another such operation may come.
+    fn check_command(&self, last: &Option<Operation>, is_restricted: bool) -> Result<(), Refusal> {
+        let Some(last) = last.as_ref().filter(|_| self.is_barring.load(Acquire)) else { return Ok(()) };
+        ensure!(last.ended.is_some(), SANITIZE_IN_PROGRESS, SANACT, "the subsystem is being sanitized already");
+        let cause = "the operation that failed was restricted, so only another with AUSE = 0 can recover from it";
+        ensure!(is_restricted || last.command.is_set(AUSE), SANITIZE_FAILED, AUSE, "{cause}");
+        Ok(())
+    }
+
+    pub fn exit_failure_mode(&self) -> Result<(), Refusal> {
+        let last = lock(&self.last);
+        self.check_command(&last, false)?;
+        self.is_barring.store(false, Release);
+        Ok(())
+    }
+
+    pub fn log(&self) -> SanitizeLog {
+        let last = lock(&self.last);
+        let (status, progress) = match &*last {
+            None => (SanitizeLog::NEVER, u16::MAX),
+            Some(Operation { ended: Some((_, true)), .. }) => (SanitizeLog::SANITIZED, u16::MAX),
+            Some(Operation { ended: Some(_), .. }) => (SanitizeLog::FAILED, u16::MAX),
+            Some(Operation { started, .. }) => {
+                (SanitizeLog::SANITIZING, (started.elapsed().div_duration_f32(LENGTH).min(0.99) * 65536.0) as u16)
+            }
+        };
+        let (none, erase) = (SanitizeLog::NO_ESTIMATE, LENGTH.as_secs() as u32);
+        SanitizeLog {
+            progress,
+            status: status | if self.has_data.load(Relaxed) { 0 } else { SanitizeLog::GLOBAL_DATA_ERASED },
+            dword10: last.as_ref().map_or(0, |last| last.command.0[10]),
+            estimates: [none, erase, erase, none, none, none, none],
+            ..SanitizeLog::default()
+        }
+    }
+}
+
+impl Subsystem {
+    /// Starts the operation that the command asks for. That controller hears of its end.
+    pub fn start_sanitize(self: &Arc<Self>, command: &Command, controller: usize) -> Result<(), Refusal> {
+        let mut last = lock(&self.sanitize.last);
+        self.sanitize.check_command(&last, !command.is_set(AUSE))?;
+        let subsystem = self.clone();
+        threads::spawn("sanitize".into(), move || subsystem.run_sanitize(controller)).map_err(|_| {
+            Refusal::new(INTERNAL_ERROR, "the server could not start a thread for it".into()).retry(true)
+        })?;
+        *last = Some(Operation { command: *command, started: Instant::now(), ended: None });
+        self.sanitize.is_barring.store(true, SeqCst);
+        drop(last);
+        for other in &self.controllers {
+            lock(&other.events).clear(Event::SANITIZE_COMPLETED.log());
+            lock(&other.self_tests).abort(Verdict::Sanitized);
+        }
+        Ok(())
+    }
+
+    fn run_sanitize(&self, controller: usize) {
+        // This waits until the command that starts it has barred the others.
+        let started = lock(&self.sanitize.last).as_ref().map_or_else(Instant::now, |last| last.started);
+        let (outcome, state) = (self.erase_all(), &self.controllers[controller]);
+        if let Err(refusal) = &outcome {
+            state.reporter.log(log::Level::Warn, format_args!("the sanitize operation failed: {}", refusal.cause));
+        }
+        std::thread::sleep(LENGTH.saturating_sub(started.elapsed()));
+        // Held so that a host which reads the result cannot get the event afterwards.
+        let mut events = lock(&state.events);
+        if let Some(last) = &mut *lock(&self.sanitize.last) {
+            last.ended = Some((Instant::now(), outcome.is_ok()));
+            self.sanitize.has_data.fetch_and(outcome.is_err(), Relaxed);
+            self.sanitize.is_barring.store(outcome.is_err(), SeqCst);
+        }
+        events.raise(Event::SANITIZE_COMPLETED);
+        state.waker.wake();
+    }
+
+    /// It goes on past a namespace that fails, and one that is deleted meanwhile does not count.
+    fn erase_all(&self) -> Result<(), Refusal> {
+        let (never, nsids) = (AtomicBool::new(false), (1..=self.settings.max_nsid).collect());
+        self.recall(|_| true, nsids, Some((SANITIZE_IN_PROGRESS, "a sanitize operation has started"))).wait(&never)?;
+        // No command can touch a store now, so no polling thread need know of ours.
+        let (snapshot, mut outcome, mut renewed) = (self.snapshot(), Ok(()), Vec::new());
+        for old in snapshot.all().map(|allocated| &allocated.namespace) {
+            let erased = self.erase(old, &snapshot, Claiming::Wait(&never));
+            let erased = erased.map(|new| renewed.extend(new.map(|new| (old.clone(), new))));
+            let synced = erased.and_then(|()| Ok(old.store.syncer().map_or(Ok(()), |syncer| syncer.sync())?));
+            if self.snapshot().has(old.id, old.uuid) {
+                outcome = outcome.and(synced.map_err(|refusal| refusal.about(format_args!("namespace {}", old.id))));
+            }
+        }
+        outcome.and(self.renew(Origin::Guest, json!({"verb": "sanitize"}), renewed).map_err(Refusal::from))
+    }
+
+    /// Gives the namespace that is to take its place, if there must be one.
+    fn erase(
+        &self,
+        namespace: &Namespace,
+        snapshot: &Snapshot,
+        claiming: Claiming,
+    ) -> Result<Option<Namespace>, Refusal> {
+        namespace.check_writable()?;
+        if !namespace.kind.has_blocks() {
+            return Ok(namespace.store.zero(claiming, 0, namespace.size).map(|()| None)?);
+        }
+        let spec = &snapshot.topology.namespaces[&namespace.id];
+        namespace.formatted(namespace.format, spec, &self.settings, claiming).map(Some)
+    }
+}

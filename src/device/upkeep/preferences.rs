@@ -1,0 +1,42 @@
+//! The values of the features that can be saved. A controller has a saved set, and starts from it after a reset.
+
+use super::{Gauges, SENSORS};
+use crate::spec::Command;
+use crate::spec::power::Transitions;
+use std::collections::BTreeMap;
+
+/// The arbitration burst that we recommend, as a power of two.
+pub const BURST_SHIFT: u8 = 4;
+
+#[derive(Clone)]
+pub struct Preferences {
+    pub arbitration: u32,
+    /// For each sensor, over and under.
+    pub thresholds: [[u16; 2]; SENSORS],
+    /// By NSID: the UUID of the namespace that it was set for, and the command that set it.
+    pub recovery: BTreeMap<u32, ([u8; 16], Command)>,
+    pub write_cache: bool,
+    /// The command that last set it.
+    pub coalescing: Command,
+    pub atomicity: u32,
+    pub events: u32,
+    /// Whether power states change by themselves, and how.
+    pub is_autonomous: bool,
+    pub transitions: Transitions,
+}
+
+impl Default for Preferences {
+    fn default() -> Self {
+        Self {
+            arbitration: BURST_SHIFT.into(),
+            thresholds: Gauges::THRESHOLDS,
+            recovery: BTreeMap::new(),
+            write_cache: true,
+            coalescing: Command::default(),
+            atomicity: 0,
+            events: 0,
+            is_autonomous: false,
+            transitions: Transitions::default(),
+        }
+    }
+}
