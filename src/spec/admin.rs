@@ -1,6 +1,7 @@
 //! Admin commands: their opcodes and fields, feature identifiers, and asynchronous events.
 
 use super::command::{fields, ops};
+use super::host_memory::{HMDLA, HMDLEC, HSIZE};
 use super::layout;
 use super::logs::warning;
 use super::maintenance::{AUSE, CA, FS, NDAS, OFST, SANACT, STC};
@@ -92,7 +93,7 @@ ops! {
     CREATE_CQ = 0x05, "create-cq", [QID, QSIZE, PC, IEN, IV];
     IDENTIFY = 0x06, "identify", [CNS, CNTID, CSI];
     ABORT = 0x08, "abort", [SQID, ABORT_CID];
-    SET_FEATURES = 0x09, "set-features", [FID, SV, VALUE];
+    SET_FEATURES = 0x09, "set-features", [FID, SV, VALUE], [HSIZE, HMDLA, HMDLEC];
     GET_FEATURES = 0x0a, "get-features", [FID, SEL, VALUE];
     EVENT_REQUEST = 0x0c, "event-request", [];
     NAMESPACE_MANAGEMENT = 0x0d, "namespace-management", [SELECT, CSI];

@@ -34,6 +34,7 @@ pub mod sanitize {
     pub const EXIT_FAILURE_MODE: u64 = 1;
     pub const BLOCK_ERASE: u64 = 2;
     pub const CRYPTO_ERASE: u64 = 4;
+    pub const EXIT_MEDIA_VERIFICATION: u64 = 5;
 }
 
 /// Values of STC.

@@ -56,6 +56,23 @@ fn each_mistake_is_refused_with_file_line_and_cause() {
         ("[subsystem];max_transfer = '12K'", 6, "power of two"),
         ("[subsystem];capacity = 100", 6, "capacity"),
         ("[[fault]];drop = true;controller = 'c9'", 7, "c9"),
+        ("[subsystem];firmware_slots = 8", 6, "1 to 7"),
+        ("[subsystem];retry_delays = ['150ms']", 6, "multiple of 100ms"),
+        ("[subsystem];retry_delays = [1, 2, 3, 4]", 6, "at most three"),
+        ("[subsystem];host_memory_buffer = '1GiB'", 6, "128 MiB"),
+        ("[subsystem];controller_memory_buffer = '3MiB'", 6, "power of two"),
+        ("[subsystem];max_page_size = '128KiB'", 6, "64 KiB"),
+        ("[subsystem];temperature_sensors = 9", 6, "0 to 8"),
+        ("ana_group = 129", 5, "128"),
+        ("ana_group = 2;[subsystem];ana = false", 2, "ana = true"),
+        ("rotational = true;[subsystem];power_states = false", 7, "power_states"),
+        ("rotational = true;placement_handles = 2", 6, "rotational"),
+        ("kind = 'memory';rotational = true", 6, "no rotational"),
+        ("[[fault]];status = 6;retry_delay = 1", 7, "retry_delays"),
+        ("[subsystem];retry_delays = [1];[[fault]];status = 0x4006;retry_delay = 1", 9, "Do Not Retry"),
+        ("[[fault]];opcode = 'read';cns = 1;drop = true", 7, "identify only"),
+        ("[[fault]];opcode = 'read';patch = '0=00'", 7, "patch goes with"),
+        ("[[fault]];cns = 1;patch = '0=0'", 7, "hexadecimal"),
     ] {
         let (status, out, errors) = run(folder(format!("{START}{}\n", text.replace(';', "\n"))), "show t.toml");
         let named = errors.contains(&format!("t.toml:{line}: ")) && errors.contains(cause);

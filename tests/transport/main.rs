@@ -4,12 +4,16 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod controller_memory;
 mod doorbells;
 mod halts;
+mod host_memory;
 mod interrupts;
 mod isolation;
 mod mappings;
 mod modes;
+mod msi;
+mod pages;
 mod pci;
 mod pointers;
 mod polling;
@@ -17,4 +21,5 @@ mod protocol;
 mod queues;
 mod registers;
 mod serve;
+mod subsystem_reset;
 mod support;

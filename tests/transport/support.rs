@@ -25,6 +25,15 @@ pub fn start(topology: &str, flags: &[&str]) -> (Server, Host) {
     (server, host)
 }
 
+/// [`RAM`], with these lines under `[subsystem]`.
+pub fn ram_with(keys: &str) -> String {
+    format!("[subsystem]\n{keys}\n{RAM}")
+}
+
+pub fn cap(client: &mut Client) -> u64 {
+    u64_at(&client.try_read(BAR0, 0, 8).unwrap(), 0)
+}
+
 pub fn flush() -> Cmd {
     cmd(0x00, 1)
 }
@@ -111,6 +120,7 @@ pub struct Irq {
 
 impl Irq {
     pub const INTX: u32 = 0;
+    pub const MSI: u32 = 1;
     pub const MSIX: u32 = 2;
 
     pub fn attach(client: &mut Client, index: u32, vector: u32) -> Self {

@@ -14,7 +14,11 @@ impl Controller {
     /// Runs the admin commands that have come, and posts events. Says whether anything happened.
     pub fn poll(&mut self) -> bool {
         self.follow_subsystem_reset();
-        self.admin_queue.answer_recalls();
+        let has_recalls = self.admin_queue.has_recalls();
+        self.follow_sanitize();
+        if has_recalls {
+            self.admin_queue.answer_recalls();
+        }
         let (now, mut progress) = (Instant::now(), false);
         self.connection.doorbells.admin_seen.store(self.connection.doorbells.admin(), Relaxed);
         if self.admin_queue.takes_commands()

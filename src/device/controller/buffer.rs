@@ -6,8 +6,11 @@ use crate::device::connection::sealed_memory;
 use crate::device::dma::{Lost, Mapping, SharedFiles};
 use crate::spec::PAGE;
 use crate::spec::registers::{CMBLOC, CMBMSC, CMBMSC_HIGH, CMBSTS, CMBSZ, cmb};
+use rustix::fs::{FallocateFlags, fallocate};
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
+use std::sync::atomic::Ordering::SeqCst;
 
 const BAR: u32 = 2;
 
@@ -17,16 +20,19 @@ pub struct Buffer {
     mapping: Mapping,
     /// CMBMSC, which only an NVM Subsystem Reset clears.
     pub(super) control: u64,
+    /// How many sanitize operations it has followed.
+    erasures: u32,
 }
 
 impl Buffer {
-    pub(super) fn new(size: u64, lost: Lost) -> io::Result<Self> {
+    pub(super) fn new(size: u64, lost: Lost, erasures: u32) -> io::Result<Self> {
         let file = sealed_memory("controller-memory", size)?;
         let host = SharedFiles::new(lost).map(file.try_clone()?, size, true)?.map(|shared| (shared, 0));
         Ok(Self {
             file,
             mapping: Mapping { first: 0, last: size - 1, readable: true, writable: true, host },
             control: 0,
+            erasures,
         })
     }
 
@@ -54,6 +60,24 @@ impl Buffer {
 }
 
 impl Controller {
+    /// After a sanitize operation has begun: clears all of the buffer but the queues in it.
+    pub(super) fn follow_sanitize(&mut self) {
+        let count = self.connection.subsystem.sanitize.erasures.load(SeqCst);
+        let Some(buffer) = self.buffer.as_mut().filter(|buffer| buffer.erasures != count) else { return };
+        let base = buffer.placed().filter(|_| buffer.is_wanted()).map(|mapping| mapping.first);
+        let mut pages = self.io_queues.on_all(|queues, _| queues.ring_pages()).concat();
+        pages.extend(self.admin_queue.ring_pages());
+        let size = buffer.mapping.last + 1;
+        let offset = |page: u64| page.checked_sub(base?).filter(|offset| *offset < size);
+        let mut start = 0;
+        for end in pages.into_iter().filter_map(offset).chain([size]).collect::<BTreeSet<_>>() {
+            // It cannot fail on a file in memory, other than for a length of 0.
+            let _ = fallocate(&buffer.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, start, end - start);
+            start = end + PAGE as u64;
+        }
+        buffer.erasures = count;
+    }
+
     /// Sets CMBMSC. When this returns, every thread goes by it.
     pub(super) fn place_buffer(&mut self, control: u64) {
         let Some(buffer) = &mut self.buffer else { return };

@@ -56,8 +56,9 @@ impl Controller {
     pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
         let connection = Arc::new(Connection::new(subsystem, index, options)?);
         let Connection { subsystem, controller: state, run_state, .. } = &*connection;
-        let size = subsystem.settings.hardware.controller_memory;
-        let buffer = (size > 0).then(|| Buffer::new(size, run_state.memory_lost.clone())).transpose()?;
+        let (size, erasures) =
+            (subsystem.settings.hardware.controller_memory, subsystem.sanitize.erasures.load(SeqCst));
+        let buffer = (size > 0).then(|| Buffer::new(size, run_state.memory_lost.clone(), erasures)).transpose()?;
         subsystem.connect(state);
         lock(&state.events).reset();
         Ok(Self {

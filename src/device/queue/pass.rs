@@ -63,7 +63,9 @@ impl QueueSet {
             }
         }
         self.refresh();
-        self.answer_recalls();
+        if self.has_recalls() {
+            self.answer_recalls();
+        }
         self.look_for_trouble(now);
     }
 

@@ -8,16 +8,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 impl QueueSet {
-    /// Takes up the recalls that have come, and lets go of those whose commands have ended.
     #[inline]
-    pub fn answer_recalls(&mut self) {
-        if self.mailbox.has_any() || !self.pending.answered.is_empty() {
-            self.open_mailbox();
-        }
+    pub fn has_recalls(&self) -> bool {
+        self.mailbox.has_any() || !self.pending.answered.is_empty()
     }
 
+    /// Takes up the recalls that have come, and lets go of those whose commands have ended.
     #[cold]
-    fn open_mailbox(&mut self) {
+    pub fn answer_recalls(&mut self) {
         let recalls = self.mailbox.take();
         for recall in &recalls {
             self.recall(recall);
@@ -36,7 +34,7 @@ impl QueueSet {
             let Some((request, wait)) = self.pending.commands.get_mut(key) else { continue };
             let uses_one = is_meant(request.command.nsid())
                 || matches!(wait, Wait::Running(running) if running.needs.iter().any(|need| is_meant(need.nsid)));
-            if !uses_one || !recall.picks(request.is_admin(), &request.command) {
+            if !uses_one || !recall.picks(request.is_admin(), matches!(wait, Wait::Running(_)), &request.command) {
                 continue;
             }
             match (wait, recall.refusal()) {

@@ -11,8 +11,8 @@ use crate::device::connection::{Connection, Doorbell, Halt, QUEUES};
 use crate::device::diagnostics::{Check, Refusal};
 use crate::device::dma::Bus;
 use crate::device::subsystem::{Mailbox, Snapshot};
-use crate::spec::Command;
 use crate::spec::status::ABORTED_BY_SQ_DELETION;
+use crate::spec::{Command, PAGE};
 use crate::util::threads::Waker;
 use std::sync::Arc;
 use std::time::Instant;
@@ -204,6 +204,13 @@ impl QueueSet {
         if self.connection.subsystem.refresh(&mut self.snapshot) {
             self.stop_work_on_lost_namespaces();
         }
+    }
+
+    /// The address of each 4 KiB that its queues take.
+    pub fn ring_pages(&self) -> Vec<u64> {
+        let sqs = self.sqs.iter().flatten().map(|sq| (&sq.spec.ring, 64 * u64::from(sq.spec.entries)));
+        let cqs = self.cqs.iter().flatten().map(|cq| (&cq.spec.ring, 16 * u64::from(cq.spec.entries)));
+        sqs.chain(cqs).flat_map(|(ring, bytes)| (0..bytes).step_by(PAGE).map(|offset| ring.locate(offset).0)).collect()
     }
 
     pub fn has_queues(&self) -> bool {

@@ -16,7 +16,7 @@ impl Reservation {
         controller_of: impl Fn(Host) -> Option<u16>,
     ) -> Result<Vec<u8>, Refusal> {
         // A host with no identifier may have either, unless the short one would cut off another's.
-        let cut_off = self.registrants.iter().map(|(host, _)| *host).filter(|_| !extended);
+        let cut_off = self.registrants.iter().map(|(host, _)| *host).filter(|_| !extended && asker.id() == [0; 16]);
         if let Some(host) = cut_off.chain([asker]).find(|host| host.differs_in_width(extended)) {
             let (bits, eds) = if extended { (64, 0) } else { (128, 1) };
             // Linux asks again with the other, but only if the status is without Do Not Retry.

@@ -147,7 +147,10 @@ impl Reservation {
         let others = preempted.iter().filter(|other| **other != host);
         let mut notices: Vec<_> = others.map(|other| (*other, Notice::RegistrationPreempted)).collect();
         if let Some(new) = new {
-            preempted.extend(self.held.replace((new, host)).map(|(_, holder)| holder).filter(|holder| *holder == host));
+            if !is_shared && self.is_holder(host) {
+                preempted.push(host);
+            }
+            self.held = Some((new, host));
             if old != Some(new) {
                 notices.extend(self.tell_others(host, Notice::ReservationReleased).notices);
             }

@@ -25,14 +25,12 @@ pub struct Recall {
 }
 
 impl Recall {
-    /// Whether it is about such a command, given that it uses one of the namespaces. A Reservation Acquire is spared,
-    /// as it may be waiting for a recall of its own.
-    pub fn picks(&self, is_admin: bool, command: &Command) -> bool {
-        let opcode = command.opcode();
-        if is_admin {
-            [FORMAT_NVM.code, GET_LBA_STATUS.code].contains(&opcode)
-        } else {
-            opcode != RESERVATION_ACQUIRE.code
+    /// Whether it is about such a command, given that it uses one of the namespaces. A Reservation Acquire that is
+    /// running is spared, as it has done its work and is waiting for a recall of its own.
+    pub fn picks(&self, is_admin: bool, is_running: bool, command: &Command) -> bool {
+        match command.opcode() {
+            opcode if is_admin => [FORMAT_NVM.code, GET_LBA_STATUS.code].contains(&opcode),
+            opcode => opcode != RESERVATION_ACQUIRE.code || !is_running,
         }
     }
 

@@ -11,7 +11,7 @@ use crate::spec::maintenance::{AUSE, SANACT, SanitizeLog, Verdict};
 use crate::spec::status::{INTERNAL_ERROR, SANITIZE_FAILED, SANITIZE_IN_PROGRESS};
 use crate::util::threads::{self, lock};
 use serde_json::json;
-use std::sync::atomic::{AtomicBool, Ordering::*};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -24,6 +24,8 @@ pub struct Sanitize {
     is_barring: AtomicBool,
     /// Whether there may be user data.
     has_data: AtomicBool,
+    /// How many operations have got as far as erasing. Each controller's thread follows it, to clear its memory buffer.
+    pub erasures: AtomicU32,
     last: Mutex<Option<Operation>>,
 }
 
@@ -94,10 +96,11 @@ impl Sanitize {
                 (SanitizeLog::SANITIZING, (started.elapsed().div_duration_f32(LENGTH).min(0.99) * 65536.0) as u16)
             }
         };
+        let is_blank = !self.has_data.load(Relaxed) && status != SanitizeLog::SANITIZING;
         let (none, erase) = (SanitizeLog::NO_ESTIMATE, LENGTH.as_secs() as u32);
         SanitizeLog {
             progress,
-            status: status | if self.has_data.load(Relaxed) { 0 } else { SanitizeLog::GLOBAL_DATA_ERASED },
+            status: status | if is_blank { SanitizeLog::GLOBAL_DATA_ERASED } else { 0 },
             dword10: last.as_ref().map_or(0, |last| last.command.0[10]),
             estimates: [none, erase, erase, none, none, none, none],
             ..SanitizeLog::default()
@@ -136,7 +139,7 @@ impl Subsystem {
         let mut events = lock(&state.events);
         if let Some(last) = &mut *lock(&self.sanitize.last) {
             last.ended = Some((Instant::now(), outcome.is_ok()));
-            self.sanitize.has_data.fetch_and(outcome.is_err(), Relaxed);
+            self.sanitize.has_data.fetch_or(outcome.is_err(), SeqCst);
             self.sanitize.is_barring.store(outcome.is_err(), SeqCst);
         }
         events.raise(Event::SANITIZE_COMPLETED);
@@ -147,6 +150,10 @@ impl Subsystem {
     fn erase_all(&self) -> Result<(), Refusal> {
         let (never, nsids) = (AtomicBool::new(false), (1..=self.settings.max_nsid).collect());
         self.recall(|_| true, nsids, Some((SANITIZE_IN_PROGRESS, "a sanitize operation has started"))).wait(&never)?;
+        // An image that is added from here on is not erased, and counts as data.
+        self.sanitize.has_data.store(false, SeqCst);
+        self.sanitize.erasures.fetch_add(1, SeqCst);
+        self.recall(|_| true, Vec::new(), None).wait(&never)?;
         // No command can touch a store now, so no polling thread need know of ours.
         let (snapshot, mut outcome, mut renewed) = (self.snapshot(), Ok(()), Vec::new());
         for old in snapshot.all().map(|allocated| &allocated.namespace) {
@@ -167,7 +174,10 @@ impl Subsystem {
         snapshot: &Snapshot,
         claiming: Claiming,
     ) -> Result<Option<Namespace>, Refusal> {
-        namespace.check_writable()?;
+        // A host's write protection that came at the very moment of the command came too late.
+        if namespace.read_only {
+            namespace.check_writable()?;
+        }
         if !namespace.kind.has_blocks() {
             return Ok(namespace.store.zero(claiming, 0, namespace.size).map(|()| None)?);
         }

@@ -52,9 +52,9 @@ pub fn sources(format: u8, nsid: u32, count: u32) -> Vec<u8> {
     range.repeat(2)
 }
 
-/// Those for the plain subsystem, and those for the one with every format.
-pub static SAMPLES: LazyLock<[Vec<Sample>; 2]> = LazyLock::new(|| {
-    [add_samples, super::formats::add_samples].map(|add_samples| {
+/// Those for the plain subsystem, for the one with every format, and for the one with everything.
+pub static SAMPLES: LazyLock<[Vec<Sample>; 3]> = LazyLock::new(|| {
+    [add_samples, super::formats::add_samples, super::hardware::add_samples].map(|add_samples| {
         let mut all = Vec::new();
         // The values are those of the opcode's fields, in their order, and then of its rare ones.
         add_samples(&mut |op, nsid, values, data| {

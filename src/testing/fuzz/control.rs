@@ -1,6 +1,6 @@
 //! Control requests, one on each line, to one subsystem.
 
-use super::{formats, guest};
+use super::{guest, hardware};
 use crate::device::control::answer;
 use crate::device::subsystem::{Origin, Subsystem};
 use serde_json::{Value, json};
@@ -40,6 +40,15 @@ pub const REQUESTS: &[&str] = &[
     r#"{"verb":"create","nsid":12,"group":1,"size":"16KiB","protection":"type3","guard":32,"nguid":"auto"}"#,
     r#"{"verb":"create","nsid":7,"group":1,"size":"16KiB","kind":"zoned","zone_size":4096,"max_open_zones":1}"#,
     r#"{"verb":"delete","nsid":10}"#,
+    r#"{"verb":"ana","controller":"a","group":1,"state":"inaccessible"}"#,
+    r#"{"verb":"ana","controller":"a","group":2,"state":"persistent-loss"}"#,
+    r#"{"verb":"fault-add","opcode":"copy","change":"ana a 1 change"}"#,
+    r#"{"verb":"health","controller":"a","temperature":"80C","sensors":["2=400"],"spare":3,"used":120}"#,
+    r#"{"verb":"health","controller":"b","warnings":["read-only","backup"],"internal_error":true}"#,
+    r#"{"verb":"fault-add","status":33,"retry_delay":2}"#,
+    r#"{"verb":"fault-add","cns":0,"patch":"0=ff,4095=0102"}"#,
+    r#"{"verb":"fault-add","feature":13,"status":2}"#,
+    r#"{"verb":"create","nsid":7,"group":1,"size":"16KiB","rotational":true,"ana_group":128}"#,
 ];
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -49,7 +58,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn run(data: &[u8]) -> usize {
-    let subsystem = Subsystem::new(formats::topology(), b"fuzz", 1, None).unwrap();
+    let subsystem = Subsystem::new(hardware::topology(), b"fuzz", 1, None).unwrap();
     let ask = |request: &[u8]| {
         // Only `apply` can name a file, and only from the host.
         let parsed = serde_json::from_slice::<Value>(request).unwrap_or_default();

@@ -2,9 +2,9 @@
 
 use super::commands::*;
 use super::control::REQUESTS;
-use super::formats;
 use super::guest::{self, CANARY, Memory};
 use super::input::Input;
+use super::{formats, hardware};
 use crate::device::commands::IoCommands;
 use crate::device::connection::Doorbell;
 use crate::device::control;
@@ -23,12 +23,14 @@ use rustix::event::{EventfdFlags, eventfd};
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use vfio_bindings::bindings::vfio::*;
 use zerocopy::IntoBytes;
 
 const STEP: usize = 16;
 const MAX_STEPS: usize = 96;
+/// Of step.
+const KINDS: u8 = 51;
 /// With the admin queue.
 const PAIRS: u16 = 4;
 
@@ -196,7 +198,7 @@ impl Driver {
     }
 
     fn set_irqs(&mut self, input: &mut Input) {
-        let index = input.pick(&[VFIO_PCI_MSIX_IRQ_INDEX, VFIO_PCI_INTX_IRQ_INDEX]);
+        let index = input.pick(&[VFIO_PCI_MSIX_IRQ_INDEX, VFIO_PCI_INTX_IRQ_INDEX, VFIO_PCI_MSI_IRQ_INDEX]);
         let action = input.pick(&[VFIO_IRQ_SET_ACTION_TRIGGER, VFIO_IRQ_SET_ACTION_MASK, VFIO_IRQ_SET_ACTION_UNMASK]);
         let data = input.pick(&[VFIO_IRQ_SET_DATA_EVENTFD, VFIO_IRQ_SET_DATA_NONE]);
         let request = SetIrqs { argsz: 20, flags: action | data, index, start: input.below(4) as u32, count: 1 };
@@ -206,14 +208,17 @@ impl Driver {
 
     fn step(&mut self, input: &mut Input) {
         let queue = |input: &mut Input| 1 + input.below(usize::from(PAIRS) - 1) as u16;
-        match input.below(48) {
+        match input.below(KINDS.into()) {
             ..24 => self.command(1, true, input),
             24..28 => self.command(queue(input), true, input),
             28..32 => self.command(queue(input), false, input),
             32 => self.reap(input.below(PAIRS.into()) as u16),
             33 => self.create_pair(queue(input), queue(input)),
             34 => self.ring(Doorbell(input.number() as usize % (PAGE / 4)), input.number() as u32),
-            35 => self.write(input.pick(&[CC, INTMS, INTMC, AQA, ASQ, ACQ_HIGH, NSSR, CSTS]), input.number() as u32),
+            35 => self.write(
+                input.pick(&[CC, INTMS, INTMC, AQA, ASQ, ACQ_HIGH, NSSR, CSTS, CMBMSC, CMBMSC_HIGH]),
+                input.number() as u32,
+            ),
             36 => {
                 let cc = self.session.function.controller.read_register(CC);
                 self.write(CC, cc ^ 1 << input.below(24));
@@ -254,7 +259,14 @@ impl Driver {
                 );
             }
             46 => self.ask(input.pick(REQUESTS)),
-            _ => self.fused_pair(input),
+            47 => self.fused_pair(input),
+            48 => self.write(NSSR, NSSR_MAGIC),
+            49 => {
+                let control = address(input) & !0xfff | input.pick(&[3, 3, 1, 2]);
+                self.session.function.write_bar(CMBMSC, control.as_bytes());
+            }
+            // MSI, with any number of vectors.
+            _ => self.session.function.write_config(0xa2, &[input.byte() ^ 1]),
         }
     }
 
@@ -262,6 +274,10 @@ impl Driver {
     fn assert_recovers(&mut self) {
         self.session.function.reset();
         self.ask(r#"{"verb":"fault-clear"}"#);
+        self.session.function.write_bar(CMBMSC, &[0; 8]);
+        while self.session.function.controller.connection.subsystem.is_paused() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
         self.unmap(MAIN, MAIN_PAGES);
         self.memory.fill(MAIN_FILE, 0);
         assert!(self.map(MAIN, MAIN_FILE, DmaMap::READ | DmaMap::WRITE));
@@ -275,14 +291,17 @@ impl Driver {
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let step = |bytes: &[u8]| prefix::<[u8; STEP]>(bytes);
-    let [plain, formats] = SAMPLES.each_ref().map(|samples| samples.len() as u8);
-    let (plain, formats): (Vec<u8>, Vec<u8>) = ((0..plain).collect(), (plain..plain + formats).collect());
+    let mut numbers = 0..=u8::MAX;
+    let [plain, formats, everything] =
+        SAMPLES.each_ref().map(|samples| Vec::from_iter(numbers.by_ref().take(samples.len())));
+    assert!(!numbers.is_empty(), "one byte cannot pick among so many samples");
     let mut seeds = Vec::new();
     let groups = plain.rchunks(18).map(|group| (0, group.to_vec()));
     let groups = groups.chain(formats[1..].chunks(18).map(|group| (1, [&formats[..1], group].concat())));
-    for (number, (has_formats, group)) in (0..).zip(groups) {
+    let groups = groups.chain(everything.chunks(15).map(|group| (2, group.to_vec())));
+    for (number, (topology, group)) in (0..).zip(groups) {
         for pointers in [0, 3] {
-            let options = step(&[number + pointers, number, pointers, number, has_formats, number, number]);
+            let options = step(&[number + pointers, number, pointers, number, topology, number, number]);
             let commands = group.iter().map(|sample| step(&[0, *sample, pointers]));
             seeds.push([options].into_iter().chain(commands).flatten().collect());
         }
@@ -290,9 +309,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
     // Compare and Write, of blocks that are there and of ones that are not.
     let fused = step(&[47, formats[3], 0, 0, 0, 0, formats[1]]);
     seeds.push([step(&[0, 0, 0, 0, 1]), fused, step(&[0, formats[1]]), fused].concat());
-    let others = (24..48).flat_map(|kind| [step(&[kind]), step(&[0, 34]), step(&[46, kind - 20])]);
+    let others = (24..KINDS).flat_map(|kind| [step(&[kind]), step(&[0, 34]), step(&[46, kind - 20])]);
     let others: Vec<_> = others.collect();
-    seeds.extend((0..).zip(others.chunks(12)).map(|(mode, steps)| [&step(&[mode]), steps.as_flattened()].concat()));
+    seeds.extend(
+        (0..)
+            .zip(others.chunks(12))
+            .map(|(mode, steps)| [&step(&[mode, 0, 0, 0, mode + 2]), steps.as_flattened()].concat()),
+    );
     seeds
 }
 
@@ -308,7 +331,7 @@ pub fn run(data: &[u8]) -> usize {
         image_io: input.pick(&[ImageIo::Uring, ImageIo::Threads]),
         ..Options::default()
     };
-    let mut topology = input.pick(&[guest::topology, formats::topology])();
+    let mut topology = input.pick(&[guest::topology, formats::topology, hardware::topology])();
     let threads = options.threads.into();
     let folder = input.pick(&[false, true, true, false]).then(|| tempfile::tempdir().unwrap());
     for (nsid, namespace) in topology.namespaces.iter_mut().filter(|(nsid, _)| [2, 8, 11].contains(*nsid)) {
@@ -322,6 +345,7 @@ pub fn run(data: &[u8]) -> usize {
 
     let memory = Memory::new(SPARE_FILE.end + 1);
     memory.fill(MAIN_FILE, 0);
+    memory.write(file_offset(hardware::HOST_MEMORY_LIST), hardware::HOST_MEMORY.as_bytes());
     let mut driver = Driver { session, memory, pairs: Default::default(), spare: None, shadowed: false, succeeded: 0 };
     assert!(driver.map(MAIN, MAIN_FILE, DmaMap::READ | DmaMap::WRITE));
     assert!(driver.map(READ_ONLY, READ_ONLY_FILE, DmaMap::READ));

@@ -47,6 +47,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         piece(VERSION, 0, Version { major: 0, minor: 1 }.as_bytes()),
         piece(DEVICE_GET_INFO, 0, DeviceInfo::default().as_bytes()),
         piece(DEVICE_GET_REGION_INFO, 0, RegionInfo { argsz: 64, ..RegionInfo::default() }.as_bytes()),
+        read(VFIO_PCI_BAR2_REGION_INDEX),
         piece(DEVICE_GET_IRQ_INFO, 0, IrqInfo::default().as_bytes()),
         read(config),
         irq(VFIO_PCI_MSIX_IRQ_INDEX),
@@ -80,7 +81,7 @@ pub fn run(data: &[u8]) -> usize {
     let mut input = Input(data);
     let options =
         Options { doorbells: input.pick(&[DoorbellMode::Mapped, DoorbellMode::Trapped]), ..Options::default() };
-    let subsystem = Arc::new(Subsystem::new(guest::topology(), b"fuzz", 1, None).unwrap());
+    let subsystem = Arc::new(Subsystem::new(super::hardware::topology(), b"fuzz", 1, None).unwrap());
     let mut session = Session::new(subsystem, 0, start_pollers(1).unwrap(), options).unwrap();
     let (mut client, server) = UnixStream::pair().unwrap();
     let mut channel = Channel::new(server).unwrap();

@@ -10,6 +10,7 @@ mod device;
 mod ebpf;
 mod formats;
 mod guest;
+mod hardware;
 mod input;
 mod logs;
 mod messages;

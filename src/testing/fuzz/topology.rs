@@ -77,6 +77,12 @@ at_range = 1
 [[fault]]
 corrupt = "reference-tag"
 [[fault]]
+cns = 1
+patch = "78=0100, 0x204=00"
+[[fault]]
+feature = 0xd
+change = "health a --temperature 70C --warnings backup"
+[[fault]]
 log = 0x1a
 delay = "1s 5ms"
 [[fault]]

@@ -15,6 +15,10 @@ pub enum Work {
     /// Copies, clears or verifies a range of any length.
     Long,
     Program,
+    /// Waits for other commands, which must never need a thread of this kind.
+    Recall,
+    /// Waits for a time, while every controller waits for it.
+    Pause,
 }
 
 impl Work {
@@ -30,7 +34,7 @@ impl Work {
     }
 }
 
-pub struct Workers([Arc<Pool>; 5]);
+pub struct Workers([Arc<Pool>; 7]);
 
 impl Default for Workers {
     /// What can keep a processor busy for long has few threads and a low priority, as it competes
@@ -42,6 +46,8 @@ impl Default for Workers {
             Pool::new("sync", 16, 0),
             Pool::new("long", 2, 12),
             Pool::new("program", 2, 12),
+            Pool::new("recall", 16, 0),
+            Pool::new("pause", 2, 0),
         ])
     }
 }

@@ -44,7 +44,7 @@ pub fn commit(context: &mut AdminContext) -> Result<Step, Refusal> {
         return Step::DONE;
     }
     let activation = context.subsystem.start_activation(slot);
-    Ok(Step::job(Job::new(Work::Sync, Touches::Nothing, move |_| {
+    Ok(Step::job(Job::new(Work::Pause, Touches::Nothing, move |_| {
         std::thread::sleep(PAUSE);
         drop(activation);
         Step::DONE

@@ -15,6 +15,10 @@ pub fn sanitize(&mut AdminContext { command, subsystem, controller, .. }: &mut A
     if action == EXIT_FAILURE_MODE {
         return subsystem.sanitize.exit_failure_mode().and(Step::DONE);
     }
+    subsystem.sanitize.check_start(command)?;
+    if !matches!(action, BLOCK_ERASE..=EXIT_MEDIA_VERIFICATION) {
+        subsystem.sanitize.check()?;
+    }
     let is_known = [BLOCK_ERASE, CRYPTO_ERASE].contains(&action);
     ensure!(
         is_known,
@@ -22,7 +26,6 @@ pub fn sanitize(&mut AdminContext { command, subsystem, controller, .. }: &mut A
         SANACT,
         "action {action} is not supported; 2 is a block erase, and 4 a crypto erase"
     );
-    subsystem.sanitize.check_start(command)?;
     ensure!(!command.is_set(NDAS), INVALID_FIELD, NDAS, "a sanitize operation always deallocates (SANICAP.NDI)");
     ensure!(!command.is_set(EMVS), INVALID_FIELD, EMVS, "there is no Media Verification state");
     let is_pending = lock(&subsystem.firmware).is_pending();

@@ -39,7 +39,7 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
     let answer = context.subsystem.recall(|_| true, changeable.iter().map(|namespace| namespace.id).collect(), None);
     let weight = size_of_val(changeable.as_slice());
     let wait = move |cancel: &_| answer.wait(cancel).map(|()| Step::job(settle(changeable).weighing(weight)));
-    Ok(Step::job(Job::new(Work::Sync, Touches::Nothing, wait).weighing(weight)))
+    Ok(Step::job(Job::new(Work::Recall, Touches::Nothing, wait).weighing(weight)))
 }
 
 /// Finishes their active zones, and syncs their images.

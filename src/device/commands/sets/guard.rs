@@ -6,9 +6,9 @@ use crate::device::commands::context::IoCommand;
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Blame, Refusal};
 use crate::device::subsystem::{AllocatedNamespace, Namespaces};
-use crate::spec::nvm::FLUSH;
+use crate::spec::nvm::{DATASET_MANAGEMENT, FLUSH, MANAGEMENT_SEND};
 use crate::spec::reservation::Group;
-use crate::spec::{BROADCAST, Command, Kind};
+use crate::spec::{BROADCAST, Command, Kind, Op, zoned};
 
 #[inline(never)]
 pub fn admit(
@@ -25,11 +25,15 @@ pub fn admit(
     }
     namespaces.check_path(allocated)?;
     subsystem.check_reservation(namespace, namespaces.controller, row.group)?;
+    let is_among = |ops: &[Op]| namespace.kind.has_blocks() && ops.iter().any(|op| op.code == row.op.code);
     if row.writes && !only_hints(command) {
         namespaces.check_writable(namespace)?;
+    } else if is_among(&[MANAGEMENT_SEND]) {
+        namespace.check_writable()?;
     }
-    // A program may write to memory.
-    if row.writes || (namespace.kind == Kind::Compute && !is_flush) {
+    let sets_extension = is_among(&[zoned::SEND]) && command.get(zoned::ZSA) == zoned::Action::SetExtension as u64;
+    let is_program = namespace.kind == Kind::Compute && !is_flush;
+    if (row.writes && !is_among(&[DATASET_MANAGEMENT, zoned::SEND])) || sets_extension || is_program {
         subsystem.sanitize.note_data();
     }
     Ok(())

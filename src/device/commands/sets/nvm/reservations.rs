@@ -66,7 +66,7 @@ pub fn acquire(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
     let victims: Vec<usize> = preempted.into_iter().flat_map(|host| io.subsystem().controllers_of(host)).collect();
     let abort = (ABORTED_BY_PREEMPT_AND_ABORT, "its host was preempted, with an abort");
     let answer = io.subsystem().recall(|index| victims.contains(&index), vec![io.namespace.id], Some(abort));
-    Ok(Step::job(Job::new(Work::Sync, Touches::Nothing, |cancel| answer.wait(cancel).and(Step::DONE))))
+    Ok(Step::job(Job::new(Work::Recall, Touches::Nothing, |cancel| answer.wait(cancel).and(Step::DONE))))
 }
 
 pub fn release(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
