@@ -2,7 +2,7 @@
 //!
 //! The input is pieces to send: a byte of flags, a byte that chooses descriptors, a length, and the bytes.
 
-use super::guest::{self, Memory};
+use super::guest::Memory;
 use super::input::Input;
 use crate::device::controller::start_pollers;
 use crate::device::options::{DoorbellMode, Options};
