@@ -1,0 +1,18 @@
+//! Who may use a namespace that controllers share, as hosts see it through their sockets: ANA, reservations, write
+//! protection and sanitize.
+
+#[path = "../commands/support.rs"]
+#[allow(dead_code)]
+mod commands;
+#[path = "../common/mod.rs"]
+mod common;
+
+mod ana;
+mod ana_model;
+mod offers;
+mod recalls;
+mod reservation_model;
+mod reservations;
+mod sanitize;
+mod support;
+mod write_protection;
