@@ -25,6 +25,18 @@ pub const DOORBELLS: u64 = 0x1000;
 
 /// NVMe 2.1, the first revision with reachability.
 pub const VERSION: u32 = 0x0002_0100;
+/// The first in which Identify Controller repeats the version.
+pub const VERSION_1_2: u32 = 0x0001_0200;
+pub const VERSIONS: [(&str, u32); 8] = [
+    ("1.0", 0x0001_0000),
+    ("1.1", 0x0001_0100),
+    ("1.2", VERSION_1_2),
+    ("1.2.1", 0x0001_0201),
+    ("1.3", 0x0001_0300),
+    ("1.4", 0x0001_0400),
+    ("2.0", 0x0002_0000),
+    ("2.1", VERSION),
+];
 /// What a host writes to NSSR to reset the subsystem.
 pub const NSSR_MAGIC: u32 = 0x4e56_4d65;
 

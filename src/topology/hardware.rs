@@ -2,7 +2,8 @@
 
 use super::section::{Located, Section};
 use crate::spec::PAGE;
-use crate::util::value::{duration, number, quote, show_size, size};
+use crate::spec::registers::{VERSION, VERSIONS};
+use crate::util::value::{duration, keyword, number, quote, show_size, size};
 use std::ops::RangeInclusive;
 
 /// A part of which there is 0 is not offered.
@@ -16,16 +17,19 @@ pub struct Hardware {
     pub controller_memory: u64,
     pub max_page: u64,
     pub temperature_sensors: u8,
+    /// As VS has it.
+    pub version: u32,
 }
 
 impl Hardware {
-    pub(super) const KEYS: [&str; 6] = [
+    pub(super) const KEYS: [&str; 7] = [
         "firmware_slots",
         "retry_delays",
         "host_memory_buffer",
         "controller_memory_buffer",
         "max_page_size",
         "temperature_sensors",
+        "nvme_version",
     ];
 
     pub(super) fn read(section: &Section) -> Result<Self, Located> {
@@ -42,6 +46,7 @@ impl Hardware {
             controller_memory: bytes("controller_memory_buffer", PAGE_BYTES..=1 << 30)?.unwrap_or(0),
             max_page: bytes("max_page_size", PAGE_BYTES..=64 << 10)?.unwrap_or(PAGE_BYTES),
             temperature_sensors: section.get("temperature_sensors", |text| count(text, 0..=8))?.unwrap_or(0),
+            version: section.get("nvme_version", |text| keyword(text, &VERSIONS))?.unwrap_or(VERSION),
         })
     }
 }

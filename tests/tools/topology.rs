@@ -63,6 +63,7 @@ fn each_mistake_is_refused_with_file_line_and_cause() {
         ("[subsystem];controller_memory_buffer = '3MiB'", 6, "power of two"),
         ("[subsystem];max_page_size = '128KiB'", 6, "64 KiB"),
         ("[subsystem];temperature_sensors = 9", 6, "0 to 8"),
+        ("[subsystem];nvme_version = 1.5", 6, "1.4, 2.0"),
         ("ana_group = 129", 5, "128"),
         ("ana_group = 2;[subsystem];ana = false", 2, "ana = true"),
         ("rotational = true;[subsystem];power_states = false", 7, "power_states"),

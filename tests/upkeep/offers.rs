@@ -92,6 +92,16 @@ fn hints_are_whole_pages_in_each_format_and_limit_nothing() {
 }
 
 #[test]
+fn an_older_version_is_told_in_two_places_and_takes_nothing_away() {
+    let (_server, _, (newest, listed)) = offer("");
+    for (name, version, repeated) in [("1.0", 0x1_0000, 0), ("'1.1'", 0x1_0100, 0), ("'1.2.1'", 0x1_0201, 0x1_0201)] {
+        let (_server, mut host, (id, old)) = offer(&format!("nvme_version = {name}"));
+        assert_eq!((host.client.read32(BAR0, 8), u32_at(&controller(&mut host), 80)), (version, repeated));
+        assert!(id.difference(&newest).all(|(at, _)| (80..84).contains(at)) && old == listed);
+    }
+}
+
+#[test]
 fn the_example_with_everything_passes_check() {
     let server = Server::start(include_str!("../../topologies/everything.toml"));
     let (status, out, errors) = output(nvreach().arg("check").arg(server.socket("c0")).arg("--destructive"));

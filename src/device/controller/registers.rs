@@ -60,7 +60,7 @@ impl Controller {
         let half = |value: u64| (value >> (offset % 8 * 8)) as u32;
         match offset {
             CAP | CAP_HIGH => half(self.cap().into()),
-            VS => VERSION,
+            VS => self.connection.subsystem.settings.hardware.version,
             INTMS | INTMC => self.connection.interrupts.mask.load(SeqCst),
             CC => registers.cc.into(),
             CSTS => Csts::new()

@@ -11,7 +11,7 @@ use crate::device::subsystem::{ControllerState, ERROR_ENTRIES, Snapshot, Subsyst
 use crate::device::upkeep::{BURST_SHIFT, CRITICAL_KELVINS, Download, WARNING_KELVINS};
 use crate::spec::admin::enable;
 use crate::spec::identify::Controller as Id;
-use crate::spec::registers::{Cc, VERSION};
+use crate::spec::registers::{Cc, VERSION_1_2};
 use crate::spec::{PAGE, padded};
 use crate::topology::{Capability, MAX_ANA_GROUPS, Settings};
 use crate::util::threads::lock;
@@ -41,7 +41,7 @@ pub fn describe(profile: Profile, subsystem: &Subsystem, controller: &Controller
             | when(has(Capability::Ana), Id::CMIC_ANA),
         mdts: settings.mdts(),
         cntlid: controller.id(),
-        ver: VERSION,
+
         oaes: profile.notices() & !enable::GROUPS,
         // An administrative controller can create namespaces in any format too.
         ctratt: when(has(Capability::MetadataFormats), Id::CTRATT_EXTENDED_FORMATS)
@@ -83,6 +83,7 @@ fn common(settings: &Settings) -> Id {
     let (ana, firmware, lent) = (has(Capability::Ana), has(Capability::Firmware), has(Capability::HostMemory));
     let preferred = (hardware.host_memory / PAGE as u64) as u32;
     Id {
+        ver: when(hardware.version >= VERSION_1_2, hardware.version),
         rtd3e: when(has(Capability::IoHints), SHUTDOWN),
         crdt: hardware.retry_delays,
         frmw: if firmware { Id::FRMW_WITHOUT_RESET | hardware.firmware_slots << 1 } else { Id::FRMW_ONE_FIXED_SLOT },
