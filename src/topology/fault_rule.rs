@@ -15,7 +15,7 @@ const DNR: u16 = 0x4000;
 const COPIES: [Op; 2] = [nvm::COPY, memory::COPY];
 /// The commands that store protection information, or give it to the host.
 const CARRIERS: [Op; 5] = [nvm::READ, nvm::WRITE, nvm::WRITE_ZEROES, nvm::COPY, zoned::APPEND];
-/// The commands that return a structure which the device makes up at once.
+/// The commands that return a structure which the device makes up at once. The first three are admin commands.
 const REPORTERS: [Op; 5] = [IDENTIFY, GET_LOG_PAGE, GET_FEATURES, nvm::RESERVATION_REPORT, nvm::MANAGEMENT_RECEIVE];
 
 /// Bytes, each with its offset in a command's data.
@@ -87,7 +87,8 @@ impl FaultRule {
                 return wrong(key, &format!("{key} matches {} only, and the opcode is another", names(ops)));
             }
         }
-        if spec.patch.is_some() && !REPORTERS.iter().any(|op| opcode.may_be(op)) {
+        let reporters = if admin { &REPORTERS[..3] } else { &REPORTERS[3..] };
+        if spec.patch.is_some() && !reporters.iter().any(|op| opcode.may_be(op)) {
             return wrong("patch", &format!("patch goes with {}", names(&REPORTERS)));
         }
         if spec.lba.is_some() && admin {

@@ -98,14 +98,34 @@ fn it_completes_after_a_write_that_had_begun_on_another_controller() {
 
 #[test]
 fn it_completes_after_a_sync_and_fails_with_it() {
-    for (errno, status) in [(None, 0), (Some(libc::EIO), 0x280)] {
+    for (errno, expected) in [(None, [0, PROTECTED]), (Some(libc::EIO), [0x280, 0])] {
         let (held, _server, [mut host, mut writer]) = start_holding(libc::SYS_fdatasync);
         writer.write(1, 0, &[7; 512]);
         let (protecting, call) = (host.submit(0, protect(1, 1)), held.next().unwrap());
         assert!(host.is_outstanding(0, protecting));
         held.answer(call, errno);
-        assert_eq!([host.wait(0, protecting).status, writer.io(cmd(WRITE, 1))], [status, PROTECTED]);
+        assert_eq!([host.wait(0, protecting).status, writer.io(cmd(WRITE, 1))], expected);
     }
+}
+
+#[test]
+fn one_that_is_aborted_is_undone_unless_another_has_succeeded_or_still_may() {
+    let (held, _server, [mut host, mut writer]) = start_holding(libc::SYS_pwritev);
+    let (_, call) = (writer.begin(1, cmd(WRITE, 1), &[7; 512]), held.next().unwrap());
+    let give_up = |host: &mut Host, cid| {
+        assert!(host.is_outstanding(0, cid));
+        assert_eq!([host.admin(abort(0, cid)), host.wait(0, cid).status], [0, ABORTED]);
+        shown(host, 1)
+    };
+    let unprotected = shown(&mut host, 1);
+    let [first, second] = [(); 2].map(|()| host.submit(0, protect(1, 1)));
+    assert_ne!(give_up(&mut host, second), unprotected);
+    assert_eq!(give_up(&mut host, first), unprotected);
+
+    let [first, second] = [(); 2].map(|()| host.submit(0, protect(1, 1)));
+    give_up(&mut host, first);
+    held.answer(call, None);
+    assert_eq!([host.wait(0, second).status, host.io(cmd(WRITE, 1))], [0, PROTECTED]);
 }
 
 #[test]

@@ -41,7 +41,7 @@ fn without_the_key_there_is_none() {
 }
 
 #[test]
-fn its_registers_follow_cmbmsc_which_only_a_subsystem_reset_clears() {
+fn its_registers_follow_cmbmsc_which_only_the_larger_resets_clear() {
     let (_server, mut host) = start(&ram_with(KEYS), &[]);
     assert_eq!((cap(&mut host.client) >> 57 & 1, registers(&mut host)), (1, [0; 4]));
     for (offset, sized) in [(0x18, 0xfff0_000c), (0x1c, !0)] {
@@ -56,6 +56,27 @@ fn its_registers_follow_cmbmsc_which_only_a_subsystem_reset_clears() {
     assert_eq!(registers(&mut host)[2..], [APART | 3, 0]);
     host.client.write32(BAR0, 0x20, 0x4e56_4d65);
     assert_eq!(registers(&mut host), [0; 4]);
+    place(&mut host, APART | 3);
+    // VFIO_USER_DEVICE_RESET.
+    host.client.call(13, &[], &[]);
+    assert_eq!(registers(&mut host), [0; 4]);
+}
+
+#[test]
+fn a_write_of_both_halves_never_puts_it_at_a_mixture_of_two_addresses() {
+    let (_server, mut host) = start(&ram_with(KEYS), &[]);
+    let (mut file, target) = (bar_file(&mut host), host.memory.alloc(4096));
+    host.write(1, 0, &[7; 512]);
+    // The low half of one and the high half of the other are the address of the data.
+    let (low, high) = (target & 0xffff_ffff, target >> 32 << 32);
+    for round in 0..400 {
+        let reads: Vec<_> = (0..32).map(|_| host.submit(1, read(0, 1).qw(6, target))).collect();
+        place(&mut host, [APART | low, high | (low ^ 1 << 31)][round % 2] | 3);
+        reads.into_iter().for_each(|cid| assert_eq!(host.wait(1, cid).status, 0));
+    }
+    let mut found = Vec::new();
+    std::io::Read::read_to_end(&mut file, &mut found).unwrap();
+    assert!(found.len() as u64 == SIZE && !found.contains(&7));
 }
 
 #[test]

@@ -63,6 +63,21 @@ fn a_controller_whose_host_does_not_look_stops_all_the_same() {
 }
 
 #[test]
+fn a_controller_whose_client_reads_no_replies_takes_no_more_io() {
+    let (_server, mut first, mut second) = two_controllers(&[]);
+    // Each reply has 4 KiB of configuration space, so that they soon fill the socket.
+    for _ in 0..128 {
+        second.client.send(9, 0, &[qwords(&[0]), dwords(&[CONFIG, 4096])].concat(), &[]);
+    }
+    pause();
+    first.client.write32(BAR0, NSSR, NVME);
+    recover(&mut first);
+    second.submit(1, second.with_data(write(0, 1), &[9; 512]));
+    pause();
+    assert_eq!((second.poll(1), first.read(1, 0, 512)), (None, vec![0; 512]));
+}
+
+#[test]
 fn a_host_is_not_blamed_for_a_notice_that_another_took_from_it() {
     let (server, mut first, mut second) = two_controllers(&[]);
     assert_eq!(first.set_feature(0x0b, 1 << 8).status, 0);

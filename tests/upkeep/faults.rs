@@ -52,6 +52,8 @@ fn a_patch_changes_those_bytes_of_that_command_and_stays_inside_its_buffer() {
     must(&server, "fault add --log 0x1a --count 1 --patch 62=01020304");
     let found = host.fetch(0, get_log(0x1a, 64), 68).unwrap();
     assert_eq!(found, [&log[..62], &[1, 2, 0xee, 0xee, 0xee, 0xee]].concat());
+    let (status, errors) = ctl(&server, "fault add --opcode 6 --patch 78=01");
+    assert!(status != 0 && errors.contains("patch goes with"), "I/O opcode 6 is no Identify: {errors}");
     // What is enforced goes by the truth.
     assert_eq!(host.copy(2, 0, 2, &[source_range(1, 0, 0, true)]).status, 0);
 }

@@ -82,12 +82,21 @@ fn read_only_media_take_no_write_by_any_controller_and_can_still_be_copied_from(
     );
     assert_eq!(host.send(1, cmd(0x01, 1).blocks(0, 1), &[9; 512]).status, 0x182);
     assert_eq!(host.copy(1, 1, 0, &[source_range(0, 0, 0, false)]).status, 0x182);
-    assert_eq!(host.run(0, cmd(0x80, 1)).status, 0x182);
+    assert_eq!([cmd(0x80, 1), cmd(0x0d, 1).dw(10, 1)].map(|it| host.run(0, it).status), [0x182; 2]);
     // Memory Copy, of 512 bytes in format 2h.
     assert_eq!(host.send(1, cmd(0x01, 2).qw(2, 512).dw(12, 2 << 8), &source_range(1, 0, 0, false)).status, 0);
     assert_eq!(host.read(1, 0, 512), [4; 512]);
     must(&server, "health c1 --warnings none");
     host.write(1, 0, &[9; 512]);
+}
+
+#[test]
+fn read_only_media_keep_their_list_of_changed_zones() {
+    let (server, mut host) = start_with("", "kind = 'zoned'\nzone_size = '1MiB'");
+    must(&server, "zone 2 3 offline");
+    must(&server, "health c0 --warnings read-only");
+    let command = get_log(0xbf, 16).dw(1, 2).dw(14, 2 << 24);
+    assert_eq!(host.fetch(0, command, 16).unwrap(), qwords(&[1, 3 * 2048]));
 }
 
 #[test]

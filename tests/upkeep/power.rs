@@ -120,6 +120,9 @@ fn a_rotational_namespace_has_its_own_endurance_group_which_counts_spinups() {
     }
     assert_eq!(host.read(2, 0, 512), [5; 512]);
     assert_eq!(spindle(&mut host, 3).unwrap(), dwords(&[1 << 16 | 3, 7200, 2, 0, 2, 0]));
+    assert_eq!(host.set_feature(2, 5).status, 0);
+    host.reset();
+    assert_eq!(spindle(&mut host, 3).unwrap()[8], 3);
 
     // NSZE, NCAP and ENDGID.
     let mut asked = [qwords(&[8, 8]), vec![0; 4080]].concat();
@@ -132,6 +135,7 @@ fn a_rotational_namespace_has_its_own_endurance_group_which_counts_spinups() {
 #[test]
 fn spinup_control_leaves_the_spindle_still_after_a_subsystem_reset() {
     let (_server, mut host) = start_with("subsystem_reset = true", "rotational = true");
+    assert_eq!([0x09, 0x0a].map(|opcode| host.run(0, cmd(opcode, 2).dw(10, 0x1a)).status), [0x002; 2]);
     for (control, expected) in [(1, 3), (0, 0)] {
         assert_eq!(host.set_feature(0x1a, control).status, 0);
         host.reset();

@@ -88,3 +88,19 @@ fn an_extended_test_outlasts_a_reset_a_hang_up_and_the_format_of_another_namespa
     });
     assert_eq!([last[4], last[32]], [0x20, 0x0f]);
 }
+
+#[test]
+fn it_includes_the_namespaces_that_it_began_with() {
+    let (server, mut host) = start(KEYS);
+    let delete = |nsid: u32| {
+        must(&server, &format!("detach {nsid} c0"));
+        must(&server, &format!("delete {nsid}"));
+    };
+    assert_eq!(disturb(&mut host, (2, 2), |_| delete(2)), 0x23);
+    let latecomer = |host: &mut Host| {
+        must(&server, "create 3 --group 1 --size 1M");
+        must(&server, "delete 3");
+        assert_eq!(test(host, 0xf, 0), 0);
+    };
+    assert_eq!(disturb(&mut host, (2, ALL), latecomer), 0x21);
+}

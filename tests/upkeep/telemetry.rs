@@ -67,6 +67,8 @@ fn a_fatal_error_can_be_read_after_the_reset_that_it_needs() {
     host.submit(1, cmd(0x00, 1));
     eventually("the fatal status", || (host.csts() & 2 != 0).then_some(()));
     host.reset();
+    let request = listen(&mut host, 1 << 10);
+    assert_eq!(host.wait(0, request).result, 0x08_0202);
     let header = read(&mut host, 8, RETAIN, 0, 512).unwrap();
     assert!(header[382] == 1 && header[384..].starts_with(b"fatal: injected by fault 1\0"));
 }

@@ -20,7 +20,7 @@ use crate::device::diagnostics::Reporter;
 use crate::device::options::Options;
 use crate::device::subsystem::{ControllerState, Namespaces, Snapshot, Subsystem};
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, Ordering::*};
 use std::sync::{Arc, Mutex};
 
 pub const MAX_IO_QUEUES: u16 = 64;
@@ -35,6 +35,8 @@ pub struct Connection {
     pub interrupts: Interrupts,
     pub run_state: RunState,
     pub features: SharedFeatures,
+    /// How many NVM Subsystem Resets it has followed.
+    pub subsystem_resets: AtomicU32,
     power: Mutex<Power>,
 }
 
@@ -47,11 +49,18 @@ impl Connection {
             interrupts: Interrupts::new(),
             run_state: RunState::new(controller.reporter.clone()),
             features: SharedFeatures::new(options.interrupts),
+            subsystem_resets: subsystem.resets.count.load(SeqCst).into(),
             power: Mutex::default(),
             subsystem,
             controller,
             options,
         })
+    }
+
+    /// Whether there has been an NVM Subsystem Reset that its own thread has yet to follow.
+    #[inline]
+    pub fn owes_reset(&self) -> bool {
+        self.subsystem_resets.load(SeqCst) != self.subsystem.resets.count.load(SeqCst)
     }
 
     pub fn reporter(&self) -> &Reporter {

@@ -97,9 +97,11 @@ impl Connection {
 
     /// When the controller is enabled.
     pub fn reset_power(&self) {
-        let mut power = lock(&self.power);
-        *power = Power { outstanding: power.outstanding, ..Power::default() };
-        power.enter(if self.subsystem.resets.is_spun_down.load(Relaxed) { FIRST_NON_OPERATIONAL } else { 0 });
+        let state = if self.subsystem.resets.is_spun_down.load(Relaxed) { FIRST_NON_OPERATIONAL } else { 0 };
+        self.with_power(|power| {
+            *power = Power { outstanding: power.outstanding, ..Power::default() };
+            power.enter(state);
+        });
     }
 
     /// All zeros for none. With a new table, the wait starts afresh.

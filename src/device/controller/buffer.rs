@@ -18,7 +18,7 @@ pub struct Buffer {
     pub file: File,
     /// At address 0.
     mapping: Mapping,
-    /// CMBMSC, which only an NVM Subsystem Reset clears.
+    /// CMBMSC, which neither a Controller Reset nor a Function Level Reset clears.
     pub(super) control: u64,
     /// How many sanitize operations it has followed.
     erasures: u32,
@@ -79,7 +79,7 @@ impl Controller {
     }
 
     /// Sets CMBMSC. When this returns, every thread goes by it.
-    pub(super) fn place_buffer(&mut self, control: u64) {
+    pub fn place_buffer(&mut self, control: u64) {
         let Some(buffer) = &mut self.buffer else { return };
         buffer.control = control & (!(PAGE as u64 - 1) | cmb::REGISTERS_ENABLED | cmb::SPACE_ENABLED);
         let overlay = buffer.placed().filter(|_| buffer.is_wanted());

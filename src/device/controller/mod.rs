@@ -42,8 +42,7 @@ pub struct Controller {
     has_run: bool,
     registers: Registers,
     pub buffer: Option<Buffer>,
-    /// How many NVM Subsystem Resets it has followed, and CSTS.NSSRO.
-    subsystem_resets: u32,
+    /// CSTS.NSSRO.
     reports_subsystem_reset: bool,
     /// Bus Master Enable, as configuration space has it.
     pub bus_master: bool,
@@ -65,7 +64,7 @@ impl Controller {
             io_queues: IoQueues::attach(pollers, connection.clone()),
             admin_queue: QueueSet::new(connection.clone(), 0, state.waker.clone()),
             buffer,
-            subsystem_resets: subsystem.resets.count.load(SeqCst),
+
             reports_subsystem_reset: false,
             connection,
             admin_state: AdminState::default(),
@@ -101,6 +100,8 @@ impl Controller {
             self.admin_queue.collect();
         }
         self.admin_state.sequences.raise_overdue(state, None);
+        // From here on, nothing that another controller does leaves a notification for the old host.
+        connection.subsystem.after_reset_of(state);
         let mut events = lock(&state.events);
         if let Some(cause) = connection.run_state.failure() {
             state.capture(&mut events, &format!("fatal: {cause}"));
@@ -108,7 +109,6 @@ impl Controller {
         events.reset();
         drop(events);
         state.health.clear_errors();
-        connection.subsystem.after_reset_of(state);
         connection.doorbells.reset();
         connection.interrupts.reset();
         connection.run_state.recover();
@@ -127,16 +127,17 @@ impl Controller {
 
     /// Takes its part in an NVM Subsystem Reset that any controller has started. Configuration space stays as it is.
     pub fn follow_subsystem_reset(&mut self) {
-        let resets = &self.connection.subsystem.resets;
-        let count = resets.count.load(SeqCst);
-        if std::mem::replace(&mut self.subsystem_resets, count) == count {
+        if !self.connection.owes_reset() {
             return;
         }
+        let resets = &self.connection.subsystem.resets;
+        let count = resets.count.load(SeqCst);
         self.reports_subsystem_reset = resets.is_reported.load(SeqCst);
         // The host had no warning, so it is not to blame for what it has left undone.
         self.admin_state.sequences.excuse(&self.connection.controller);
         self.reset_function();
         self.place_buffer(0);
+        self.connection.subsystem_resets.store(count, SeqCst);
     }
 }
 

@@ -78,10 +78,21 @@ impl Controller {
         }
     }
 
-    pub fn write_register(&mut self, offset: u64, value: u32) {
+    fn trace_write(&self, offset: u64, value: u32) {
         self.connection
             .reporter()
             .trace("register", || json!({"name": name(offset), "offset": offset, "value": value}));
+    }
+
+    /// Both halves of CMBMSC at once, so that the buffer is never at a mixture of two addresses.
+    pub fn write_buffer_control(&mut self, value: u64) {
+        self.trace_write(CMBMSC, value as u32);
+        self.trace_write(CMBMSC_HIGH, (value >> 32) as u32);
+        self.place_buffer(value);
+    }
+
+    pub fn write_register(&mut self, offset: u64, value: u32) {
+        self.trace_write(offset, value);
         let (cap, mask) = (self.cap(), self.connection.interrupts.mask.load(SeqCst));
         let registers = &mut self.registers;
         let ignore = |why: &str| {

@@ -5,7 +5,7 @@ use super::{MSIX_PENDING, MSIX_TABLE};
 use crate::device::connection::{Doorbell, Halt, InterruptConfig, QUEUES};
 use crate::device::controller::Controller;
 use crate::device::diagnostics::Check;
-use crate::spec::registers::DOORBELLS;
+use crate::spec::registers::{CMBMSC, DOORBELLS};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::SeqCst;
@@ -37,8 +37,14 @@ impl Function {
         }
     }
 
-    /// A Function Level Reset, or the client's reset of the device.
+    /// The client's reset of the device, which is a Conventional Reset.
     pub fn reset(&mut self) {
+        self.reset_function();
+        self.controller.place_buffer(0);
+    }
+
+    /// A Function Level Reset.
+    fn reset_function(&mut self) {
         self.controller.reset_function();
         self.config = blank_config(&self.controller);
         self.msix_table = [BLANK_ENTRY; QUEUES];
@@ -98,7 +104,7 @@ impl Function {
             return self.apply_config();
         }
         let old = self.config.clone();
-        self.reset();
+        self.reset_function();
         self.config.keep_link_settings(&old);
     }
 
@@ -140,6 +146,9 @@ impl Function {
             return self.controller.connection.reporter().mistake(Check::BadRegisterAccess, &cause);
         }
         self.controller.follow_subsystem_reset();
+        if let (CMBMSC, Ok(whole), Some(_)) = (offset, data.try_into(), &self.controller.buffer) {
+            return self.controller.write_buffer_control(u64::from_le_bytes(whole));
+        }
         for (offset, bytes) in (offset..).step_by(4).zip(data.as_chunks().0) {
             let (value, dword) = (u32::from_le_bytes(*bytes), (offset % 0x1000 / 4) as usize);
             match offset {

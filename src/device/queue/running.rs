@@ -152,6 +152,7 @@ impl QueueSet {
             (Err(refusal), Some(stopped)) if refusal.status == ABORT_REQUESTED => {
                 self.complete(&request, Err(stopped.result(refusal.result)))
             }
+            (Ok(Step::Run { .. }), Some(stopped)) => self.complete(&request, Err(stopped)),
             // It has yet to sync what it did before it was stopped.
             (Ok(Step::Job(job)), stopped) => return self.continue_job(request, *job, stopped, running.recalls),
             (step, _) => self.advance(&request, step),

@@ -195,7 +195,7 @@ impl QueueSet {
 
     #[inline]
     pub fn takes_commands(&self) -> bool {
-        self.is_live() && !self.connection.subsystem.is_paused()
+        self.is_live() && !self.connection.subsystem.is_paused() && !self.connection.owes_reset()
     }
 
     /// Takes the newest topology.

@@ -70,7 +70,7 @@ impl Subsystem {
         self.trace_change(origin, what);
         self.publish(&new, impacts, deleting);
         for gone in deleted(&old, &new) {
-            self.abort_self_tests(&old, gone.id, Verdict::NamespaceRemoved);
+            self.abort_self_tests(gone.id, Verdict::NamespaceRemoved);
             gone.store.close();
         }
         if deleted(&new, &old).any(|added| added.store.is_image()) {
@@ -89,9 +89,8 @@ impl Subsystem {
     }
 
     /// Ends the self-tests that include a namespace.
-    pub fn abort_self_tests(&self, snapshot: &Snapshot, nsid: u32, verdict: Verdict) {
-        let has_it = |index| snapshot.allocated(nsid).is_some_and(|allocated| allocated.is_attached(index));
-        for controller in self.controllers.iter().filter(|controller| has_it(controller.index)) {
+    pub fn abort_self_tests(&self, nsid: u32, verdict: Verdict) {
+        for controller in &self.controllers {
             lock(&controller.self_tests).abort_for(nsid, verdict);
         }
     }

@@ -87,7 +87,11 @@ impl Events {
     }
 
     pub fn enable(&mut self, bits: u32) {
-        self.enabled = bits;
+        let added = bits & !std::mem::replace(&mut self.enabled, bits);
+        // A capture outlasts a reset, and its notice does not.
+        if self.telemetry.is_available() && Event::TELEMETRY.enable_bit().is_some_and(|bit| added & bit != 0) {
+            self.raise(Event::TELEMETRY);
+        }
         self.waiting.retain(|event| event.enable_bit().is_none_or(|bit| bits & bit != 0));
         self.review_warnings();
     }

@@ -46,18 +46,8 @@ impl Subsystem {
         });
     }
 
-    /// Feature 84h.
-    pub fn write_protect(&self, namespace: &Namespace, protected: bool) {
-        if namespace.rights.is_protected.swap(protected, SeqCst) != protected {
-            self.tell(namespace, |events| {
-                events.changed_namespaces.insert(namespace.id);
-                events.raise(Event::NAMESPACE_ATTRIBUTE);
-            });
-        }
-    }
-
     /// Tells every controller that has the namespace.
-    fn tell(&self, namespace: &Namespace, note: impl Fn(&mut Events)) {
+    pub(super) fn tell(&self, namespace: &Namespace, note: impl Fn(&mut Events)) {
         self.tell_some(namespace, |_| true, note);
     }
 

@@ -20,6 +20,7 @@ mod lookup;
 mod media_events;
 mod namespace;
 mod notices;
+mod protection;
 mod recall;
 mod resets;
 mod sanitize;

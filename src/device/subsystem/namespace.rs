@@ -1,6 +1,7 @@
 //! A namespace that exists, with its storage.
 
 use super::identity::{Identity, Names};
+use super::protection::Protectors;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::media::{Blocks, Ledger, Media, Membership, Shape, Zones};
 use crate::device::programs::ComputeState;
@@ -49,6 +50,7 @@ pub struct Namespace {
 pub struct Rights {
     /// Feature 84h.
     pub(super) is_protected: AtomicBool,
+    pub(super) protectors: Mutex<Protectors>,
     /// Whether `reservation` is held, so that most commands need not lock it.
     pub(super) is_reserved: AtomicBool,
     pub reservation: Mutex<Reservation>,

@@ -10,6 +10,8 @@ pub(super) struct Impact {
     view: View,
     /// The namespaces that came, went, were reformatted, or turned read-only or back.
     namespaces: BTreeSet<u32>,
+    /// Those of them whose zones are no longer the same ones.
+    renewed: Vec<u32>,
     /// Those whose group or ANA group changed, and with it their Identify data. That alone raises no Namespace
     /// Attribute Changed, as it has a notice of its own.
     moved: Vec<u32>,
@@ -43,12 +45,16 @@ impl Impact {
         let has_moved = |&nsid: &u32| groups(old, nsid) != groups(new, nsid);
         let (ana, has_stayed) =
             (new.ana_groups(controller, |_| true), |nsid| before.contains(&nsid) && after.contains(&nsid));
+        let namespaces: BTreeSet<u32> =
+            before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect();
+        let is_renewed = |&nsid: &u32| format(old, nsid).unzip().0 != format(new, nsid).unzip().0;
         Self {
             ana_changed: ana != old.ana_groups(controller, |_| true),
             ana_changed_anyway: new.ana_groups(controller, has_stayed) != old.ana_groups(controller, has_stayed),
             ana,
             view: new.views[controller].clone(),
-            namespaces: before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect(),
+            renewed: namespaces.iter().copied().filter(is_renewed).collect(),
+            namespaces,
             moved: before.intersection(after).copied().filter(has_moved).collect(),
             logs,
             logs_anyway: if before == after {
@@ -67,7 +73,7 @@ impl Impact {
         events.ana.update(self.ana);
         let told = !self.namespaces.is_empty() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
         // Their zones are gone. The entries stay, so that a notice which has been posted can still be cleared.
-        for (_, starts) in events.changed_zones.iter_mut().filter(|(nsid, _)| self.namespaces.contains(nsid)) {
+        for (_, starts) in events.changed_zones.iter_mut().filter(|(nsid, _)| self.renewed.contains(nsid)) {
             starts.clear();
         }
         events.changed_namespaces.extend(self.namespaces.into_iter().chain(self.moved));

@@ -2,7 +2,7 @@
 //! out whenever somebody looks.
 
 use crate::device::diagnostics::{Refusal, ensure};
-use crate::spec::BROADCAST;
+
 use crate::spec::maintenance::{STC, SelfTestLog, SelfTestResult, Verdict, self_test};
 use crate::spec::status::{SELF_TEST_IN_PROGRESS, UNRECOVERED_READ_ERROR};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -24,7 +24,8 @@ pub enum Finding {
 
 struct Test {
     code: u8,
-    nsid: u32,
+    /// Those that it included when it began, in ascending order.
+    namespaces: Vec<u32>,
     started: Instant,
     finding: Arc<OnceLock<(Finding, Instant)>>,
     cancel: Arc<AtomicBool>,
@@ -53,7 +54,11 @@ impl Default for SelfTests {
 
 impl SelfTests {
     /// Gives a flag that turns true when the test ends, and the function by which it is told its finding.
-    pub fn start(&mut self, code: u8, nsid: u32) -> Result<(Arc<AtomicBool>, impl FnOnce(Finding) + use<>), Refusal> {
+    pub fn start(
+        &mut self,
+        code: u8,
+        namespaces: Vec<u32>,
+    ) -> Result<(Arc<AtomicBool>, impl FnOnce(Finding) + use<>), Refusal> {
         self.settle();
         ensure!(
             self.running.is_none(),
@@ -61,7 +66,7 @@ impl SelfTests {
             STC,
             "this controller is running one; code Fh aborts it"
         );
-        let test = Test { code, nsid, started: Instant::now(), finding: Arc::default(), cancel: Arc::default() };
+        let test = Test { code, namespaces, started: Instant::now(), finding: Arc::default(), cancel: Arc::default() };
         let (finding, cancel) = (test.finding.clone(), test.cancel.clone());
         self.running = Some(test);
         Ok((cancel, move |found| _ = finding.set((found, Instant::now()))))
@@ -78,7 +83,7 @@ impl SelfTests {
 
     /// For something that is done to that namespace.
     pub fn abort_for(&mut self, nsid: u32, verdict: Verdict) {
-        self.abort_if(verdict, |test| [nsid, BROADCAST].contains(&test.nsid));
+        self.abort_if(verdict, |test| test.namespaces.binary_search(&nsid).is_ok());
     }
 
     fn abort_if(&mut self, verdict: Verdict, applies: impl FnOnce(&mut Test) -> bool) {

@@ -44,6 +44,10 @@ impl Telemetry {
         is_free
     }
 
+    pub fn is_available(&self) -> bool {
+        self.is_available
+    }
+
     pub fn release(&mut self) {
         self.is_available = false;
         self.own = Capture { generation: self.own.generation, ..Capture::default() };

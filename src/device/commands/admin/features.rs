@@ -184,6 +184,8 @@ fn find(context: &AdminContext) -> Result<(&'static Feature, bool), Refusal> {
     let feature = feature.ok_or_else(|| refuse!(INVALID_FIELD, FID, "this controller has no feature {id:02X}h"))?;
     feature.needs.check(context.profile.settings, INVALID_FIELD, FID)?;
     let named = ![0, BROADCAST].contains(&nsid);
+    let is_stray = named && feature.scope == effect::SUBSYSTEM_SCOPE;
+    ensure!(!is_stray, INVALID_FIELD, NSID, "feature {id:02X}h is the subsystem's, and takes no namespace");
     if named && feature.is_per_namespace() {
         let allocated = context.namespaces.active(nsid)?;
         if feature.needs_path() {

@@ -77,7 +77,7 @@ fn delete(context: &AdminContext) -> Result<Step, Refusal> {
             _ => vec![now.allocated(nsid)?],
         };
         for allocated in doomed {
-            allocated.namespace.check_writable()?;
+            now.check_writable(&allocated.namespace)?;
             draft.topology.delete(allocated.namespace.id);
         }
         draft.deleting = Some(context.controller.index);

@@ -25,7 +25,8 @@ pub fn self_test(context: &mut AdminContext) -> Result<Step, Refusal> {
         lock(&controller.self_tests).abort(Verdict::Aborted);
         return Step::DONE;
     }
-    let (cancel, report) = lock(&controller.self_tests).start(code, nsid)?;
+    let named = namespaces.named(nsid).map(|allocated| allocated.namespace.id).collect();
+    let (cancel, report) = lock(&controller.self_tests).start(code, named)?;
     let included = namespaces.named(nsid).filter(|allocated| namespaces.check_path(allocated).is_ok());
     let damaged = included.map(|allocated| &allocated.namespace).find(|namespace| namespace.uncorrectable() > 0);
     match damaged.map(|namespace| Namespace::clone(namespace)) {

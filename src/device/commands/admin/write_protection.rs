@@ -9,9 +9,10 @@ use crate::device::storage::Claiming;
 use crate::device::subsystem::Namespace;
 use crate::spec::admin::WPS;
 use crate::spec::command::NSID;
-use crate::spec::status::{FEATURE_NOT_CHANGEABLE, INVALID_FIELD};
+use crate::spec::status::{FEATURE_NOT_CHANGEABLE, FORMAT_IN_PROGRESS, INVALID_FIELD};
 use crate::spec::zoned::Action;
 use crate::util::threads::Work;
+use std::sync::Arc;
 
 pub fn get(query: &mut Query) -> Result<u32, Refusal> {
     Ok(query.current(block_namespace(query.namespaces, query.command)?.is_protected()).into())
@@ -26,27 +27,35 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
         ensure!(state == 1 || !read_only, FEATURE_NOT_CHANGEABLE, NSID, "the topology makes namespace {id} read_only");
     }
     // Each brings a clone of its store, which the polling threads have seen once the recall is answered.
-    let changeable: Vec<Namespace> = namespaces.into_iter().filter(|namespace| !namespace.read_only).cloned().collect();
-    for namespace in &changeable {
-        context.subsystem.write_protect(namespace, state == 1);
-    }
+    let changeable: Arc<[Namespace]> =
+        namespaces.into_iter().filter(|namespace| !namespace.read_only).cloned().collect();
+    let subsystem = context.subsystem.clone();
     if state == 0 {
+        changeable.iter().for_each(|namespace| subsystem.lift_protection(namespace));
         return Step::DONE;
     }
+    changeable.iter().for_each(|namespace| subsystem.begin_protecting(namespace));
     for syncer in changeable.iter().filter_map(|namespace| namespace.store.syncer()) {
         context.controller.will_write(syncer);
     }
     let answer = context.subsystem.recall(|_| true, changeable.iter().map(|namespace| namespace.id).collect(), None);
-    let weight = size_of_val(changeable.as_slice());
-    let wait = move |cancel: &_| answer.wait(cancel).map(|()| Step::job(settle(changeable).weighing(weight)));
-    Ok(Step::job(Job::new(Work::Recall, Touches::Nothing, wait).weighing(weight)))
+    let (weight, waited_for) = (size_of_val(&*changeable), changeable.clone());
+    let wait = move |cancel: &_| answer.wait(cancel).map(|()| Step::job(settle(waited_for).weighing(weight)));
+    Step::then(Ok(Step::job(Job::new(Work::Recall, Touches::Nothing, wait).weighing(weight))), move |outcome| {
+        changeable.iter().for_each(|namespace| subsystem.end_protecting(namespace, outcome.is_ok()));
+        outcome.map(Step::Done)
+    })
 }
 
 /// Finishes their active zones, and syncs their images.
-fn settle(namespaces: Vec<Namespace>) -> Job {
+fn settle(namespaces: Arc<[Namespace]>) -> Job {
     Job::new(Work::Long, Touches::Namespaces, move |cancel| {
         for (namespace, zones) in namespaces.iter().filter_map(|namespace| Some((namespace, namespace.zones()?))) {
-            zones.manage_all(namespace.media(), Claiming::Wait(cancel), Action::Finish)?;
+            match zones.manage_all(namespace.media(), Claiming::Wait(cancel), Action::Finish) {
+                // A Format NVM that was waited for has left no zone active.
+                Err(refusal) if refusal.status == FORMAT_IN_PROGRESS => {}
+                finished => finished?,
+            }
         }
         Step::after_sync(namespaces.iter().filter_map(|namespace| namespace.store.syncer()).cloned(), Ok(0))
     })

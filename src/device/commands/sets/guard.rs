@@ -5,10 +5,11 @@ use super::nvm::only_hints;
 use crate::device::commands::context::IoCommand;
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Blame, Refusal};
+use crate::device::queue::Request;
 use crate::device::subsystem::{AllocatedNamespace, Namespaces};
 use crate::spec::nvm::{DATASET_MANAGEMENT, FLUSH, MANAGEMENT_SEND};
 use crate::spec::reservation::Group;
-use crate::spec::{BROADCAST, Command, Kind, Op, zoned};
+use crate::spec::{BROADCAST, Kind, Op, zoned};
 
 #[inline(never)]
 pub fn admit(
@@ -16,7 +17,7 @@ pub fn admit(
     namespaces: Namespaces,
     allocated: &AllocatedNamespace,
     row: &IoCommand,
-    command: &Command,
+    Request { command, synced, .. }: &Request,
 ) -> Result<(), Refusal> {
     let (subsystem, namespace, is_flush) = (&connection.subsystem, &allocated.namespace, row.op.code == FLUSH.code);
     connection.note_io(0);
@@ -24,7 +25,10 @@ pub fn admit(
         subsystem.sanitize.check()?;
     }
     namespaces.check_path(allocated)?;
-    subsystem.check_reservation(namespace, namespaces.controller, row.group)?;
+    // A command that has been allowed once does not conflict later (Base §8.1.24).
+    if !synced {
+        subsystem.check_reservation(namespace, namespaces.controller, row.group)?;
+    }
     let is_among = |ops: &[Op]| namespace.kind.has_blocks() && ops.iter().any(|op| op.code == row.op.code);
     if row.writes && !only_hints(command) {
         namespaces.check_writable(namespace)?;

@@ -87,7 +87,7 @@ impl Executor for IoCommands {
         };
         row.needs.check(&connection.subsystem.settings, INVALID_OPCODE, OPCODE)?;
         if snapshot.is_guarded {
-            guard::admit(connection, namespaces, allocated, row, command)?;
+            guard::admit(connection, namespaces, allocated, row, request)?;
         }
         if row.writes {
             if namespace.read_only && !nvm::only_hints(command) {

@@ -106,7 +106,7 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
         check_formattable(context, namespace, format, &namespaces)?;
     }
     for namespace in &namespaces {
-        context.subsystem.abort_self_tests(context.namespaces.snapshot, namespace.id, Verdict::Formatted);
+        context.subsystem.abort_self_tests(namespace.id, Verdict::Formatted);
     }
     // Polling threads make no claims on a store that has no clone, so they must get to see these.
     let stores: Vec<_> = namespaces.iter().map(|namespace| namespace.store.clone()).collect();
