@@ -5,7 +5,7 @@
 run() {
     failed=0
     for name; do
-        (set -ex; "$name") >/tmp/case.log 2>&1
+        (set -ex; "$name") 3>&1 >/tmp/case.log 2>&1
         # shellcheck disable=SC2181 # as a condition, the case would run without `set -e`
         if [ $? -eq 0 ]; then
             echo "ok $name"
@@ -20,6 +20,9 @@ run() {
 }
 
 ctl() { nvreach ctl --device /dev/nvme0 "$@"; }
+
+# on_the_host WORDS...: from within a case, asks something of the test that runs the guest.
+on_the_host() { echo "host: $*" >&3; }
 
 # refused TEXT COMMAND...: the command fails, and says TEXT.
 refused() {
@@ -42,6 +45,25 @@ eventually() {
 present() { node=$(nvme-node "$1") && [ -e "/dev/ng${node#/dev/nvme}" ]; }
 absent() { ! nvme-node "$1"; }
 logged() { dmesg | grep -qF -- "$1"; }
+reads() { [ "$(cat "$1")" = "$2" ]; }
+
+# sysfs_of NSID|CONTROLLER: its folder.
+sysfs_of() {
+    node=$(nvme-node "$1")
+    if [ -b "$node" ]; then echo "/sys/block/${node#/dev/}"; else echo "/sys/class/nvme/${node#/dev/}"; fi
+}
+
+# starts CONTROLLER: how often Linux has started it, going by the line about its queues in the kernel's log.
+starts() { dmesg | grep -c "$(basename "$(nvme-node "$1")"): .* default/read/poll queues" || true; }
+started_since() { [ "$(starts "$1")" -gt "$2" ]; }
+
+# smart CONTROLLER FIELD [OPTION...]: a number from the SMART log.
+smart() {
+    controller=$1 field=$2
+    shift 2
+    nvme smart-log "$(nvme-node "$controller")" "$@" | awk -F '[ \t]*: *' -v field="$field" '$1 == field { print $2 }' |
+        cut -d ' ' -f 1
+}
 
 # copy FROM TO [OPTION...]: eight blocks, from block 0 to block 8.
 copy() {

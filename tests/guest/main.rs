@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod downloads;
+mod features;
 mod host_files;
 mod inside;
 mod kernels;

@@ -1,0 +1,67 @@
+#!/bin/sh
+# laptop.toml behind a root port, with ASPM forced on.
+# What it asks of the host is to press the power button in so many seconds: in QEMU the clock's alarm ends only S3.
+# shellcheck disable=SC2317 # the cases are called by name
+. guest-tests/lib.sh
+. guest-tests/load.sh
+
+controller=/sys/class/nvme/nvme0
+
+interrupts() { awk '/PCI-MSI-0000.*nvme0q1/ { print $2 }' /proc/interrupts; }
+
+interrupts_come_by_msi() {
+    lspci -v -d ::0108 | grep 'MSI: Enable+'
+    before=$(interrupts)
+    dd if="$(nvme-node 1)" of=/dev/null bs=4096 count=16 iflag=direct
+    [ "$(interrupts)" -gt "$before" ]
+}
+
+# The one I/O submission queue has 1024 entries of 64 bytes. The next cases run checked I/O through it.
+the_submission_queue_is_in_the_buffer() {
+    reads $controller/device/p2pmem/size 16777216
+    reads $controller/device/p2pmem/available $((16777216 - 65536))
+}
+
+linux_cannot_use_the_buffer() { logged 'failed to register the CMB'; }
+
+# Once wakeup_count is written, a press that comes too early ends the attempt, where it would otherwise be lost and
+# leave the guest asleep. The next attempt is given longer.
+suspend_to_idle() {
+    modprobe button
+    for seconds in 1 2 4 8 16 32; do
+        count=$(cat /sys/power/wakeup_count)
+        echo "$count" >/sys/power/wakeup_count || continue
+        on_the_host $seconds
+        if echo freeze >/sys/power/state; then return; fi
+    done
+    return 1
+}
+
+# On a link that cannot sleep, Linux shuts the controller down.
+suspend_with_a_shutdown() {
+    echo performance >/sys/module/pcie_aspm/parameters/policy
+    before=$(starts c0)
+    start_load 1
+    suspend_to_idle
+    stop_load
+    started_since c0 "$before"
+}
+
+suspend_into_a_power_state() {
+    echo powersave >/sys/module/pcie_aspm/parameters/policy
+    before=$(starts c0)
+    start_load 1
+    suspend_to_idle
+    stop_load
+    [ "$(starts c0)" -eq "$before" ]
+    nvme get-feature /dev/nvme0 -f 0x0d -H | grep '(EHM): Enabled'
+}
+
+nothing_to_warn_of() { kernel_log_is_clean 'failed to register the CMB'; }
+
+# Debian builds only the newer kernel with PCI_P2PDMA.
+case $(uname -r) in
+6.12.*) buffer=linux_cannot_use_the_buffer ;;
+*) buffer=the_submission_queue_is_in_the_buffer ;;
+esac
+run interrupts_come_by_msi $buffer suspend_with_a_shutdown suspend_into_a_power_state nothing_to_warn_of
