@@ -199,6 +199,20 @@ fn a_controller_that_takes_no_commands_holds_nobody_up() {
 }
 
 #[test]
+fn preempt_and_abort_ends_a_read_that_is_waiting_for_its_sync() {
+    let (held, _server, mut hosts) = start_holding(libc::SYS_fdatasync);
+    contend(&mut hosts);
+    let [mut victim, mut rival] = hosts;
+    victim.write(1, 0, &[7; 512]);
+    let (read, call) = (victim.begin(1, cmd(READ, 1).dw(12, FUA), &[]), held.next().unwrap());
+    let fencing = begin_fencing(&mut rival);
+    assert!(rival.is_outstanding(1, fencing));
+    held.answer(call, None);
+    assert_eq!(rival.wait(1, fencing).status, 0);
+    assert_eq!(victim.poll(1).map(|done| done.cid), Some(read), "it has completed by now");
+}
+
+#[test]
 fn a_wait_ends_well_on_a_namespace_that_is_deleted_meanwhile() {
     let (held, server, mut hosts) = start_holding(libc::SYS_pwritev);
     contend(&mut hosts);

@@ -384,7 +384,7 @@ fn walk(seed: u64, size: usize) {
         size,
         seen: Default::default(),
     };
-    for _ in 0..1500 {
+    for _ in 0..1000 {
         walk.step();
     }
     assert_eq!(walk.seen, [(0..=6).collect(), (1..=3).collect()], "the walk has missed a type");

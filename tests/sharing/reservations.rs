@@ -158,3 +158,13 @@ fn registrants_are_bounded_and_one_of_them_can_clear_the_rest() {
     host.clear_reservation(1, 1);
     assert_eq!([host.name(&[200; 16]), host.io(cmd(0x0d, 1))], [0, 0]);
 }
+
+#[test]
+fn a_read_that_has_been_allowed_does_not_conflict_with_a_later_reservation() {
+    let (held, _server, [mut holder, mut host]) = start_holding(libc::SYS_fdatasync);
+    host.write(1, 0, &[7; 512]);
+    let (read, call) = (host.begin(1, cmd(READ, 1).dw(12, FUA), &[]), held.next().unwrap());
+    holder.reserve(1, EXCLUSIVE_ACCESS, 1);
+    held.answer(call, None);
+    assert_eq!([host.wait(1, read).status, host.io(cmd(READ, 1))], [0, CONFLICT]);
+}

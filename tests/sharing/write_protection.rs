@@ -155,3 +155,40 @@ fn under_a_stream_of_writes_nothing_changes_once_it_has_completed() {
         }
     }
 }
+
+#[test]
+fn it_succeeds_on_zones_that_a_format_has_replaced_while_it_waited() {
+    let text = topology(FEATURES, &[&format!("{ZONED}\nfile = 'disk.img'"), PLAIN]);
+    let (held, server) = seccomp::holding(libc::SYS_pwritev, || Server::with(&text, &ENGINES[1]));
+    let [mut host, mut other] = hosts(&server);
+    let (write, call) = (other.begin(1, cmd(WRITE, 1), &[7; 512]), held.next().unwrap());
+    let formatting = other.submit(0, format_nvm(1));
+    assert!(other.is_outstanding(0, formatting));
+    let protecting = host.submit(0, protect(1, 1));
+    assert!(host.is_outstanding(0, protecting));
+    held.answer(call, None);
+    held.let_through(None);
+    assert_eq!([other.wait(1, write), other.wait(0, formatting), host.wait(0, protecting)].map(|it| it.status), [0; 3]);
+    assert_eq!((host.zone_at(1, 0), host.io(cmd(WRITE, 1))), ((1, 0), PROTECTED));
+}
+
+#[test]
+fn one_that_ends_with_its_controller_is_undone_unless_another_controller_sets_it() {
+    for (way, has_twin) in ["reset", "hang-up"].into_iter().flat_map(|way| [(way, false), (way, true)]) {
+        let (held, server, [mut host, mut writer]) = start_holding(libc::SYS_pwritev);
+        let (write, call) = (writer.begin(1, cmd(WRITE, 1), &[7; 512]), held.next().unwrap());
+        let protecting = host.submit(0, protect(1, 1));
+        let twin = has_twin.then(|| writer.submit(0, protect(1, 1)));
+        assert!(host.is_outstanding(0, protecting) && twin.is_none_or(|cid| writer.is_outstanding(0, cid)));
+        match way {
+            "reset" => host.reset(),
+            _ => hang_up(&server, 0, host),
+        }
+        held.answer(call, None);
+        assert_eq!([writer.wait(1, write).status, twin.map_or(0, |cid| writer.wait(0, cid).status)], [0, 0]);
+        // A reset does not wait for the command that it has ended.
+        eventually(&format!("the state after the {way}"), || {
+            (shown(&mut writer, 1) == [u8::from(has_twin); 3]).then_some(())
+        });
+    }
+}
