@@ -1,6 +1,6 @@
 #!/bin/sh
 # laptop.toml behind a root port, with ASPM forced on.
-# What it asks of the host is to press the power button in so many seconds: in QEMU the clock's alarm ends only S3.
+# What it asks of the host is to press the power button in so many seconds, or to `wake` it from a suspend to RAM.
 # shellcheck disable=SC2317 # the cases are called by name
 . guest-tests/lib.sh
 . guest-tests/load.sh
@@ -16,7 +16,7 @@ interrupts_come_by_msi() {
     [ "$(interrupts)" -gt "$before" ]
 }
 
-# The one I/O submission queue has 1024 entries of 64 bytes. The next cases run checked I/O through it.
+# The one I/O submission queue has 1024 entries of 64 bytes. The suspends run checked I/O through it.
 the_submission_queue_is_in_the_buffer() {
     reads $controller/device/p2pmem/size 16777216
     reads $controller/device/p2pmem/available $((16777216 - 65536))
@@ -57,11 +57,23 @@ suspend_into_a_power_state() {
     nvme get-feature /dev/nvme0 -f 0x0d -H | grep '(EHM): Enabled'
 }
 
+# The machine is reset, so the controller comes back as at power-on.
+suspend_to_ram() {
+    before=$(starts c0)
+    # That comes first, so that the line is out before the guest's processes are frozen.
+    on_the_host wake
+    start_load 1
+    echo mem >/sys/power/state
+    stop_load
+    started_since c0 "$before"
+}
+
 nothing_to_warn_of() { kernel_log_is_clean 'failed to register the CMB'; }
 
-# Debian builds only the newer kernel with PCI_P2PDMA.
+# Debian builds only the newer kernel with PCI_P2PDMA. Linux never finds queues in the buffer again after a power-on.
 case $(uname -r) in
-6.12.*) buffer=linux_cannot_use_the_buffer ;;
-*) buffer=the_submission_queue_is_in_the_buffer ;;
+6.12.*) by_kernel='linux_cannot_use_the_buffer suspend_to_ram' ;;
+*) by_kernel=the_submission_queue_is_in_the_buffer ;;
 esac
-run interrupts_come_by_msi $buffer suspend_with_a_shutdown suspend_into_a_power_state nothing_to_warn_of
+# shellcheck disable=SC2086 # a list of cases
+run interrupts_come_by_msi suspend_with_a_shutdown suspend_into_a_power_state nothing_to_warn_of $by_kernel

@@ -31,6 +31,8 @@ finish() {
     echo "$1" >&3
     # Setting a port's modes waits until it has sent everything.
     for port in 1 2 3; do stty -F /dev/ttyS$port raw; done
+    # After a suspend to RAM, ACPI cannot switch this machine off. A reboot ends QEMU too.
+    if grep -qs '^[1-9]' /sys/power/suspend_stats/success; then reboot -f; fi
     poweroff -f
 }
 

@@ -1,8 +1,8 @@
 //! The optional features under Debian's kernels and stock tools: ANA, reservations, resets, power and upkeep.
 
-use super::common::Server;
+use super::common::{Server, eventually};
 use super::*;
-use serde_json::json;
+use serde_json::{Value, json};
 use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
@@ -32,24 +32,30 @@ fn everything(kernel: &str) {
     });
 }
 
-fn laptop(kernel: &str) {
+fn laptop(kernel: &str, cases: usize) {
     let dir = tempfile::tempdir().unwrap();
     let socket = dir.path().join("qmp");
     let mut command = vm(&["guest-tests/laptop.toml", "--kernel", kernel, "--deny", "all", "--hotplug"]);
     command.args(["--qemu-arg=-qmp", &format!("--qemu-arg=unix:{},server=on,wait=off", socket.display())]);
     command.args(["--append", "pcie_aspm=force", "--", "sh", "guest-tests/laptop.sh"]);
-    all_pass(Running::start(&mut command), 5, |seconds| {
-        std::thread::sleep(Duration::from_secs(seconds.parse().unwrap()));
-        press_power_button(&socket);
+    all_pass(Running::start(&mut command), cases, |words| match words.parse() {
+        Ok(seconds) => {
+            std::thread::sleep(Duration::from_secs(seconds));
+            tell_qemu(&socket, "system_powerdown");
+        }
+        // QEMU refuses that until the guest is asleep.
+        Err(_) => eventually("the guest's sleep", || tell_qemu(&socket, "system_wakeup").then_some(())),
     });
 }
 
-fn press_power_button(socket: &Path) {
+/// Says whether it has done it.
+fn tell_qemu(socket: &Path, command: &str) -> bool {
     let mut monitor = UnixStream::connect(socket).unwrap();
-    for command in ["qmp_capabilities", "system_powerdown"] {
-        writeln!(monitor, "{}", json!({"execute": command})).unwrap();
+    for (id, command) in ["qmp_capabilities", command].into_iter().enumerate() {
+        writeln!(monitor, "{}", json!({"execute": command, "id": id})).unwrap();
     }
-    assert!(BufReader::new(&monitor).lines().any(|line| line.unwrap().contains("POWERDOWN")));
+    let mut replies = BufReader::new(&monitor).lines().map(|line| line.unwrap().parse::<Value>().unwrap());
+    replies.find(|reply| reply["id"] == 1).unwrap().get("return").is_some()
 }
 
 #[test]
@@ -64,12 +70,12 @@ fn everything_on_backports() {
 
 #[test]
 fn laptop_on_stable() {
-    laptop("stable");
+    laptop("stable", 6);
 }
 
 #[test]
 fn laptop_on_backports() {
-    laptop("backports");
+    laptop("backports", 5);
 }
 
 #[test]
