@@ -84,6 +84,30 @@ fn the_real_doorbell_may_follow_the_shadow_one_after_its_queue_has_gone() {
     assert_eq!(server.check_count("bad-doorbell"), 0);
 }
 
+/// Linux frees them when its driver is unbound, and the next one finds the controller still enabled.
+#[test]
+fn the_shadow_pages_are_left_alone_after_a_shutdown_or_a_fatal_error() {
+    for is_fatal in [false, true] {
+        let (server, mut host) = start(RAM, TRAPPED);
+        let shadow = Shadow::configure(&mut host);
+        if is_fatal {
+            add_fault(&server, json!({"opcode": "flush", "fatal": true}));
+            host.submit(1, flush());
+            eventually("the fatal status", || (host.csts() & 2 != 0).then_some(()));
+        } else {
+            host.shut_down();
+        }
+        pause();
+        let pages = [shadow.values, shadow.event_indexes];
+        pages.iter().for_each(|page| host.memory.write(*page, &[3; 4096]));
+        // Bus Master Enable, off and on.
+        [2, 6].into_iter().for_each(|command| host.client.write32(CONFIG, 4, command));
+        pause();
+        assert!(pages.iter().all(|page| host.memory.read(*page, 4096) == [3; 4096]));
+        assert_eq!(server.check_count("bad-doorbell"), 0);
+    }
+}
+
 #[test]
 fn overrunning_a_submission_queue_is_an_invalid_value() {
     let (_server, mut host) = start(RAM, TRAPPED);

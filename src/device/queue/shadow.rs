@@ -98,6 +98,10 @@ impl QueueSet {
     /// The register must have been read before this reads the shadow.
     fn read_shadow(&mut self, doorbell: Doorbell, register: u32) -> Option<u32> {
         let (entries, shadow) = (self.entries(doorbell)?, self.shadow.as_mut()?);
+        // A host may free the pages of a controller that is shut down or has failed, and reset it only later.
+        if !self.connection.run_state.is_running() {
+            return shadow.untouched[doorbell.0].map(|_| register);
+        }
         let value = load(&self.bus.table, shadow.values, doorbell)?;
         if shadow.untouched[doorbell.0] == Some(value) {
             shadow.trails[doorbell.0] = Some(Trail { register, value: register, slack: 0 });
@@ -144,7 +148,7 @@ impl QueueSet {
     /// Asks the host to write the real doorbell when it next moves past `value`, and says whether it is still there.
     pub(super) fn arm_doorbell(&mut self, doorbell: Doorbell, value: u32) -> bool {
         if let Some(shadow) = &self.shadow
-            && self.halt.is_none()
+            && self.is_live()
         {
             store(&self.bus.table, shadow.event_indexes, doorbell, value);
         }
