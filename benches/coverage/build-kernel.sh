@@ -1,0 +1,49 @@
+#!/usr/bin/env bash
+# Prints the path of a kernel's build folder, made from Debian's source package on first use, with gcov in the NVMe
+# driver alone. It builds again when a configuration file has changed.
+set -euo pipefail
+here=$(realpath "$(dirname "$0")")
+# shellcheck source=qemu-scripts/debian.sh
+. "$here/../../qemu-scripts/debian.sh"
+
+package=${NVREACH_LINUX_SOURCE:-linux-source-7.3}
+fragments=("$here/../../qemu-scripts/kernel.config" "$here/kernel.config")
+build=$CACHE/$package-gcov
+
+need_compilers() {
+    local missing=() tool
+    for tool in gcc make flex bison bc perl; do command -v $tool >/dev/null || missing+=("$tool"); done
+    command -v xz >/dev/null || missing+=(xz-utils)
+    echo '#include <gelf.h>' | gcc -E - >/dev/null 2>&1 || missing+=(libelf-dev)
+    [ ${#missing[@]} = 0 ] || die "to build the kernel, install ${missing[*]}"
+}
+
+fetch() {
+    say "fetching $package into $CACHE, once"
+    prepare_apt "Or copy $CACHE from a Debian or Ubuntu machine."
+    private_apt apt-cache show "$package" >/dev/null ||
+        die "the mirror has no $package: set NVREACH_LINUX_SOURCE to a package that it has"
+    unpack "$CACHE/work/tree" download "$package"
+    tar -xf "$CACHE/work/tree/usr/src/$package.tar.xz" -C "$1" --strip-components 1
+    # gcov works most counts out from a few, so a count lost between two processors can make a line seem to have run.
+    printf '%s\n' 'GCOV_PROFILE := y' 'ccflags-y += -fprofile-update=atomic' >>"$1/drivers/nvme/host/Makefile"
+}
+
+compile() {
+    make -C "$source" O="$build" tinyconfig &&
+        (cd "$build" && "$source/scripts/kconfig/merge_config.sh" -m .config "${fragments[@]}") &&
+        make -C "$build" olddefconfig &&
+        make -C "$build" -j"$(nproc)"
+}
+
+mkdir -p "$build"
+exec 8>"$build/lock"
+flock 8
+if ! cat "${fragments[@]}" | cmp -s - "$build/built-with"; then
+    need_compilers
+    source=$(cached "$package-1" fetch)
+    say "building the kernel in $build, which takes some 16 minutes of one processor"
+    compile >"$build/log" 2>&1 || die "the build failed; see $build/log"
+    cat "${fragments[@]}" >"$build/built-with"
+fi
+printf '%s\n' "$build"
