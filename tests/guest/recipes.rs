@@ -119,3 +119,38 @@ fn virtme_ng_gets_the_device() {
     assert!(out.lines().any(|line| line.split_whitespace().eq("30 block 1 10, 31 11 -".split(' '))), "{out}");
     assert!(fs::read_dir(temporary.path()).unwrap().all(|entry| !entry.unwrap().path().join("run").exists()));
 }
+
+/// The "driver" is a program that gcc has counted, and the guest puts its counts where a gcov kernel would have them.
+#[test]
+fn coverage_adds_up_the_counts_of_its_runs() {
+    let dir = tempfile::tempdir().unwrap();
+    let (tree, results) = (dir.path().join("tree"), dir.path().join("results"));
+    let (driver, boot) = (tree.join("drivers/nvme/host"), tree.join("arch/x86/boot"));
+    for folder in [&driver, &boot] {
+        fs::create_dir_all(folder).unwrap();
+    }
+    fs::copy(fetched("x86_64", "kernel", &["stable"]), boot.join("bzImage")).unwrap();
+    let recipe = || {
+        let mut command = with_nvreach(format!("{ROOT}/recipes/coverage.sh"));
+        command.args([&tree, &results]);
+        command
+    };
+    let (status, _, err) = output(&mut recipe());
+    assert_eq!((status, err.contains("build it with gcov")), (2, true), "{err}");
+
+    let source = driver.join("core.c");
+    fs::write(&source, "int main(int n, char **words) {\nif (n == 1)\nn = 5;\nelse\nn = 6;\nreturn n < 5; }\n")
+        .unwrap();
+    passes(Command::new("gcc").current_dir(&driver).args(["--coverage", "-o", "core"]).arg(&source));
+    let script = "mount -t tmpfs none /sys/kernel/debug
+        install -D core.gcda /sys/kernel/debug/gcov/tree/drivers/nvme/host/core.gcda; printf unended; exit 3";
+    for (arguments, row) in [(&[][..], "core.c 5 4 80.0%"), (&["other"], "core.c 5 5 100.0%")] {
+        passes(Command::new(driver.join("core")).args(arguments));
+        let counts = driver.join("core.gcda");
+        let (status, out, err) = output(recipe().arg("--add").arg(&counts).args(["--", "sh", "-c", script]));
+        fs::remove_file(counts).unwrap();
+        let words = out.split_whitespace().collect::<Vec<_>>().join(" ");
+        assert!(status == 3 && words.starts_with("unended FILE") && words.contains(row), "{status}\n{out}\n{err}");
+    }
+    assert!(fs::read_to_string(results.join("core.c.gcov")).unwrap().contains(" 2:    2:if (n == 1)"));
+}
