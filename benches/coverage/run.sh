@@ -1,13 +1,12 @@
 #!/usr/bin/env bash
 # Usage: run.sh [qemu|ours|events|faults...]
 # The figures of docs/coverage.md. It measures the columns named, by default all, and keeps the others from the last run.
-# RESULTS may name the folder for logs and listings, and TOPOLOGY a file to use in place of the example `everything`.
+# RESULTS may name the folder for logs and listings.
 set -euo pipefail
 here=$(realpath "$(dirname "$0")")
 root=${here%/benches/coverage}
 target=${CARGO_TARGET_DIR:-$root/target}
 results=$(realpath -m "${RESULTS:-$target/coverage}")
-topology=${TOPOLOGY:-$root/topologies/everything.toml}
 fail() { echo "run.sh: $*" >&2; exit 1; }
 
 [ $# -gt 0 ] || set -- qemu ours events faults
@@ -25,13 +24,14 @@ count() { "$root/recipes/coverage.sh" "$kernel" "$@"; }
 
 # boot NAME SCRIPT STEPS [VM-OPTION...]: one guest on the column's device.
 boot() {
-    local log=$results/$column/$1 device=("$topology") steps
+    local log=$results/$column/$1 device steps
     read -ra steps <<<"${3//$'\n'/ }"
     if [ "$column" = qemu ]; then
         mapfile -t device < <("$here/qemu-device.sh" "$results/qemu")
-    elif [ "$1" = iommu ]; then
+    else
+        device=("$("$here/our-device.sh" "$results/$column")")
         # QEMU's device always offers shadow doorbells, and ours only so.
-        device+=(--doorbells trapped)
+        [[ $1 != iommu && $1 != faults ]] || device+=(--doorbells trapped)
     fi
     echo "$column: $1" >&2
     count "$results/$column" "${device[@]}" --cpus 2 --hotplug --timeout 1500 --console "$log.console" "${@:4}" \
@@ -55,7 +55,7 @@ for column; do
     case $column in
         qemu | ours) workload ;;
         events) boot events events.sh '' ;;
-        faults) boot faults faults.sh '' --doorbells trapped --append pcie_aspm=force ;;
+        faults) boot faults faults.sh '' --append pcie_aspm=force ;;
     esac
 done
 

@@ -129,7 +129,9 @@ fn coverage_adds_up_the_counts_of_its_runs() {
     for folder in [&driver, &boot] {
         fs::create_dir_all(folder).unwrap();
     }
-    fs::copy(fetched("x86_64", "kernel", &["stable"]), boot.join("bzImage")).unwrap();
+    let kernel = fetched("x86_64", "kernel", &["stable"]);
+    fs::copy(&kernel, boot.join("bzImage")).unwrap();
+    fs::copy(kernel.with_file_name("config"), tree.join(".config")).unwrap();
     let recipe = || {
         let mut command = with_nvreach(format!("{ROOT}/recipes/coverage.sh"));
         command.args([&tree, &results]);

@@ -60,6 +60,8 @@ inventory() {
     done
     under_io ctl detach 1 c0
     ctl attach 1 c0
+    ctl create 30 --group 1 --size 1M --ana-group 9 && ctl attach 30 c0
+    sleep 1
 }
 
 # There is no way back from this state.

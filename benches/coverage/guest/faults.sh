@@ -29,8 +29,8 @@ statuses() {
     done
     once --opcode read --status 0x21 --retry-delay 1
     read_twice "$plain"
-    once --opcode read --nsid 2 --corrupt guard
-    read_twice "$(disk 2)"
+    once --opcode read --nsid "$(attribute "$(protected_disk)" nsid)" --corrupt guard
+    read_twice "$(protected_disk)"
     for status in 0x4002 0x4006 0x4300 0x18; do
         only --opcode 0x0e --status $status
         quiet ./ioctls "$plain"
@@ -173,7 +173,7 @@ wrong_data() {
     for patch in $unshared $unknown_group; do lie "--cns 8 --nsid 1 --patch $patch"; done
     variable_capacity=0=0100 odd_zones=2816=03,2832=03
     for patch in $variable_capacity $odd_zones; do lie "--cns 5 --nsid $zoned_id --patch $patch"; done
-    lie '--opcode 0x7a --patch 64=01' '--opcode 0x7a --patch 0=0000' '--cns 6 --status 0x4002'
+    lie '--cns 6 --status 0x4002'
     only --cns 8 --status 0x4002 && fault --cns 0 --nsid 2 --patch $no_capacity
     rescan "$first"
     recover

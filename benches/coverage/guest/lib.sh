@@ -5,11 +5,12 @@ export LD_LIBRARY_PATH=/work/tools
 mkdir -p /tmp
 head -c 65536 /dev/urandom >/tmp/data
 
-# steps NAME...: runs these functions, and says on both the output and the console when each begins.
+# steps NAME...: runs these functions, and prints the kernel's messages after each.
 steps() {
     for step; do
-        echo "== $step, at $(cut -d ' ' -f 1 /proc/uptime) s" | tee /dev/kmsg
+        echo "== $step, at $(cut -d ' ' -f 1 /proc/uptime) s"
         "$step" 2>&1
+        dmesg -c
     done
 }
 
@@ -54,6 +55,13 @@ disk() {
     done
 }
 
+# The node of a namespace with 8 bytes of protection information for each 4 KiB, which Linux checks.
+protected_disk() {
+    for disk_node in $(disks); do
+        [ "$(attribute "$disk_node" integrity/format)" = T10-DIF-TYPE1-CRC ] && echo "$disk_node" && return
+    done
+}
+
 read_block() { quiet dd if="$1" of=/dev/null bs=4096 count=1 skip="${2:-0}" iflag=direct status=none; }
 write_block() { quiet dd if=/tmp/data of="$1" bs=4096 count=1 seek="${2:-0}" oflag=direct status=none; }
 run_fio() { quiet fio --thread --direct=1 --size=1m --iodepth=8 --ioengine=io_uring --continue_on_error=all "$@"; }
@@ -87,7 +95,7 @@ under_io() {
     fio --thread --name=busy --filename="$(disk 1)" --direct=1 --ioengine=libaio --iodepth=8 --rw=randrw --size=8m \
         --time_based --runtime=120 --rate_iops=100 --continue_on_error=all --exec_prerun='touch /tmp/busy' >/dev/null 2>&1 &
     busy=$!
-    for _ in $(seq 100); do [ -e /tmp/busy ] || sleep 0.1; done
+    for _ in $(seq 100); do [ -e /tmp/busy ] && break; sleep 0.1; done
     "$@"
     kill $busy
     wait $busy

@@ -62,7 +62,7 @@ large_io() {
             --name=pages --bsrange=8k-1m \
             --name=huge --bs=4m --iomem=mmaphuge --hugepage-size=2m \
             --name=two-pages --bs=8k --io_size=64k --iomem=mmaphuge --hugepage-size=2m \
-            --name=merged --filename="$(disk 2)" --bs=4k --rw=write --size=256k --iodepth=16 --iodepth_batch=16
+            --name=merged --filename="$(protected_disk)" --bs=4k --rw=write --size=256k --iodepth=16 --iodepth_batch=16
     done
     for file in "$first"/p2pmem/allocate "$second"/p2pmem/allocate; do
         [ ! -e "$file" ] || run_fio --name=peer --filename="$(disk 1)" --rw=rw --bs=16k --size=64k --iodepth=1 \
@@ -85,7 +85,7 @@ zones() {
 }
 
 passthrough() {
-    plain=$(disk 1) protected=$(disk 2)
+    plain=$(disk 1) protected=$(protected_disk)
     for target in $(disks) /dev/ng*n1 "$(node "$first")"; do quiet ./ioctls "$target"; done
     for target in "$plain" "$(generic "$plain")" "$(node "$first")"; do
         quiet nvme id-ctrl "$target"
@@ -221,7 +221,8 @@ resets() {
     # Linux learns of a subsystem's reset when a command times out.
     put 2000 /sys/class/nvme/*/io_timeout
     under_io subsystem_reset
-    put 30000 /sys/class/nvme/*/io_timeout
+    # It does not enable a controller memory buffer again afterwards, and so has lost the queues in one.
+    reload
     under_io put 1 "$first/remove"
     put 1 /sys/bus/pci/rescan
     settle
@@ -230,7 +231,6 @@ resets() {
 subsystem_reset() {
     quiet nvme subsystem-reset "$(node "$first")" && sleep 8
     settle
-    for file in /sys/class/nvme/*/reset_controller; do put 1 "$file"; done
 }
 
 firmware() {
@@ -276,7 +276,7 @@ queue_parameters() {
 }
 
 single_path() {
-    reload 'multipath=0 disable_pi_offsets=1 default_ps_max_latency_us=0'
+    reload 'multipath=0 default_ps_max_latency_us=0'
     read_sysfs
     zones
     passthrough
@@ -303,7 +303,7 @@ quirks() {
         read_sysfs
         quiet tools/blkdiscard --force --zeroout --length 64K "$(disk 1)"
     done
-    reload force_apst=1 "quirks=$ids:no_apst,no_deepest_ps-0:0:bogus_nid"
+    reload 'force_apst=1 disable_pi_offsets=1' "quirks=$ids:no_apst,no_deepest_ps-0:0:bogus_nid"
 }
 
 steps "$@" unload
