@@ -75,30 +75,31 @@ timeouts() {
     recover
 }
 
-# each_command COUNT ACTION COMMAND...: runs COMMAND again and again, with the action on one admin command after another.
-each_command() {
-    most=$1 action=$2
-    shift 2
-    for passed in $(seq 0 "$most"); do
-        if [ "$1" = bind ]; then
+# One admin command after another fails, or is lost, as the driver binds.
+failing_probes() {
+    for action in --status=0x4006 --drop; do
+        for passed in $(seq 0 20); do
             unbind "$first"
-        elif ! grep -qs live "$first"/nvme/*/state || ! grep -qs . "$first"/nvme/*/nvme*n*/nsid; then
-            recover
-        fi
-        once --admin --after "$passed" "$action"
-        "$@"
+            # Linux 7.3 takes a probe for a success if the ANA log is refused, and crashes when it unbinds.
+            only --log 0x0c --delay 1ms
+            fault --admin --after "$passed" --count 1 $action
+            bind "$first"
+        done
     done
     recover
 }
 
-failing_probes() {
-    each_command 22 --status=0x4006 bind "$first"
-    each_command 20 --drop bind "$first"
-}
-
+# The same, as it resets the controller.
 failing_resets() {
-    each_command 24 --status=0x4006 reset "$first"
-    each_command 24 --drop reset "$first"
+    for action in --status=0x4006 --drop; do
+        for passed in $(seq 0 20); do
+            once --admin --after "$passed" $action
+            reset "$first"
+            grep -qs live "$first"/nvme/*/state && grep -qs . "$first"/nvme/*/nvme*n*/nsid && continue
+            recover
+        done
+    done
+    recover
 }
 
 failing_scans() {
