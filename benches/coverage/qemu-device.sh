@@ -48,4 +48,4 @@ qemu -device nvme-subsys,id=placed,nqn=placed,fdp=on,fdp.nruh=4,fdp.runs=4M
 controller c2 "serial=placed,subsys=placed,$sriov"
 namespace c2 1 "$large,fdp.ruhs=0-3"
 
-printf '%s\n' --no-device --namespaces=11
+printf '%s\n' --no-device

@@ -1,5 +1,5 @@
 #!/bin/sh
-# What happens to a healthy device of ours, as `nvreach ctl` makes it happen. No command is made to fail.
+# What can happen to a device of ours, as `nvreach ctl` makes it happen. No command is made to fail.
 # shellcheck disable=SC2317 # the steps are called by name
 # shellcheck source=benches/coverage/guest/lib.sh
 . /work/guest/lib.sh
@@ -48,6 +48,9 @@ health() {
     read_sysfs
     ctl health c0 --temperature 295 --spare 100 --warnings none
     reset "$first"
+    ctl health c0 --internal-error
+    sleep 1
+    settle
 }
 
 # Namespaces come and go under the driver, and one NSID returns as another namespace.

@@ -188,10 +188,8 @@ failing_power() {
     done
     for action in --status=0x4006 --patch=0=21; do
         once --log 3 $action
-        activate_firmware "$first" 3
+        commit_firmware 2 3
     done
-    ctl health c0 --internal-error
-    settle
     recover
 }
 

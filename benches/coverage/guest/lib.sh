@@ -115,11 +115,11 @@ read_sysfs() {
         ! -path '*/queue/*' ! -path '*/mq/*' ! -path '*/nvme*n*/power/*' -print0 | xargs -0 cat >/dev/null 2>&1
 }
 
-# activate_firmware FUNCTION ACTION
-activate_firmware() {
+# commit_firmware SLOT ACTION
+commit_firmware() {
     { printf 'COVERAGE' && head -c 4088 /dev/zero; } >/tmp/firmware
-    quiet nvme fw-download "$(node "$1")" --fw=/tmp/firmware
-    quiet nvme fw-commit "$(node "$1")" --slot=2 --action="$2"
+    quiet nvme fw-download "$(node "$first")" --fw=/tmp/firmware
+    quiet nvme fw-commit "$(node "$first")" --slot="$1" --action="$2"
     sleep 1
     settle
 }

@@ -151,6 +151,14 @@ reservations() {
     pr --command clear --key 2
     pr --command register --key 3 --flag ignore-key
     pr --command register --oldkey 3 --key 0
+    # A host with an identifier of 64 bits gets the report in another form.
+    for function in "$first" "$second"; do
+        quiet nvme set-feature "$(node "$function")" --feature-id=0x81 --value=0 --data-len=8 --data=/tmp/data
+    done
+    pr --command register --key 4
+    pr --command reserve --key 4 --type write-exclusive
+    quiet ./ioctls "$plain"
+    pr --command clear --key 4
 }
 
 administration() {
@@ -234,8 +242,9 @@ subsystem_reset() {
 }
 
 firmware() {
-    under_io activate_firmware "$first" 3
-    activate_firmware "$first" 1
+    under_io commit_firmware 2 3
+    commit_firmware 3 1
+    commit_firmware 2 3
     reset "$first"
 }
 
@@ -304,6 +313,20 @@ quirks() {
         quiet tools/blkdiscard --force --zeroout --length 64K "$(disk 1)"
     done
     reload 'force_apst=1 disable_pi_offsets=1' "quirks=$ids:no_apst,no_deepest_ps-0:0:bogus_nid"
+}
+
+# For a guest with many drives: a little of everything on each.
+every_drive() {
+    ids=$(cut -c 3- "$first/vendor"):$(cut -c 3- "$first/device")
+    settle
+    read_sysfs
+    reload force_apst=1 "quirks=$ids:^bogus_nid io_queue_depth=4095 write_queues=4 poll_queues=4"
+    read_sysfs
+    for disk in $(disks); do read_block "$disk"; done
+    for folder in /sys/class/nvme/*; do
+        quiet nvme detach-ns "/dev/${folder##*/}" --namespace-id=1 --controllers="$(cat "$folder/cntlid")"
+    done
+    settle
 }
 
 steps "$@" unload
