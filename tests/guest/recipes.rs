@@ -132,6 +132,8 @@ fn coverage_adds_up_the_counts_of_its_runs() {
     let kernel = fetched("x86_64", "kernel", &["stable"]);
     fs::copy(&kernel, boot.join("bzImage")).unwrap();
     fs::copy(kernel.with_file_name("config"), tree.join(".config")).unwrap();
+    fs::create_dir_all(tree.join("include/config")).unwrap();
+    fs::write(tree.join("include/config/kernel.release"), "6.12.0\n").unwrap();
     let recipe = || {
         let mut command = with_nvreach(format!("{ROOT}/recipes/coverage.sh"));
         command.args([&tree, &results]);
