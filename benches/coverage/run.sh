@@ -36,7 +36,7 @@ boot() {
         [ "$1" != iommu ] || device+=(--doorbells trapped)
     fi
     echo "$part: $1" >&2
-    count "$folder" "${device[@]}" --hotplug --timeout 1800 --console "$folder/$1.console" "${@:4}" \
+    count "$folder" "${device[@]}" "${@:4}" --hotplug --boot-timeout 120 --timeout 1800 --console "$folder/$1.console" \
         --add "$here/guest" --add "$tools" --add "$results/ioctls" -- sh "guest/$2" "${steps[@]}" >"$folder/$1.log" 2>&1 ||
         fail "the guest failed; see $folder/$1.log"
     find "$folder" -name '*.img' -delete
