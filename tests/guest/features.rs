@@ -21,13 +21,20 @@ fn all_pass(mut guest: Running, cases: usize, mut answer: impl FnMut(&str)) {
     assert_eq!((guest.status(), passed), (Some(0), cases), "{}", lines.join("\n"));
 }
 
-/// Four suites share the boot. Each judges only its own part of the kernel's log.
+/// Failover has a boot of its own. Linux limits how often it says "no usable path", and would otherwise warn there of
+/// how many such lines it left out during the resets.
 fn everything(kernel: &str) {
+    suites(kernel, "everything upkeep resets", 4 + 10 + 5);
+    suites(kernel, "ana", 6);
+}
+
+/// They share a boot. Each judges only its own part of the kernel's log.
+fn suites(kernel: &str, names: &str, cases: usize) {
     let run_dir = tempfile::tempdir().unwrap();
-    let script = "for suite in everything upkeep resets ana; do sh guest-tests/$suite.sh; dmesg -c >/dev/null; done";
+    let script = format!("for suite in {names}; do sh guest-tests/$suite.sh; dmesg -c >/dev/null; done");
     let mut command = vm(&["topologies/everything.toml", "--kernel", kernel, "--deny", "all"]);
-    command.arg("--run-dir").arg(run_dir.path()).args(["--", "sh", "-ec", script]);
-    all_pass(Running::start(&mut command), 4 + 10 + 5 + 6, |words| {
+    command.arg("--run-dir").arg(run_dir.path()).args(["--", "sh", "-ec", &script]);
+    all_pass(Running::start(&mut command), cases, |words| {
         passes(nvreach().args(["ctl", "--run-dir"]).arg(run_dir.path()).args(words.split(' ')));
     });
 }
