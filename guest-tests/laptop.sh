@@ -37,22 +37,24 @@ suspend_to_idle() {
     return 1
 }
 
-# On a link that cannot sleep, Linux shuts the controller down.
-suspend_with_a_shutdown() {
-    echo performance >/sys/module/pcie_aspm/parameters/policy
-    before=$(starts c0)
+# suspend_under_load POLICY: with that policy for the link's power.
+suspend_under_load() {
+    echo "$1" >/sys/module/pcie_aspm/parameters/policy
     start_load 1
     suspend_to_idle
     stop_load
+}
+
+# On a link that cannot sleep, Linux shuts the controller down.
+suspend_with_a_shutdown() {
+    before=$(starts c0)
+    suspend_under_load performance
     started_since c0 "$before"
 }
 
 suspend_into_a_power_state() {
-    echo powersave >/sys/module/pcie_aspm/parameters/policy
     before=$(starts c0)
-    start_load 1
-    suspend_to_idle
-    stop_load
+    suspend_under_load powersave
     [ "$(starts c0)" -eq "$before" ]
     nvme get-feature /dev/nvme0 -f 0x0d -H | grep '(EHM): Enabled'
 }

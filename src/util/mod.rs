@@ -7,3 +7,8 @@ pub mod ram;
 pub mod text;
 pub mod threads;
 pub mod value;
+
+/// The value if the condition holds, and else zero: for fields and bits that are there only with a feature.
+pub fn when<T: Default>(condition: bool, value: T) -> T {
+    if condition { value } else { T::default() }
+}

@@ -64,7 +64,6 @@ impl Controller {
             io_queues: IoQueues::attach(pollers, connection.clone()),
             admin_queue: QueueSet::new(connection.clone(), 0, state.waker.clone()),
             buffer,
-
             reports_subsystem_reset: false,
             connection,
             admin_state: AdminState::default(),

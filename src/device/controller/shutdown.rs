@@ -86,7 +86,7 @@ impl Controller {
             waker.wake();
         });
         if !started {
-            self.fail_shutdown("the server could not start a thread for it");
+            self.fail_shutdown(&Refusal::no_thread().cause);
         }
     }
 

@@ -78,6 +78,10 @@ impl Refusal {
         refusal
     }
 
+    pub fn no_thread() -> Self {
+        Self::new(status::INTERNAL_ERROR, "the server could not start a thread for it".into()).retry(true)
+    }
+
     pub fn aborted() -> Self {
         Self::new(status::ABORT_REQUESTED, "the host aborted it".into()).retry(true)
     }

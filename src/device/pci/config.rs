@@ -3,6 +3,7 @@
 use super::{BAR0_SIZE, MSIX_PENDING, MSIX_TABLE};
 use crate::device::connection::{MSI_VECTORS, QUEUES};
 use crate::topology::{Capability, Settings};
+use crate::util::when;
 
 pub const CONFIG_SIZE: u64 = 4096;
 
@@ -37,7 +38,6 @@ pub struct ConfigSpace {
 impl ConfigSpace {
     pub fn new(settings: &Settings, administrative: bool) -> Self {
         let ((vendor, device), buffer) = (settings.pci_id, settings.hardware.controller_memory as u32);
-        let when = |holds: bool, bits: u32| if holds { bits } else { 0 };
         let after_msix = when(settings.has(Capability::Msi), MSI as u32);
         let after_express = if settings.msix { MSIX as u32 } else { after_msix };
         // Linux suspends into a power state only on a link that can sleep too: L0s and L1.

@@ -3,7 +3,7 @@
 //! BAR0 holds the registers at 0h, the doorbells at 1000h, the MSI-X table at 2000h and its
 //! pending bits at 3000h. BAR2 is the controller memory buffer, if there is one.
 //!
-//! May use: `controller`, `connection`, `diagnostics`, `topology`, `spec`.
+//! May use: `controller`, `connection`, `diagnostics`, `topology`, `spec`, `util`.
 
 mod config;
 mod function;

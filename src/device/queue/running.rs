@@ -8,7 +8,7 @@ use super::{DataOp, Job, QueueSet, Request, Step, Touches};
 use crate::device::diagnostics::Refusal;
 use crate::device::options::ImageIo;
 use crate::device::subsystem::Recall;
-use crate::spec::status::{ABORT_REQUESTED, ABORTED_BY_POWER_LOSS, INTERNAL_ERROR};
+use crate::spec::status::{ABORT_REQUESTED, ABORTED_BY_POWER_LOSS};
 use crate::util::cache;
 use crossbeam::channel::{Sender, bounded};
 use std::sync::Arc;
@@ -94,8 +94,7 @@ impl QueueSet {
             waker.wake();
         });
         if !started {
-            let refusal = Refusal::new(INTERNAL_ERROR, "the server could not start a thread for it".into());
-            self.finish(key, Err(refusal.retry(true)));
+            self.finish(key, Err(Refusal::no_thread()));
         }
     }
 

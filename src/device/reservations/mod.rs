@@ -1,6 +1,6 @@
 //! Who may use a namespace that hosts share (Base §8.1.24). It is the rules alone: no commands, no locks, no events.
 //!
-//! May use: `diagnostics`, `spec`.
+//! May use: `diagnostics`, `spec`, `util`.
 
 mod notifications;
 mod report;
@@ -9,6 +9,7 @@ mod state;
 pub use notifications::Notifications;
 pub use state::{Aftermath, Reservation};
 
+use crate::util::text::hex;
 use std::fmt;
 
 /// What a registration belongs to.
@@ -35,10 +36,7 @@ impl fmt::Display for Host {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match *self {
             Self::Anonymous(index) => write!(f, "the host of controller ID {}", index + 1),
-            Self::Named { id, is_wide } => {
-                f.write_str("host ")?;
-                id[..if is_wide { 16 } else { 8 }].iter().try_for_each(|byte| write!(f, "{byte:02x}"))
-            }
+            Self::Named { id, is_wide } => write!(f, "host {}", hex(&id[..if is_wide { 16 } else { 8 }])),
         }
     }
 }

@@ -11,7 +11,7 @@ pub(super) struct Impact {
     /// The namespaces that came, went, were reformatted, or turned read-only or back.
     namespaces: BTreeSet<u32>,
     /// Those of them whose zones are no longer the same ones.
-    renewed: Vec<u32>,
+    renewed: BTreeSet<u32>,
     /// Those whose group or ANA group changed, and with it their Identify data. That alone raises no Namespace
     /// Attribute Changed, as it has a notice of its own.
     moved: Vec<u32>,
@@ -48,9 +48,14 @@ impl Impact {
         let namespaces: BTreeSet<u32> =
             before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect();
         let is_renewed = |&nsid: &u32| format(old, nsid).unzip().0 != format(new, nsid).unzip().0;
+        let ana_changed = ana != old.ana_groups(controller, |_| true);
         Self {
-            ana_changed: ana != old.ana_groups(controller, |_| true),
-            ana_changed_anyway: new.ana_groups(controller, has_stayed) != old.ana_groups(controller, has_stayed),
+            ana_changed,
+            ana_changed_anyway: if before == after {
+                ana_changed
+            } else {
+                new.ana_groups(controller, has_stayed) != old.ana_groups(controller, has_stayed)
+            },
             ana,
             view: new.views[controller].clone(),
             renewed: namespaces.iter().copied().filter(is_renewed).collect(),

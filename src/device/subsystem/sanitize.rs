@@ -8,7 +8,7 @@ use crate::spec::Command;
 use crate::spec::admin::Event;
 use crate::spec::command::OPCODE;
 use crate::spec::maintenance::{AUSE, SANACT, SanitizeLog, Verdict};
-use crate::spec::status::{INTERNAL_ERROR, SANITIZE_FAILED, SANITIZE_IN_PROGRESS};
+use crate::spec::status::{SANITIZE_FAILED, SANITIZE_IN_PROGRESS};
 use crate::util::threads::{self, lock};
 use serde_json::json;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
@@ -114,9 +114,8 @@ impl Subsystem {
         let mut last = lock(&self.sanitize.last);
         self.sanitize.check_command(&last, !command.is_set(AUSE))?;
         let subsystem = self.clone();
-        threads::spawn("sanitize".into(), move || subsystem.run_sanitize(controller)).map_err(|_| {
-            Refusal::new(INTERNAL_ERROR, "the server could not start a thread for it".into()).retry(true)
-        })?;
+        threads::spawn("sanitize".into(), move || subsystem.run_sanitize(controller))
+            .map_err(|_| Refusal::no_thread())?;
         *last = Some(Operation { command: *command, started: Instant::now(), ended: None });
         self.sanitize.is_barring.store(true, SeqCst);
         drop(last);

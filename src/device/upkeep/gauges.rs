@@ -1,6 +1,7 @@
 //! One controller's temperatures and wear, and the critical warnings that follow from them.
 
 use crate::spec::logs::{Health, warning};
+use crate::util::when;
 use std::time::{Duration, Instant};
 
 /// The composite temperature, and then the eight sensors.
@@ -66,7 +67,6 @@ impl Gauges {
     pub fn warnings(&self) -> u8 {
         let mut sensors = self.vitals.kelvins.into_iter().zip(self.thresholds).filter(|(kelvins, _)| *kelvins > 0);
         let is_outside = sensors.any(|(kelvins, [over, under])| kelvins >= over || kelvins <= under);
-        let when = |holds: bool, bit| if holds { bit } else { 0 };
         self.common | when(is_outside, warning::TEMPERATURE) | when(self.vitals.spare < SPARE_THRESHOLD, warning::SPARE)
     }
 

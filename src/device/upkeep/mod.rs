@@ -1,7 +1,7 @@
 //! What a drive keeps about itself rather than about its namespaces: its firmware slots, its temperatures and
 //! warnings, its self-tests, its telemetry, and the features that a host has saved. Each is only state and its rules.
 //!
-//! May use: `diagnostics`, `spec`.
+//! May use: `diagnostics`, `spec`, `util`.
 
 mod firmware;
 mod gauges;

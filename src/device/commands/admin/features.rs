@@ -17,6 +17,7 @@ use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, Kind, ana};
 use crate::topology::Capability;
 use crate::util::threads::lock;
+use crate::util::when;
 
 /// For a feature's `get`.
 pub struct Query<'a> {
@@ -211,10 +212,8 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
     let values = match command.get(SEL) {
         0 => &context.state.features,
         1 => &FeatureValues::default(),
-        // What has not been saved reads as its default.
-        2 => &FeatureValues { saveable: lock(&context.controller.saved).clone(), ..FeatureValues::default() },
+        2 => &saved_values(context),
         3 => {
-            let when = |holds: bool, bit| if holds { bit } else { 0 };
             let bits = when(feature.is_per_namespace(), PER_NAMESPACE) | when(feature.can_be_saved(profile), SAVEABLE);
             return Ok(Step::Done(CHANGEABLE | bits));
         }
@@ -251,9 +250,14 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
     Ok(step)
 }
 
+/// What has not been saved has its default.
+fn saved_values(context: &AdminContext) -> FeatureValues {
+    FeatureValues { saveable: lock(&context.controller.saved).clone(), ..FeatureValues::default() }
+}
+
 /// What the saved values become by the command.
 fn set_saved(context: &mut AdminContext, feature: &Feature) -> Result<FeatureValues, Refusal> {
-    let saved = FeatureValues { saveable: lock(&context.controller.saved).clone(), ..FeatureValues::default() };
+    let saved = saved_values(context);
     let current = std::mem::replace(&mut context.state.features, saved);
     let outcome = (feature.set)(context);
     let saved = std::mem::replace(&mut context.state.features, current);

@@ -15,15 +15,12 @@ use crate::spec::registers::{Cc, VERSION_1_2};
 use crate::spec::{PAGE, padded};
 use crate::topology::{Capability, MAX_ANA_GROUPS, Settings};
 use crate::util::threads::lock;
+use crate::util::when;
 
 /// ANATT, in seconds. Linux resets a controller that stays in the Change state for twice as long.
 const ANA_TRANSITION: u8 = 5;
 /// RTD3E, in microseconds: a shutdown may have to wait for a slow disk.
 const SHUTDOWN: u32 = 10_000_000;
-
-fn when<T: Default>(condition: bool, value: T) -> T {
-    if condition { value } else { T::default() }
-}
 
 pub fn describe(profile: Profile, subsystem: &Subsystem, controller: &ControllerState, snapshot: &Snapshot) -> Id {
     let (settings, io, reachability) = (profile.settings, profile.is_io, profile.has_reachability());
@@ -41,7 +38,6 @@ pub fn describe(profile: Profile, subsystem: &Subsystem, controller: &Controller
             | when(has(Capability::Ana), Id::CMIC_ANA),
         mdts: settings.mdts(),
         cntlid: controller.id(),
-
         oaes: profile.notices() & !enable::GROUPS,
         // An administrative controller can create namespaces in any format too.
         ctratt: when(has(Capability::MetadataFormats), Id::CTRATT_EXTENDED_FORMATS)

@@ -11,7 +11,7 @@ use crate::device::upkeep::Finding;
 use crate::spec::BROADCAST;
 use crate::spec::logs::warning;
 use crate::spec::maintenance::{STC, Verdict, self_test::*};
-use crate::spec::status::{INTERNAL_ERROR, INVALID_FIELD};
+use crate::spec::status::INVALID_FIELD;
 use crate::util::threads::{Work, lock};
 
 pub fn self_test(context: &mut AdminContext) -> Result<Step, Refusal> {
@@ -39,9 +39,7 @@ pub fn self_test(context: &mut AdminContext) -> Result<Step, Refusal> {
             let pool = controller.workers.pool(Work::Long);
             if !pool.try_run(cancel.clone(), move || report(examine(&namespace, Claiming::Wait(&cancel)))) {
                 lock(&controller.self_tests).abort(Verdict::Incomplete);
-                return Err(
-                    Refusal::new(INTERNAL_ERROR, "the server could not start a thread for it".into()).retry(true)
-                );
+                return Err(Refusal::no_thread());
             }
         }
     }

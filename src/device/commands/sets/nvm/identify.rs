@@ -8,6 +8,7 @@ use crate::device::subsystem::{AllocatedNamespace, Namespace, Namespaces};
 use crate::spec::PAGE;
 use crate::spec::nvm::{self, Controller, LbaFormat, SetNamespace, VERSION};
 use crate::topology::{Capability, Settings};
+use crate::util::when;
 use zerocopy::IntoBytes;
 
 /// What `io_hints` recommends, in bytes. Memory and images are taken and given back in pages; memory also comes in huge
@@ -30,7 +31,6 @@ pub fn identify_namespace(namespaces: Namespaces, allocated: Option<&AllocatedNa
         let Namespace { format, atomics, names, .. } = &**namespace;
         let in_use = if namespaces.ana_state(allocated).hides_capacity() { 0 } else { namespace.size };
         has_blocks(namespace)?;
-        let flag = |holds: bool, bit| if holds { bit } else { 0 };
         // These are 0-based, and 0 is also what says that there is no boundary. A single block cannot cross one.
         let blocks = |bytes: Option<u64>| format.blocks(bytes.unwrap_or(0)).saturating_sub(1) as u16;
         let (unit, boundary) = (blocks(atomics.unit), blocks(atomics.boundary));
@@ -39,8 +39,8 @@ pub fn identify_namespace(namespaces: Namespaces, allocated: Option<&AllocatedNa
             nsze: namespace.blocks(),
             ncap: namespace.blocks(),
             nuse: format.blocks(in_use),
-            nsfeat: flag(atomics.unit.is_some(), nvm::Namespace::NSFEAT_ATOMICS)
-                | flag(namespace.reports_deallocation(settings), nvm::Namespace::NSFEAT_DEALLOCATED_ERROR),
+            nsfeat: when(atomics.unit.is_some(), nvm::Namespace::NSFEAT_ATOMICS)
+                | when(namespace.reports_deallocation(settings), nvm::Namespace::NSFEAT_DEALLOCATED_ERROR),
             flbas: nvm::Namespace::flbas(format.index(), format.extended),
             dps: format.protection,
             nmic: namespace.shared.into(),
