@@ -77,6 +77,7 @@ impl Ctl {
             Verb::Status => status(&reply, out)?,
             Verb::Fault(FaultVerb::Add(_)) => writeln!(out, "{}", reply["id"])?,
             Verb::Fault(FaultVerb::List) => faults(&reply, out)?,
+            Verb::Change(Change::PowerCut(_)) => losses(&reply, out)?,
             _ => {}
         }
         Ok(DONE)
@@ -141,6 +142,7 @@ fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     )?;
     namespaces(reply, out)?;
     features(reply, out)?;
+    caches(reply, out)?;
     reservations(reply, out)?;
     writeln!(out)?;
     associations(reply, out)?;
@@ -186,6 +188,32 @@ fn features(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     let rows: Vec<_> =
         items(&reply["namespaces"]).map(row).filter(|row| row[1..].iter().any(|cell| cell != "-")).collect();
     table_if_any(out, ["NAMESPACE", "METADATA", "ATOMIC WRITE", "RECLAIM UNIT HANDLES", "ZONES"], rows)
+}
+
+fn caches(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    let row = |namespace: &Value| {
+        let cache = namespace.get("write_cache")?;
+        Some([text(&namespace["id"]), size(&cache["size"]), size(&cache["used"])])
+    };
+    table_if_any(out, ["NAMESPACE", "WRITE CACHE", "USED"], items(&reply["namespaces"]).filter_map(row).collect())
+}
+
+/// What a power cut has done.
+fn losses(reply: &Value, out: &mut impl Write) -> io::Result<()> {
+    if let Some(seed) = reply["seed"].as_u64() {
+        writeln!(out, "seed {seed}")?;
+    }
+    if items(&reply["namespaces"]).next().is_none() {
+        log::warn!("no namespace has write_cache = \"volatile\", so no write could be lost");
+        return Ok(());
+    }
+    for namespace in items(&reply["namespaces"]) {
+        if let Some(cause) = namespace["failure"].as_str() {
+            log::warn!("namespace {} has kept writes that it was to lose: {cause}", namespace["nsid"]);
+        }
+    }
+    let row = |namespace: &Value| ["nsid", "cached", "lost", "torn", "blocks"].map(|key| text(&namespace[key]));
+    table(out, ["NAMESPACE", "CACHED WRITES", "LOST", "TORN", "BLOCKS LOST"], items(&reply["namespaces"]).map(row))
 }
 
 /// Prints nothing without rows, and else a blank line first.

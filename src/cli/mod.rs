@@ -8,6 +8,7 @@ mod check;
 mod ctl;
 mod data;
 mod failure;
+mod power_watch;
 mod program;
 mod serve;
 mod show;

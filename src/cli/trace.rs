@@ -21,12 +21,13 @@ pub struct Trace {
     /// Only these commands, by name or number
     #[arg(long, value_delimiter = ',', value_parser = opcode)]
     opcode: Vec<Value>,
-    /// Only commands with this NSID
+    /// Only commands with this NSID, and what a power cut has lost of it
     #[arg(long, value_parser = number::<u32>)]
     nsid: Option<u32>,
     /// Only lines of these types
     #[arg(long = "type", value_name = "TYPE", value_delimiter = ',',
-          value_parser = ["command", "register", "reset", "event", "change", "fault", "check", "fatal", "dropped"])]
+          value_parser = ["command", "register", "reset", "event", "change", "fault", "check", "fatal", "power-cut",
+                          "lost", "dropped"])]
     types: Vec<String>,
     /// Only commands that did not succeed
     #[arg(long)]
@@ -96,6 +97,11 @@ fn describe(mut record: Value) -> String {
         "event" => format!("event {name} ({:08X}h)", number("result")),
         "check" => format!("host check {name}: {}", text(&record["cause"])),
         "change" => format!("change from the {}: {}", text(&record["origin"]), text(&record["change"])),
+        "power-cut" => {
+            let seed = record["seed"].as_u64().map(|seed| format!(" --seed {seed}")).unwrap_or_default();
+            format!("power-cut from the {}: --keep {}{seed}", text(&record["origin"]), text(&record["keep"]))
+        }
+        "lost" => describe_loss(&record),
         kind => {
             if let Some(keys) = record.as_object_mut() {
                 keys.retain(|key, _| !["type", "time_us", "controller"].contains(&key.as_str()));
@@ -131,4 +137,21 @@ fn describe_command(record: &Value) -> String {
         fields.collect::<String>(),
         number("latency_ns") as f64 / 1e3
     )
+}
+
+fn describe_loss(record: &Value) -> String {
+    let [nsid, cached, lost, torn] = ["nsid", "cached", "lost", "torn"].map(|key| &record[key]);
+    let mut line = match record["kind"].as_str() {
+        Some("compute") => format!("namespace {nsid} lost its programs and range sets"),
+        Some(_) => format!("namespace {nsid} lost its contents"),
+        None => format!("namespace {nsid} lost {lost} of {cached} cached writes, and {torn} more in part"),
+    };
+    let items = |key: &str| record[key].as_array().into_iter().flatten();
+    for (index, range) in items("ranges").enumerate() {
+        line += &format!("{} {}..{}", if index == 0 { ": blocks" } else { "," }, range[0], range[1]);
+    }
+    for pointer in items("write_pointers") {
+        line += &format!("; zone {} is back at block {}", pointer["zone"], pointer["block"]);
+    }
+    line + &record["failure"].as_str().map(|cause| format!("; others were to be lost, but {cause}")).unwrap_or_default()
 }

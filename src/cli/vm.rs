@@ -1,6 +1,7 @@
 //! `nvreach vm`: serves a topology, boots a guest on it, and turns how the guest ended into an exit status.
 
 use super::failure::FAILED;
+use super::power_watch::PowerWatch;
 use super::{Exit, Failure, source};
 use crate::device::diagnostics::Check;
 use crate::device::options::Options;
@@ -8,14 +9,14 @@ use crate::device::server::{Server, StartError};
 use crate::device::subsystem::Subsystem;
 use crate::topology::Topology;
 use crate::util::value::{duration, suggest};
-use crate::vm::{Debugger, Ending, Guest, HostFiles, Interrupt, Job, Limits, Machine, Scripts};
+use crate::vm::{Debugger, Ending, Guest, HostFiles, Interrupt, Job, Limits, Machine, Outcome, Prepared, Scripts};
 use clap::ValueEnum;
 use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 const CRASHED: u8 = 123;
 const TIMED_OUT: u8 = 124;
@@ -25,7 +26,9 @@ const CONSOLE_LINES: usize = 60;
 const BOOT_TIMEOUT: Duration = Duration::from_secs(300);
 
 #[derive(clap::Args)]
-#[command(after_help = "Exit status: COMMAND's own; 123 if the guest's kernel crashed, 124 for a time-out, \
+#[command(after_help = "After a power cut the guest boots again and runs COMMAND again, with NVREACH_BOOT counting \
+                        from 1.\n\n\
+                        Exit status: that of COMMAND's last run; 123 if the guest's kernel crashed, 124 for a time-out, \
                         125 if the guest could not be started.")]
 pub struct Vm {
     /// A topology file [default: the built-in example]
@@ -49,7 +52,7 @@ pub struct Vm {
     /// More arguments for the guest's kernel
     #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
     append: Vec<String>,
-    /// Give up after so many seconds, the boot included
+    /// Give up after so many seconds, all boots included
     #[arg(long, value_name = "S", value_parser = duration)]
     timeout: Option<Duration>,
     /// Give up with 125 if COMMAND has not begun after so many seconds [default: 300, or --timeout if that is
@@ -130,16 +133,13 @@ impl Vm {
             files,
             job: self.job(topology.as_ref()),
         };
-        let boot = guest.prepare(&scripts).map_err(not_started)?;
-        if let Some(Debugger { path, .. }) = &debugger {
-            let _ = writeln!(io::stderr(), "nvreach: waiting for gdb: target remote {}", path.display());
-        }
-        let limits = Limits {
-            boot: self.boot_timeout.or(debugger.is_none().then(|| BOOT_TIMEOUT.max(self.timeout.unwrap_or_default()))),
-            whole: self.timeout,
-            servers: &self.connect,
+        let watch = match &server {
+            Some(server) => PowerWatch::Own(server.subsystem.clone()),
+            None => PowerWatch::of_others(&self.connect)?,
         };
-        let outcome = boot.run(&limits, console).map_err(not_started)?;
+        let prepared = guest.prepare(&scripts).map_err(not_started)?;
+        let outcome = self.boot_until_done(&prepared, &scripts, &watch, debugger.as_ref(), console.as_ref());
+        let outcome = outcome.map_err(not_started)?;
 
         // Some checks are settled only when the server has seen the guest go.
         let subsystem = server.map(|server| server.subsystem.clone());
@@ -155,7 +155,9 @@ impl Vm {
             Ending::TimedOut => (TIMED_OUT, format!("timed out after {:?}", self.timeout.unwrap_or_default())),
             Ending::Crashed => (CRASHED, "the guest's kernel crashed".into()),
             Ending::NotStarted(cause) => (NOT_STARTED, cause),
-            Ending::Vanished => (FAILED, "the guest rebooted or stopped before its command ended".into()),
+            Ending::Vanished | Ending::PowerCut => {
+                (FAILED, "the guest rebooted or stopped before its command ended".into())
+            }
         };
         let skipped = outcome.console.lines().count().saturating_sub(CONSOLE_LINES);
         for line in outcome.console.lines().skip(skipped) {
@@ -164,10 +166,45 @@ impl Vm {
         Err(Failure::new(status, cause))
     }
 
+    /// Boots the guest, and again after each power cut.
+    fn boot_until_done(
+        &self,
+        guest: &Prepared,
+        first_scripts: &Scripts,
+        watch: &PowerWatch,
+        debugger: Option<&Debugger>,
+        console: Option<&File>,
+    ) -> anyhow::Result<Outcome> {
+        let (mut number, mut start) = (1, None);
+        loop {
+            let unpack = || Scripts::unpack(self.machine.arch, first_scripts.interrupt.clone());
+            let fresh = (number > 1).then(unpack).transpose()?;
+            let boot = guest.boot(fresh.as_ref().unwrap_or(first_scripts), number)?;
+            if let Some(Debugger { path, .. }) = debugger {
+                let _ = writeln!(io::stderr(), "nvreach: waiting for gdb: target remote {}", path.display());
+            }
+            let ((cuts, _), spent) = (watch.seen(), start.get_or_insert_with(Instant::now).elapsed());
+            let patience = debugger.is_none().then(|| BOOT_TIMEOUT.max(self.timeout.unwrap_or_default()));
+            let limits = Limits {
+                boot: self.boot_timeout.or(patience),
+                whole: self.timeout.map(|timeout| timeout.saturating_sub(spent)),
+                servers: &self.connect,
+                has_lost_power: &|| watch.seen().0 != cuts,
+            };
+            let outcome = boot.run(&limits, console)?;
+            if !matches!(outcome.ending, Ending::PowerCut) {
+                return Ok(outcome);
+            }
+            number += 1;
+            let how = watch.seen().1.map(|cut| format!(", with {cut}")).unwrap_or_default();
+            let _ = writeln!(io::stderr(), "nvreach: the power was cut{how}; boot {number} follows");
+        }
+    }
+
     fn serve(&self, topology: Topology, scripts: &Scripts) -> Result<Server, Failure> {
         let seed = self.topology.as_deref().map(source::seed).unwrap_or_default();
         let dir = self.run_dir.clone().unwrap_or(scripts.path("run"));
-        let options = Options { guest_control: true, ..self.options };
+        let options = Options { guest_control: true, cuts_stop_guests: true, ..self.options };
         Server::start(topology, &seed, &dir, options, self.trace.as_deref()).map_err(|error| match error {
             StartError::System(cause) => Failure::new(NOT_STARTED, cause),
             input => input.into(),

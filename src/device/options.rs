@@ -25,6 +25,9 @@ pub struct Options {
     /// Set by each command from a flag of its own, as their defaults differ.
     #[arg(skip)]
     pub guest_control: bool,
+    /// Whether a power cut is the end of each client, whose guest is about to be booted again.
+    #[arg(skip)]
+    pub cuts_stop_guests: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, ValueEnum)]
@@ -72,6 +75,7 @@ impl Default for Options {
             interrupts: InterruptMode::default(),
             image_io: ImageIo::default(),
             guest_control: false,
+            cuts_stop_guests: false,
         }
     }
 }

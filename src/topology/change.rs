@@ -68,6 +68,8 @@ pub enum Change {
     },
     /// Set a controller's temperatures, its wear, and critical warnings
     Health(Box<HealthChange>),
+    /// Cut the subsystem's power and restore it: what is not durable may be lost, and every controller starts afresh
+    PowerCut(PowerCut),
     /// Delete a namespace; its image file, if it has one, stays
     Delete {
         #[arg(value_parser = number::<u32>)]
@@ -131,7 +133,7 @@ impl Topology {
                 }
             }
             // These are the running subsystem's, and no part of the topology.
-            Change::Zone { .. } | Change::Ana { .. } | Change::Health(_) => {}
+            Change::Zone { .. } | Change::Ana { .. } | Change::Health(_) | Change::PowerCut(_) => {}
             Change::Create(creation) => {
                 let (nsid, shared) = (creation.nsid, self.controllers.len() > 1);
                 if self.namespaces.insert(nsid, NamespaceSpec { shared, ..creation.namespace()? }).is_some() {
@@ -206,6 +208,7 @@ impl Topology {
                 ("eui64", new.eui64 != before.eui64),
                 ("read_only", new.read_only != before.read_only),
                 ("rotational", new.rotational != before.rotational),
+                ("write_cache or write_cache_size", new.write_cache != before.write_cache),
                 ("shared", new.shared != before.shared),
             ];
             if let Some((key, _)) = differences.iter().find(|(_, differs)| *differs) {

@@ -1,7 +1,7 @@
 //! What `ctl create` can say of a namespace: the keys of a `[[namespace]]` table that need no file.
 
 use super::format::FormatKeys;
-use super::{Atomics, NamespaceSpec, Place, Placement, ZoneKeys, keywords};
+use super::{Atomics, NamespaceSpec, Place, Placement, WriteCache, ZoneKeys, keywords};
 use crate::util::value::{self, json_text, number};
 use serde::{Deserialize, Serialize};
 
@@ -106,6 +106,14 @@ pub struct Creation {
     #[arg(long)]
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     rotational: bool,
+    /// safe (the default), or volatile for one that a power cut can lose
+    #[arg(long, value_name = "KIND", value_parser = checked!(keywords::is_volatile))]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    write_cache: Option<String>,
+    /// How much a volatile write cache holds; 32MiB by default
+    #[arg(long, value_name = "SIZE", value_parser = checked!(value::size))]
+    #[serde(default, deserialize_with = "json_text", skip_serializing_if = "Option::is_none")]
+    write_cache_size: Option<String>,
 }
 
 impl Creation {
@@ -134,6 +142,10 @@ impl Creation {
             eui64: self.eui64.as_deref().map(keywords::name).transpose()?,
             ana_group: self.ana_group,
             rotational: self.rotational,
+            write_cache: WriteCache {
+                is_volatile: self.write_cache.as_deref().map(keywords::is_volatile).transpose()?.unwrap_or(false),
+                size: size(&self.write_cache_size)?,
+            },
             ..NamespaceSpec::default()
         })
     }

@@ -1,5 +1,6 @@
 //! A fault rule as it is written: in `[[fault]]`, on the command line and in the control protocol.
 
+use super::{Keep, keywords};
 use crate::util::value::{json_text, number};
 use serde::{Deserialize, Serialize};
 
@@ -44,7 +45,7 @@ pub struct FaultSpec {
     /// Fire on this share of the matching commands, from 0 to 1
     #[arg(long, value_name = "P", help_heading = "Fire")]
     pub probability: Option<f64>,
-    /// Seeds --probability; the same seed picks the same commands
+    /// Seeds --probability and --power-cut; the same seed picks the same commands, and keeps the same writes
     #[arg(long, value_parser = number::<u64>, help_heading = "Fire")]
     pub seed: Option<u64>,
 
@@ -79,4 +80,12 @@ pub struct FaultSpec {
     #[arg(long, value_name = "OFFSET=HEX,...", help_heading = "Do one of")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub patch: Option<String>,
+    /// Cut the power just before the command would run; once, unless --count or --probability says otherwise
+    #[arg(long, help_heading = "Do one of")]
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub power_cut: bool,
+    /// With --power-cut, which of the writes that are not durable survive: none, all or random (the default)
+    #[arg(long, value_parser = keywords::keep, help_heading = "Do one of")]
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep: Option<Keep>,
 }

@@ -1,7 +1,7 @@
 //! A fault rule that has been checked: which commands it matches, and what it does to them.
 //! How often it has fired is the running subsystem's to count.
 
-use super::{Change, FaultSpec, Topology};
+use super::{Change, FaultSpec, PowerCut, Topology};
 use crate::spec::admin::{CNS, FID, GET_FEATURES, GET_LOG_PAGE, IDENTIFY, LID, SET_FEATURES};
 use crate::spec::{self, Command, Field, Kind, Op, Status, memory, nvm, zoned};
 use crate::util::value::{self, number, quote};
@@ -32,6 +32,7 @@ pub enum Action {
     Change(Change),
     Corrupt(Damage),
     Patch(Patch),
+    PowerCut(PowerCut),
 }
 
 /// The field of the protection information that a fault spoils.
@@ -118,8 +119,11 @@ impl FaultRule {
         if spec.probability.is_some_and(|probability| !(0.0..=1.0).contains(&probability)) {
             return wrong("probability", "a probability is a number from 0 to 1");
         }
-        if spec.seed.is_some() && spec.probability.is_none() {
+        if spec.seed.is_some() && spec.probability.is_none() && !spec.power_cut {
             return wrong("seed", "a seed goes with a probability; without one the rule would always fire");
+        }
+        if spec.keep.is_some() && !spec.power_cut {
+            return wrong("keep", "keep goes with power_cut");
         }
         Ok(Self {
             controller: spec
@@ -134,6 +138,12 @@ impl FaultRule {
             action: action(spec)?,
             spec: spec.clone(),
         })
+    }
+
+    /// How often it may fire. A guest that is booted again would never get past a power cut that always did.
+    pub fn most_firings(&self) -> u64 {
+        let is_once = matches!(self.action, Action::PowerCut(_)) && self.spec.probability.is_none();
+        self.spec.count.unwrap_or(if is_once { 1 } else { u64::MAX })
     }
 
     /// Whether a command matches in all but its blocks. `kind` is that of its namespace.
@@ -243,7 +253,13 @@ fn action(spec: &FaultSpec) -> Result<Action, Wrong> {
         actions.push(Action::Delay(value::duration(text).map_err(|cause| ("delay", cause))?));
     }
     if let Some(words) = &spec.change {
-        actions.push(Action::Change(Change::parse(words).map_err(|cause| ("change", cause))?));
+        actions.push(match Change::parse(words).map_err(|cause| ("change", cause))? {
+            Change::PowerCut(cut) => Action::PowerCut(cut),
+            change => Action::Change(change),
+        });
+    }
+    if spec.power_cut {
+        actions.push(Action::PowerCut(PowerCut { keep: spec.keep.unwrap_or_default(), seed: spec.seed }));
     }
     if let Some(field) = &spec.corrupt {
         let fields = [
@@ -261,6 +277,9 @@ fn action(spec: &FaultSpec) -> Result<Action, Wrong> {
     actions.extend(spec.fatal.then_some(Action::Fatal));
     match <[Action; 1]>::try_from(actions) {
         Ok([action]) => Ok(action),
-        Err(_) => wrong("status", "a fault needs exactly one of: status, delay, drop, fatal, change, corrupt, patch"),
+        Err(_) => wrong(
+            "status",
+            "a fault needs exactly one of: status, delay, drop, fatal, change, corrupt, patch, power_cut",
+        ),
     }
 }

@@ -61,6 +61,8 @@ const NAMESPACE: &[&str] = &[
     "eui64",
     "ana_group",
     "rotational",
+    "write_cache",
+    "write_cache_size",
 ];
 const ASSOCIATION: &[&str] = &["id", "groups", "characteristics"];
 const CONTROLLER: &[&str] = &["name", "kind", "namespaces"];
@@ -86,6 +88,8 @@ const FAULT: &[&str] = &[
     "change",
     "corrupt",
     "patch",
+    "power_cut",
+    "keep",
 ];
 
 impl Topology {
@@ -261,6 +265,10 @@ fn namespace(
         eui64: section.get("eui64", keywords::name)?,
         ana_group: section.get("ana_group", number)?,
         rotational: section.get("rotational", flag)?.unwrap_or(false),
+        write_cache: WriteCache {
+            is_volatile: section.get("write_cache", keywords::is_volatile)?.unwrap_or(false),
+            size: section.get("write_cache_size", size)?,
+        },
     })
 }
 
@@ -310,6 +318,8 @@ fn fault(section: &Section) -> Result<FaultSpec, Located> {
         change: section.get("change", verbatim)?,
         corrupt: section.get("corrupt", verbatim)?,
         patch: section.get("patch", verbatim)?,
+        power_cut: switch("power_cut")?,
+        keep: section.get("keep", keywords::keep)?,
     })
 }
 

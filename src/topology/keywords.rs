@@ -1,6 +1,6 @@
 //! The values of a topology that are NVMe's own, as people type them.
 
-use super::Name;
+use super::{Keep, Name};
 use crate::spec::reachability::Characteristics;
 use crate::spec::{Kind, ana};
 use crate::util::value::{keyword, number, quote, size};
@@ -30,6 +30,14 @@ pub fn protection(text: &str) -> Result<u8, String> {
 
 pub fn is_extended(text: &str) -> Result<bool, String> {
     keyword(text, &[("separate", false), ("extended", true)])
+}
+
+pub fn is_volatile(text: &str) -> Result<bool, String> {
+    keyword(text, &[("safe", false), ("volatile", true)])
+}
+
+pub fn keep(text: &str) -> Result<Keep, String> {
+    keyword(text, &[("none", Keep::None), ("all", Keep::All), ("random", Keep::Random)])
 }
 
 /// `auto`, `none`, or every byte in hexadecimal, with or without `0x`, dashes and colons.

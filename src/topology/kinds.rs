@@ -1,10 +1,12 @@
 //! What each kind of namespace needs of its table, and which keys it does not take.
 
 use super::{
-    Atomics, Capability, Geometry, MAX_ANA_GROUPS, Mistake, Name, NamespaceSpec, Place, Placement, Settings, ZoneKeys,
+    Atomics, Capability, Geometry, MAX_ANA_GROUPS, Mistake, Name, NamespaceSpec, Place, Placement, Settings,
+    WriteCache, ZoneKeys,
 };
 use crate::spec::Kind;
 use crate::spec::zoned::EXTENSION_UNIT;
+use std::ops::RangeInclusive;
 
 /// What the size of a memory namespace, and every address and length in it, is a multiple of.
 pub const MEMORY_UNIT: u64 = 4;
@@ -38,6 +40,7 @@ fn block(place: Place, spec: &NamespaceSpec, settings: &Settings) -> Result<(), 
     let cause = format_args!("is rotational, so it takes no placement_handles");
     place.check(!spec.rotational || spec.placement == Placement::Default, "placement_handles", cause)?;
     atomics(place, spec, settings)?;
+    write_cache(place, spec.write_cache)?;
     place.check(spec.size.is_some() || spec.file.is_some(), "size", format_args!("needs a size or a file"))?;
     let block = spec.format().block_size();
     let size = spec.size.unwrap_or(block);
@@ -58,6 +61,15 @@ fn atomics(place: Place, spec: &NamespaceSpec, settings: &Settings) -> Result<()
     let fits = boundary.is_none_or(|boundary| boundary.is_power_of_two() && spans(boundary));
     let cause = format_args!("needs an atomic_boundary that is a power of two, from its atomic_write to 32 MiB");
     place.check(fits, "atomic_boundary", cause)
+}
+
+fn write_cache(place: Place, WriteCache { is_volatile, size }: WriteCache) -> Result<(), Mistake> {
+    const SIZES: RangeInclusive<u64> = 4096..=1 << 30;
+    let Some(size) = size else { return Ok(()) };
+    let cause = format_args!("has a write_cache_size, which needs write_cache = \"volatile\"");
+    place.check(is_volatile, "write_cache_size", cause)?;
+    let cause = format_args!("needs a write_cache_size from 4 KiB to the limit of 1 GiB");
+    place.check(SIZES.contains(&size), "write_cache_size", cause)
 }
 
 fn zoned(place: Place, spec: &NamespaceSpec) -> Result<(), Mistake> {
@@ -112,6 +124,8 @@ fn blockless(place: Place, spec: &NamespaceSpec) -> Result<(), Mistake> {
         ("read_only", spec.read_only),
         ("format", spec.raw),
         ("rotational", spec.rotational),
+        ("write_cache", spec.write_cache.is_volatile),
+        ("write_cache_size", spec.write_cache.size.is_some()),
         ("atomic_write", spec.atomics.unit.is_some()),
         ("atomic_boundary", spec.atomics.boundary.is_some()),
         ("placement_handles", spec.placement != Placement::Default),

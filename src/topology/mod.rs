@@ -16,6 +16,7 @@ mod health;
 mod keywords;
 mod kinds;
 mod namespace;
+mod power_cut;
 mod section;
 mod text;
 mod validate;
@@ -29,7 +30,8 @@ pub use format::BlockFormat;
 pub use hardware::Hardware;
 pub use health::HealthChange;
 pub use kinds::MEMORY_UNIT;
-pub use namespace::{Atomics, Geometry, Name, NamespaceSpec, Placement, ZoneKeys};
+pub use namespace::{Atomics, Geometry, Name, NamespaceSpec, Placement, WriteCache, ZoneKeys};
+pub use power_cut::{Keep, PowerCut};
 #[cfg(any(test, fuzzing))]
 pub use text::decode;
 pub use text::read_text;

@@ -31,6 +31,7 @@ pub struct NamespaceSpec {
     pub eui64: Option<Name<8>>,
     pub ana_group: Option<u32>,
     pub rotational: bool,
+    pub write_cache: WriteCache,
 }
 
 impl NamespaceSpec {
@@ -54,9 +55,24 @@ impl NamespaceSpec {
         self.state_file.clone().or_else(|| self.file.as_ref().map(|image| image.with_added_extension("nvreach")))
     }
 
+    /// The bytes of its volatile write cache, if it has one. It is never larger than the namespace, whose `size` that
+    /// is, so the subsystem's capacity bounds all caches too.
+    pub fn cache_size(&self, size: u64) -> Option<u64> {
+        let WriteCache { is_volatile, size: wanted } = self.write_cache;
+        (is_volatile && !self.read_only).then(|| wanted.unwrap_or(32 << 20).min(size))
+    }
+
     pub fn geometry(&self) -> Option<Geometry> {
         (self.kind == Kind::Zoned).then(|| self.zones.geometry())
     }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct WriteCache {
+    /// Whether a power cut can lose what is in it.
+    pub is_volatile: bool,
+    /// In bytes.
+    pub size: Option<u64>,
 }
 
 /// In bytes.

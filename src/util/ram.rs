@@ -70,15 +70,15 @@ fn chunks(mut offset: u64, length: u64) -> impl Iterator<Item = (u64, usize)> {
     })
 }
 
-/// Splits a buffer where the range that it stands for crosses a chunk boundary, which is rare.
+/// Splits a buffer where the range that it stands for crosses a multiple of `SIZE`.
 #[inline(always)]
-fn by_chunk(
+pub fn by_piece<const SIZE: u64>(
     mut offset: u64,
     mut buffer: VolatileSlice,
     visit: impl Fn(u64, VolatileSlice) -> io::Result<()>,
 ) -> io::Result<()> {
     while !buffer.is_empty() {
-        let room = (CHUNK - offset % CHUNK) as usize;
+        let room = (SIZE - offset % SIZE) as usize;
         let (piece, rest) = buffer.split_at(room.min(buffer.len())).map_err(io::Error::other)?;
         visit(offset, piece)?;
         (offset, buffer) = (offset + piece.len() as u64, rest);
@@ -198,7 +198,7 @@ impl Ram {
 
     #[inline]
     pub fn read(&self, offset: u64, into: VolatileSlice) -> io::Result<()> {
-        by_chunk(offset, into, |at, piece| {
+        by_piece::<CHUNK>(offset, into, |at, piece| {
             if self.is_blank(at)? {
                 fill_with_zeros(piece)
             } else {
@@ -211,7 +211,7 @@ impl Ram {
     /// Other threads see it after a [`cache::fence`].
     #[inline]
     pub fn write(&self, offset: u64, from: VolatileSlice) -> io::Result<()> {
-        by_chunk(offset, from, |at, piece| {
+        by_piece::<CHUNK>(offset, from, |at, piece| {
             let dense = self.written(at)?.load(Ordering::Relaxed) >= DENSE;
             cache::stream(piece, self.slice(at, piece.len())?);
             if dense { Ok(()) } else { self.count_write(at, piece.len()) }

@@ -42,6 +42,7 @@ pub struct Limits<'a> {
     pub whole: Option<Duration>,
     /// Servers that are not ours, whose death would leave QEMU waiting.
     pub servers: &'a [PathBuf],
+    pub has_lost_power: &'a dyn Fn() -> bool,
 }
 
 /// How a run of a guest ended.
@@ -54,6 +55,7 @@ pub enum Ending {
     NotStarted(String),
     /// The job began, and the guest went away without its status.
     Vanished,
+    PowerCut,
 }
 
 /// How a run ended, with what the guest's kernel and QEMU said.
@@ -97,7 +99,7 @@ impl<'a> Boot<'a> {
     }
 
     /// `console` gets the kernel's console as it comes.
-    pub fn run(self, limits: &Limits, console: Option<File>) -> Result<Outcome> {
+    pub fn run(self, limits: &Limits, console: Option<&File>) -> Result<Outcome> {
         let Self { scripts, mut launch, mut exports, mut terminal, outputs } = self;
         let servers = limits.servers.iter().map(|socket| Ok((socket, watch(socket)?))).collect::<Result<Vec<_>>>()?;
         let mut lost = || {
@@ -107,6 +109,7 @@ impl<'a> Boot<'a> {
         };
         let mut qemu = Child::spawn(&mut launch, terminal.is_none()).context("cannot run QEMU")?;
         let (start, mut began, done) = (Instant::now(), false, AtomicBool::new(false));
+        let cut = || (limits.has_lost_power)().then_some(Ending::PowerCut);
         let passed = |limit: &Duration| start.elapsed() > *limit;
 
         let ended = std::thread::scope(|scope| {
@@ -130,7 +133,7 @@ impl<'a> Boot<'a> {
                     Ending::NotStarted(format!("the guest did not come up in {limit:?}; --boot-timeout allows more"))
                 });
                 let late = never_began.or(limits.whole.filter(passed).map(|_| Ending::TimedOut));
-                scripts.interrupt.status().map(Ending::Interrupted).or_else(&mut lost).or(late)
+                scripts.interrupt.status().map(Ending::Interrupted).or_else(&mut lost).or(late).or_else(cut)
             });
             drop(qemu);
             done.store(true, Ordering::SeqCst);
@@ -139,7 +142,7 @@ impl<'a> Boot<'a> {
         let console = outputs.console.text();
         let ending = match ended.context("cannot wait for QEMU")? {
             // QEMU may have noticed a death first.
-            Ok(status) => lost().unwrap_or_else(|| ending(status, &outputs.report.text(), &console)),
+            Ok(status) => lost().or_else(cut).unwrap_or_else(|| ending(status, &outputs.report.text(), &console)),
             Err(ending) => ending,
         };
         Ok(Outcome { ending, console, qemu: outputs.qemu.text() })

@@ -5,7 +5,9 @@ use super::child::inherit;
 use super::kernel::{Kernel, Needs};
 use super::{Debugger, HostFiles, Job, Machine, Scripts};
 use anyhow::{Context, Result};
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, Seek};
 use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
 
@@ -22,8 +24,8 @@ pub struct Guest<'a> {
 }
 
 impl Guest<'_> {
-    /// Fetches what is missing, builds the image, and starts the daemons that serve the host's files.
-    pub fn prepare<'a>(&self, scripts: &'a Scripts) -> Result<Boot<'a>> {
+    /// Fetches what is missing, and builds the image.
+    pub fn prepare(&self, scripts: &Scripts) -> Result<Prepared<'_>> {
         let Self { machine, files, job, .. } = self;
         let needs = Needs {
             arch: machine.arch,
@@ -38,18 +40,51 @@ impl Guest<'_> {
         let qemu = scripts.run("fetch-qemu.sh", self.qemu.as_slice())?;
         let image = job.build_image(machine, files, &kernel, scripts)?;
         kernel.add_to_image(&image, &needs).context("cannot add the kernel's modules to the guest's image")?;
+        let held = [File::open(&kernel.image)?, File::open(&image)?];
+        Ok(Prepared { guest: self, qemu, paths: [kernel.image, image], held })
+    }
+}
+
+/// A guest that can be booted, and booted again.
+pub struct Prepared<'a> {
+    guest: &'a Guest<'a>,
+    qemu: OsString,
+    /// Its kernel and its image.
+    paths: [PathBuf; 2],
+    /// The same, whatever a guest that shares their folders has since put in their place.
+    held: [File; 2],
+}
+
+impl Prepared<'_> {
+    /// Starts the daemons that serve the host's files. `number` counts from 1. Each later boot needs `scripts` of its
+    /// own, which no guest has had the chance to change.
+    pub fn boot<'a>(&self, scripts: &'a Scripts, number: u64) -> Result<Boot<'a>> {
+        let Guest { machine, files, job, debugger, append, controllers, .. } = self.guest;
+        let paths =
+            if number == 1 { self.paths.clone() } else { self.copy_to(scripts).context("cannot boot again")? };
         let exports = files.export(scripts)?;
 
-        // A debugger finds the kernel where its symbols say. The user's arguments come last, and so win.
-        let ours = machine.kernel_arguments().into_iter().chain(self.debugger.map(|_| "nokaslr"));
-        let append: Vec<&str> = ours.chain(self.append.iter().map(String::as_str)).collect();
+        // The kernel passes a variable that it does not know to the first process. A debugger finds the kernel where
+        // its symbols say. The user's arguments come last, and so win.
+        let variable = format!("NVREACH_BOOT={number}");
+        let ours = [&*variable].into_iter().chain(machine.kernel_arguments()).chain(debugger.map(|_| "nokaslr"));
+        let append: Vec<&str> = ours.chain(append.iter().map(String::as_str)).collect();
         let mut command = scripts.command("launch.sh");
-        command.arg(qemu).args([&kernel.image, &image, &scripts.path("")]).arg(append.join(" "));
-        command.args(machine.qemu_arguments(self.controllers, &exports));
-        if let Some(debugger) = self.debugger {
+        command.arg(&self.qemu).args(paths).arg(scripts.path("")).arg(append.join(" "));
+        command.args(machine.qemu_arguments(controllers, &exports));
+        if let Some(debugger) = debugger {
             command.args(debugger.qemu_arguments());
             inherit(&mut command, debugger.as_fd());
         }
         Ok(Boot::new(scripts, command, exports, job.is_interactive())?)
+    }
+
+    fn copy_to(&self, scripts: &Scripts) -> io::Result<[PathBuf; 2]> {
+        let paths = ["kernel", "initramfs"].map(|name| scripts.path(name));
+        for (mut file, path) in self.held.iter().zip(&paths) {
+            file.rewind()?;
+            io::copy(&mut file, &mut File::create_new(path)?)?;
+        }
+        Ok(paths)
     }
 }

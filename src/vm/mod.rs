@@ -15,9 +15,9 @@ mod ports;
 mod scripts;
 mod terminal;
 
-pub use boot::{Ending, Limits};
+pub use boot::{Ending, Limits, Outcome};
 pub use child::Interrupt;
-pub use guest::Guest;
+pub use guest::{Guest, Prepared};
 pub use host_files::HostFiles;
 pub use job::Job;
 pub use kernel::KERNEL_CONFIG;

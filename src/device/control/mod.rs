@@ -11,21 +11,22 @@ mod status;
 pub use exchanges::{Exchange, Exchanges};
 
 use crate::device::subsystem::{Origin, Snapshot, Subsystem};
-use crate::topology::{Change, FaultRule, FaultSpec, MAX_FILE_BYTES, Topology};
+use crate::topology::{Change, FaultRule, FaultSpec, MAX_FILE_BYTES, PowerCut, Topology};
 use crate::util::value::{quote, suggest};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 /// Room for a whole topology file, with its quotes and line ends escaped.
 pub const MAX_REQUEST: usize = 2 * MAX_FILE_BYTES + 4096;
 /// For every verb but `apply`.
 const MAX_SMALL_REQUEST: usize = 1 << 20;
 
-const CHANGES: [&str; 10] =
-    ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone", "ana", "health"];
-const OTHER_VERBS: [&str; 5] = ["status", "apply", "fault-add", "fault-list", "fault-clear"];
+const CHANGES: [&str; 11] =
+    ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone", "ana", "health", "power-cut"];
+const OTHER_VERBS: [&str; 6] = ["status", "power-status", "apply", "fault-add", "fault-list", "fault-clear"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -69,7 +70,7 @@ impl From<serde_json::Error> for Failure {
     }
 }
 
-pub fn answer(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Value {
+pub fn answer(subsystem: &Arc<Subsystem>, request: &[u8], origin: Origin) -> Value {
     match carry_out(subsystem, request, origin) {
         Ok(mut reply) => {
             reply["ok"] = true.into();
@@ -92,7 +93,7 @@ fn fields<T: DeserializeOwned>(request: &[u8]) -> Result<T, Failure> {
     Ok(serde_json::from_value(object.into())?)
 }
 
-fn carry_out(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Result<Value, Failure> {
+fn carry_out(subsystem: &Arc<Subsystem>, request: &[u8], origin: Origin) -> Result<Value, Failure> {
     #[derive(Deserialize)]
     #[serde(expecting = "an object with a verb")]
     struct Verb {
@@ -105,6 +106,8 @@ fn carry_out(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Result<Va
             Err(Failure::Invalid("a request other than apply is past the limit of 1 MiB".into()))
         }
         "status" => fields(request).map(|Nothing {}| status::report(subsystem, origin)),
+        "power-status" => fields(request).map(|Nothing {}| status::power(subsystem)),
+        "power-cut" => cut_power(subsystem, fields(request)?, origin),
         "fault-list" => fields(request).map(|Nothing {}| json!({"faults": status::faults(&subsystem.snapshot())})),
         "fault-add" => add_fault(subsystem, fields(request)?, origin),
         "fault-clear" => {
@@ -130,6 +133,16 @@ fn carry_out(subsystem: &Subsystem, request: &[u8], origin: Origin) -> Result<Va
 
 fn changed(snapshot: &Snapshot) -> Value {
     json!({"generation": snapshot.generation})
+}
+
+/// The cut waits for a guest's own controller, which therefore cannot wait for the cut. It gets no reply to read.
+fn cut_power(subsystem: &Arc<Subsystem>, cut: PowerCut, origin: Origin) -> Result<Value, Failure> {
+    let (cut, losses) = subsystem.cut_power(origin, cut)?;
+    let mut reply = json!(cut);
+    if origin == Origin::Host {
+        reply["namespaces"] = losses.recv().unwrap_or_default();
+    }
+    Ok(reply)
 }
 
 fn apply(subsystem: &Subsystem, request: Apply, origin: Origin) -> Result<Value, Failure> {

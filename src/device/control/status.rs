@@ -1,4 +1,4 @@
-//! The replies to `status` and `fault-list`.
+//! The replies to `status`, `power-status` and `fault-list`.
 
 use crate::device::subsystem::{AllocatedNamespace, ControllerState, Fault, Namespace, Origin, Snapshot, Subsystem};
 use crate::spec::admin::Event;
@@ -33,6 +33,10 @@ pub fn report(subsystem: &Subsystem, origin: Origin) -> Value {
     report
 }
 
+pub fn power(subsystem: &Subsystem) -> Value {
+    json!({"cuts": subsystem.supply.cuts(), "last": subsystem.supply.last(), "off": subsystem.supply.is_off()})
+}
+
 fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin) -> Value {
     let (namespace, topology) = (&allocated.namespace, &snapshot.topology);
     // A guest learns no host path.
@@ -57,7 +61,7 @@ fn namespace(allocated: &AllocatedNamespace, snapshot: &Snapshot, origin: Origin
 }
 
 /// What a namespace has beyond a plain one. Each is null if it does not.
-fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
+fn features(namespace: &Namespace) -> [(&'static str, Value); 16] {
     let Namespace { format, atomics, names, .. } = namespace;
     let (with_metadata, protected) =
         (Some(format).filter(|format| format.metadata > 0), Some(format).filter(|format| format.is_protected()));
@@ -86,6 +90,7 @@ fn features(namespace: &Namespace) -> [(&'static str, Value); 15] {
         ("atomic_write", json!(atomics.unit)),
         ("atomic_boundary", json!(atomics.boundary)),
         ("zones", json!(zones)),
+        ("write_cache", json!(namespace.cache().map(|cache| json!({"size": cache.size, "used": cache.used()})))),
         ("endurance_group", json!(namespace.membership.as_ref().map(|membership| membership.group.id))),
         ("reclaim_unit_handles", json!(handles.filter(|handles| !handles.is_empty()))),
         ("uncorrectable", json!(Some(namespace.uncorrectable()).filter(|count| *count > 0))),

@@ -10,6 +10,7 @@ use rustix::fs::{FallocateFlags, fallocate};
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 
 const BAR: u32 = 2;
@@ -36,6 +37,15 @@ impl Buffer {
         })
     }
 
+    pub(super) fn size(&self) -> u64 {
+        self.mapping.last + 1
+    }
+
+    pub(super) fn clear(&self, Range { start, end }: Range<u64>) {
+        // It cannot fail on a file in memory, other than for a length of 0.
+        let _ = fallocate(&self.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, start, end - start);
+    }
+
     fn is_wanted(&self) -> bool {
         self.control & cmb::REGISTERS_ENABLED != 0 && self.control & cmb::SPACE_ENABLED != 0
     }
@@ -50,7 +60,7 @@ impl Buffer {
         let is_shown = self.control & cmb::REGISTERS_ENABLED != 0;
         match offset {
             CMBLOC if is_shown => BAR | cmb::NO_RESTRICTIONS,
-            CMBSZ if is_shown => (self.mapping.last + 1) as u32 | cmb::ALL_USES,
+            CMBSZ if is_shown => self.size() as u32 | cmb::ALL_USES,
             CMBMSC => self.control as u32,
             CMBMSC_HIGH => (self.control >> 32) as u32,
             CMBSTS => (self.is_wanted() && self.placed().is_none()).into(),
@@ -67,12 +77,11 @@ impl Controller {
         let base = buffer.placed().filter(|_| buffer.is_wanted()).map(|mapping| mapping.first);
         let mut pages = self.io_queues.on_all(|queues, _| queues.ring_pages()).concat();
         pages.extend(self.admin_queue.ring_pages());
-        let size = buffer.mapping.last + 1;
+        let size = buffer.size();
         let offset = |page: u64| page.checked_sub(base?).filter(|offset| *offset < size);
         let mut start = 0;
         for end in pages.into_iter().filter_map(offset).chain([size]).collect::<BTreeSet<_>>() {
-            // It cannot fail on a file in memory, other than for a length of 0.
-            let _ = fallocate(&buffer.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, start, end - start);
+            buffer.clear(start..end);
             start = end + PAGE as u64;
         }
         buffer.erasures = count;

@@ -8,6 +8,7 @@ mod admin_queue;
 mod buffer;
 mod memory;
 mod modes;
+mod power_cut;
 mod registers;
 mod shutdown;
 
@@ -48,6 +49,8 @@ pub struct Controller {
     pub bus_master: bool,
     halted: Halted,
     shutdown: Shutdown,
+    /// Its guest has lost power with it and has yet to be stopped, so it stays disabled.
+    has_lost_its_host: bool,
 }
 
 impl Controller {
@@ -72,6 +75,7 @@ impl Controller {
             bus_master: false,
             halted: Halted::default(),
             shutdown: Shutdown::default(),
+            has_lost_its_host: false,
         })
     }
 
@@ -124,7 +128,8 @@ impl Controller {
         self.registers = Registers::default();
     }
 
-    /// Takes its part in an NVM Subsystem Reset that any controller has started. Configuration space stays as it is.
+    /// Takes its part in an NVM Subsystem Reset that any controller has started, or in a power cut. Configuration space
+    /// stays as it is.
     pub fn follow_subsystem_reset(&mut self) {
         if !self.connection.owes_reset() {
             return;
@@ -134,14 +139,21 @@ impl Controller {
         self.reports_subsystem_reset = resets.is_reported.load(SeqCst);
         // The host had no warning, so it is not to blame for what it has left undone.
         self.admin_state.sequences.excuse(&self.connection.controller);
+        let cut = self.notice_cut();
         self.reset_function();
         self.place_buffer(0);
+        if let Some(number) = cut {
+            self.finish_cut(number);
+        }
         self.connection.subsystem_resets.store(count, SeqCst);
     }
 }
 
 impl Drop for Controller {
     fn drop(&mut self) {
+        if self.connection.controller.cuts.load(SeqCst) != self.connection.subsystem.supply.cuts() {
+            self.follow_subsystem_reset();
+        }
         if self.registers.cc.enable() && !matches!(self.shutdown, Shutdown::Complete) {
             self.connection.controller.health.unsafe_shutdowns.fetch_add(1, Relaxed);
         }

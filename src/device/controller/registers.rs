@@ -104,6 +104,7 @@ impl Controller {
         match offset {
             INTMS => self.mask_interrupts(mask | value),
             INTMC => self.mask_interrupts(mask & !value),
+            CC if self.has_lost_its_host => {}
             CC => self.write_cc(Cc::from(value & Cc::WRITABLE)),
             CSTS => self.reports_subsystem_reset &= !Csts::from(value).nssro(),
             NSSR if value != NSSR_MAGIC => {}
@@ -202,6 +203,10 @@ impl Controller {
         connection.reset_power();
         self.admin_state.features.saveable = lock(&connection.controller.saved).clone();
         self.admin_state.features.publish(connection);
+        if !self.admin_state.features.saveable.write_cache {
+            connection.subsystem.empty_caches(&connection.controller);
+        }
+        connection.controller.health.is_cycle_unused.store(false, SeqCst);
         connection.controller.is_up.store(true, SeqCst);
         connection.run_state.set_running(true);
         if connection.options.doorbells == DoorbellMode::Mapped {

@@ -75,6 +75,7 @@ impl Controller {
 
     fn sync_for_shutdown(&mut self) {
         let state = &self.connection.controller;
+        self.connection.subsystem.empty_caches(state);
         let syncers = state.syncers(&self.connection.subsystem.snapshot());
         if syncers.is_empty() {
             return self.complete_shutdown();

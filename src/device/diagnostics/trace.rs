@@ -70,6 +70,16 @@ impl Tracer {
         self.send(Record::Other(object));
     }
 
+    /// As [`Self::other`], for a thread that can wait a while rather than have its lines dropped.
+    pub fn insist(&self, objects: Vec<Value>) {
+        let deadline = Instant::now() + PATIENCE;
+        for object in objects {
+            if self.queue.send_deadline((Instant::now(), Record::Other(object)), deadline).is_err() {
+                self.dropped.fetch_add(1, Relaxed);
+            }
+        }
+    }
+
     fn send(&self, record: Record) {
         if self.queue.try_send((Instant::now(), record)).is_err() {
             self.dropped.fetch_add(1, Relaxed);

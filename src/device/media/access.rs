@@ -2,7 +2,7 @@
 
 use super::journal::Change;
 use super::records::{Shelf, stride};
-use super::{Batch, Blocks, Ledger, Mark};
+use super::{Batch, Blocks, Cache, Ledger, Mark};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claim, Claiming, Extent, Store, StoreError};
 use crate::topology::BlockFormat;
@@ -37,7 +37,7 @@ pub struct Media<'a> {
 
 /// The right to touch some blocks and their records, until it is dropped.
 pub struct Held<'a> {
-    media: Media<'a>,
+    pub(super) media: Media<'a>,
     claim: Claim<&'a Store>,
     claiming: Claiming<'a>,
 }
@@ -70,6 +70,11 @@ impl<'a> Media<'a> {
         self.ledger.and_then(|ledger| Some((ledger, ledger.shelf.as_ref()?)))
     }
 
+    #[inline]
+    pub fn cache(self) -> Option<&'a Cache> {
+        self.ledger?.cache.as_ref()
+    }
+
     /// The first of these blocks that may have a record, or their end.
     fn next_record(self, blocks: Blocks) -> u64 {
         let Some((ledger, shelf)) = self.shelf() else { return blocks.end() };
@@ -96,7 +101,7 @@ impl<'a> Media<'a> {
     }
 
     /// The first of these blocks that may have data or a record, or their end.
-    fn next_in_use(self, blocks: Blocks) -> u64 {
+    pub(super) fn next_in_use(self, blocks: Blocks) -> u64 {
         // The nearer of the two is looked for in stretches, or each piece would search all the rest for the other.
         let ahead = Blocks { count: blocks.count.min(SWEEP << 10), ..blocks };
         let data = self.store.next_data(self.format.bytes(ahead.first), self.format.bytes(ahead.end()));
@@ -105,7 +110,15 @@ impl<'a> Media<'a> {
 
     /// Deallocates a range of any length, each piece under a claim of its own.
     pub fn deallocate(self, claiming: Claiming, blocks: Blocks) -> Result<(), Refusal> {
-        let clear = |piece| self.claim_to_write(claiming, piece)?.change(piece, &mut [], &mut []).map(|()| true);
+        let mut budget = self.cache().map_or(0, |cache| cache.size);
+        let clear = |piece| {
+            let held = self.claim_to_write(claiming, piece)?;
+            match self.cache() {
+                Some(cache) => held.deallocate_through(cache, piece, &mut budget)?,
+                None => held.clear(piece)?,
+            }
+            Ok(true)
+        };
         Self::sweep(blocks, |rest| self.next_in_use(rest), clear)
     }
 
@@ -131,9 +144,7 @@ impl Held<'_> {
     #[inline]
     pub fn read(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
         let format = self.media.format;
-        batch.data.resize(format.bytes(blocks.count) as usize, 0);
-        self.claim.read(format.bytes(blocks.first), once(VolatileSlice::from(&mut batch.data[..])))?;
-        self.read_records(blocks, batch)?;
+        self.read_as_stored(blocks, batch)?;
         if format.is_protected() {
             let (stride, end) = (stride(format), usize::from(format.metadata));
             for record in batch.records.chunks_exact_mut(stride).filter(|record| Mark::of(record) == Mark::Unwritten) {
@@ -141,6 +152,14 @@ impl Held<'_> {
             }
         }
         Ok(())
+    }
+
+    #[inline]
+    pub(super) fn read_as_stored(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
+        let format = self.media.format;
+        batch.data.resize(format.bytes(blocks.count) as usize, 0);
+        self.claim.read(format.bytes(blocks.first), once(VolatileSlice::from(&mut batch.data[..])))?;
+        self.read_records(blocks, batch)
     }
 
     #[inline]
@@ -152,11 +171,12 @@ impl Held<'_> {
         Ok(())
     }
 
-    /// Deallocates a range of any length under this one claim.
+    /// Deallocates a range of any length under this one claim. That passes by a write cache, which must hold no write
+    /// to the range that could be lost.
     pub fn deallocate(&self, blocks: Blocks) -> Result<(), Refusal> {
         let clear = |piece| {
             self.claiming.check_going_on()?;
-            self.change(piece, &mut [], &mut []).map(|()| true)
+            self.clear(piece).map(|()| true)
         };
         Media::sweep(blocks, |rest| self.media.next_in_use(rest), clear)
     }
@@ -165,16 +185,37 @@ impl Held<'_> {
     /// deallocated.
     #[inline]
     pub fn change(&self, blocks: Blocks, data: &mut [u8], records: &mut [u8]) -> Result<(), Refusal> {
+        let marks_bad = !records.is_empty() && Mark::of(records) == Mark::Uncorrectable;
+        let mut put = || self.put(blocks, data, records, if marks_bad { blocks.count } else { 0 });
+        match self.media.cache() {
+            Some(cache) => self.write_through(cache, blocks, put),
+            None => put(),
+        }
+    }
+
+    pub(super) fn clear(&self, blocks: Blocks) -> Result<(), Refusal> {
+        self.put(blocks, &mut [], &mut [], 0)
+    }
+
+    /// Stores a piece whose blocks may have any marks, and passes by a write cache.
+    pub(super) fn restore(&self, blocks: Blocks, mut batch: Batch) -> Result<(), Refusal> {
+        let are_bad = batch.marks().filter(|mark| *mark == Mark::Uncorrectable).count() as u64;
+        batch.drop_zeros();
+        self.put(blocks, &mut batch.data, &mut batch.records, are_bad)
+    }
+
+    /// `are_bad` is how many of the records say that their block is uncorrectable.
+    #[inline]
+    fn put(&self, blocks: Blocks, data: &mut [u8], records: &mut [u8], are_bad: u64) -> Result<(), Refusal> {
         let format = self.media.format;
         let (offset, length) = (format.bytes(blocks.first), format.bytes(blocks.count));
         let Some((ledger, shelf)) = self.media.shelf() else {
             return Ok(self.claim.write_or_zero(offset, length, data)?);
         };
         let (at, records_length) = ledger.place(blocks);
-        let marks_bad = !records.is_empty() && Mark::of(records) == Mark::Uncorrectable;
         let were_bad = if ledger.uncorrectable() > 0 { self.count_uncorrectable(blocks)? } else { 0 };
         if let (Some(file), Shelf::File(_, start)) = (&ledger.file, shelf) {
-            if marks_bad {
+            if are_bad > 0 {
                 file.expect_uncorrectable().map_err(StoreError::Writing)?;
             }
             let change = Change { offset, length, data, records_offset: start + at, records_length, records };
@@ -184,7 +225,6 @@ impl Held<'_> {
             stored.map_err(StoreError::Writing)?;
             self.claim.write_or_zero(offset, length, data)?;
         }
-        let are_bad = if marks_bad { blocks.count } else { 0 };
         if are_bad != were_bad {
             ledger.uncorrectable.fetch_add(are_bad.wrapping_sub(were_bad), Relaxed);
         }

@@ -2,7 +2,7 @@
 
 use super::records::{Shelf, stride};
 use super::state_file::{StateFile, records_start};
-use super::{Blocks, Mark, Media, Shape, Zones};
+use super::{Blocks, Cache, Mark, Media, Shape, Zones};
 use crate::device::storage::{Claiming, Store};
 use crate::topology::{BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::ram::Ram;
@@ -18,6 +18,7 @@ pub struct Ledger {
     pub(super) shelf: Option<Shelf>,
     pub(super) file: Option<Arc<StateFile>>,
     pub zones: Option<Zones>,
+    pub cache: Option<Cache>,
     /// How many blocks are marked so.
     pub(super) uncorrectable: AtomicU64,
 }
@@ -70,6 +71,14 @@ impl Ledger {
         Ok(())
     }
 
+    /// Gives a namespace its volatile write cache, if it is to have one, and so a ledger if it has none.
+    pub fn with_cache(ledger: Option<Self>, store: &Store, spec: &NamespaceSpec, shape: Shape) -> Option<Self> {
+        let Some(size) = spec.cache_size(shape.size) else { return ledger };
+        let bare = Self { shape, shelf: None, file: None, zones: None, cache: None, uncorrectable: 0.into() };
+        let ledger = ledger.unwrap_or(bare);
+        Some(Self { cache: Some(Cache::new(size, ledger.shape, store.pages().cloned())), ..ledger })
+    }
+
     fn create_file(store: &Store, spec: &NamespaceSpec, shape: &Shape) -> io::Result<Arc<StateFile>> {
         Self::check_place(store, spec)?;
         let (image, path) = store.image().zip(spec.state_path()).ok_or(io::ErrorKind::Unsupported)?;
@@ -78,7 +87,7 @@ impl Ledger {
 
     fn new(shape: Shape, shelf: Option<Shelf>, file: Option<Arc<StateFile>>, read_only: bool) -> io::Result<Self> {
         let zones = shape.geometry.map(|geometry| Zones::open(shape, geometry, file.clone(), read_only)).transpose()?;
-        Ok(Self { shape, shelf, file, zones, uncorrectable: 0.into() })
+        Ok(Self { shape, shelf, file, zones, cache: None, uncorrectable: 0.into() })
     }
 
     fn in_memory(shape: Shape, marks: bool, read_only: bool) -> io::Result<Option<Self>> {
@@ -107,6 +116,7 @@ impl Ledger {
         let (was, file) = match old.ledger.and_then(|ledger| Some((ledger.shape, ledger.file.clone()?))) {
             Some(found) => found,
             None if !old.store.is_image() => return Self::in_memory(shape, marks, false),
+            None if !shape.needs_its_file() => return Ok(None),
             // Where the image cannot have holes, the new file takes its zeros for data.
             None => (shape, Self::create_file(old.store, spec, &shape)?),
         };
@@ -120,6 +130,7 @@ impl Ledger {
     }
 
     /// Whether it knows which blocks were written.
+    #[inline]
     pub fn has_marks(&self) -> bool {
         self.shelf.is_some()
     }

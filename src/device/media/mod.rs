@@ -1,23 +1,31 @@
-//! What a namespace keeps beside its bytes: each block's metadata and state, its zones, and where its writes are placed.
+//! What a namespace keeps beside its bytes: each block's metadata and state, its zones, what a power cut can
+//! undo, and where its writes are placed.
 //!
-//! A [`Ledger`] holds the first two, in memory or in an image's state file. Blocks and their records are read and
+//! A [`Ledger`] holds the first three, in memory or in an image's state file. Blocks and their records are read and
 //! written together through a [`Held`] range, so that no command and no `kill -9` can part them.
 //!
 //! May use: `storage`, `diagnostics`, `topology`, `spec`, `util`.
 
 mod access;
+mod cache;
 mod endurance;
+mod fates;
 mod journal;
 mod ledger;
 mod records;
+mod rollback;
 mod shape;
 mod state_file;
+mod undo;
 mod zone_table;
 mod zones;
 
 pub use access::{Held, Media, PIECE, pieces};
+pub use cache::Cache;
 pub use endurance::{EnduranceGroup, EnduranceGroups, Handles, Membership, SUPPORTED_EVENTS};
+pub use fates::Terms;
 pub use ledger::Ledger;
 pub use records::{Batch, Blocks, Mark};
+pub use rollback::Losses;
 pub use shape::Shape;
 pub use zones::{Admission, Zones};

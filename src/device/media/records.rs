@@ -4,6 +4,7 @@ use crate::device::storage::Companion;
 use crate::topology::BlockFormat;
 use crate::util::ram::Ram;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 use vm_memory::VolatileSlice;
 
@@ -18,6 +19,10 @@ impl Blocks {
     #[inline]
     pub fn end(self) -> u64 {
         self.first + self.count
+    }
+
+    pub fn range(self) -> Range<u64> {
+        self.first..self.end()
     }
 }
 
@@ -101,6 +106,15 @@ impl Batch {
     pub fn metadata_mut(&mut self) -> impl Iterator<Item = &mut [u8]> {
         let stride = self.stride();
         self.records.chunks_exact_mut(stride).map(move |record| &mut record[..stride - 1])
+    }
+
+    /// Lets go of its data, and of its records, if they are all zeros.
+    pub(super) fn drop_zeros(&mut self) {
+        for bytes in [&mut self.data, &mut self.records] {
+            if bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0) {
+                *bytes = Vec::new();
+            }
+        }
     }
 
     /// The memory that it takes.

@@ -186,7 +186,9 @@ impl Zones {
         lock(&self.table).target(index, action)?;
         self.find_room(&held, index, extension)?;
         if action == Action::Reset && lock(&self.table).state(index) != State::Empty {
+            media.cache().inspect(|cache| cache.commit_zone(whole));
             held.deallocate(whole)?;
+            media.cache().inspect(|cache| cache.restart_zone(index));
         }
         let mut table = lock(&self.table);
         let state = table.target(index, action)?;
@@ -235,6 +237,20 @@ impl Zones {
         // The zone has failed whatever the disk says, and the next sync tries again.
         let _ = self.save();
         Ok(was != state)
+    }
+
+    /// Takes an active zone's write pointer back to a block past which nothing is stored, and says whether it has
+    /// moved. A zone that was full stays so (ZNS §2.1.1.3).
+    pub(super) fn rewind(&self, _: &Held, index: u32, pointer: u64) -> bool {
+        let (written, mut table) = (pointer - self.start(index), lock(&self.table));
+        let moves = table.get(index).is_some_and(|zone| zone.state.is_active() && zone.written > written);
+        if moves && let Some(zone) = table.set(index, State::Closed) {
+            zone.written = written;
+        }
+        drop(table);
+        // The pointer has moved whatever the disk says, and the next sync tries again.
+        let _ = self.save();
+        moves
     }
 
     /// What the loss of power does: open zones are closed.

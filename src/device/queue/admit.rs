@@ -2,11 +2,12 @@
 
 use super::pending::Wait;
 use super::{Job, QueueSet, Request, Step, Touches};
+use crate::device::connection::Connection;
 use crate::device::diagnostics::{Blame, Check, Refusal, refuse};
 use crate::device::subsystem::{Fault, Origin};
 use crate::spec::command::{FUSE, PSDT};
 use crate::spec::status::INVALID_FIELD;
-use crate::topology::{Action, Change};
+use crate::topology::{Action, Change, PowerCut};
 use crate::util::threads::Work;
 use serde_json::json;
 use std::sync::Arc;
@@ -103,8 +104,26 @@ impl QueueSet {
                 self.connection.run_state.fail(format_args!("injected by fault {id}"));
                 self.park(*request, Wait::Forever);
             }
+            &Action::PowerCut(cut) => return self.cut_power(id, cut, request),
             Action::Change(change) => self.start_job(*request, self.change_first(id, change.clone())),
         }
+        false
+    }
+
+    /// Says whether the command is still to be run, which it is only if the cut cannot be made.
+    fn cut_power(&mut self, fault: u64, cut: PowerCut, request: &Request) -> bool {
+        let Connection { subsystem, run_state, .. } = &*self.connection;
+        if let Err(cause) = subsystem.cut_power(Origin::Guest, cut)
+            && !subsystem.supply.is_off()
+        {
+            self.connection
+                .reporter()
+                .log(log::Level::Warn, format_args!("fault {fault} could not cut the power: {cause}"));
+            return true;
+        }
+        // The commands that follow it in its burst are not run either.
+        run_state.set_running(false);
+        self.park(*request, Wait::Forever);
         false
     }
 

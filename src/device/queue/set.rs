@@ -195,7 +195,8 @@ impl QueueSet {
 
     #[inline]
     pub fn takes_commands(&self) -> bool {
-        self.is_live() && !self.connection.subsystem.is_paused() && !self.connection.owes_reset()
+        let subsystem = &self.connection.subsystem;
+        self.is_live() && !subsystem.is_paused() && !subsystem.supply.is_off() && !self.connection.owes_reset()
     }
 
     /// Takes the newest topology.

@@ -8,6 +8,7 @@ mod device;
 mod error;
 mod image;
 mod locks;
+mod pages;
 mod store;
 mod syncer;
 
@@ -15,6 +16,7 @@ pub use claims::Extent;
 pub use companion::Companion;
 pub use error::StoreError;
 pub use image::{Image, ImageOptions, MAX_PIECES};
+pub use pages::{Frame, PAGE, Pages};
 pub use store::{Claim, Claiming, Store};
 pub use syncer::Syncer;
 

@@ -1,7 +1,7 @@
 //! A namespace's bytes, which are touched only under a claim.
 
 use super::claims::Claims;
-use super::{Extent, Image, PIECE, StoreError, Syncer};
+use super::{Extent, Image, PIECE, Pages, StoreError, Syncer};
 use crate::util::cache;
 use crate::util::ram::Ram;
 use crate::util::threads;
@@ -21,6 +21,8 @@ pub struct Store {
 
 enum Medium {
     Ram(Ram),
+    /// Memory under a write cache, which shares it.
+    Pages(Arc<Pages>),
     /// The stores before and after a Format NVM share it.
     Image(Arc<Image>),
 }
@@ -56,6 +58,12 @@ impl From<Ram> for Store {
     }
 }
 
+impl From<Pages> for Store {
+    fn from(pages: Pages) -> Self {
+        Self { medium: Medium::Pages(Arc::new(pages)), claims: Claims::default() }
+    }
+}
+
 impl From<Image> for Store {
     fn from(image: Image) -> Self {
         Self { medium: Medium::Image(Arc::new(image)), claims: Claims::default() }
@@ -68,13 +76,27 @@ impl Store {
         if let Medium::Ram(ram) = &self.medium { Some(ram) } else { None }
     }
 
+    pub fn pages(&self) -> Option<&Arc<Pages>> {
+        if let Medium::Pages(pages) = &self.medium { Some(pages) } else { None }
+    }
+
+    /// The start of a range in memory, to be loaded early. It needs no claim, as nothing is read through it.
+    #[inline]
+    pub fn peek(&self, offset: u64, length: usize) -> Option<VolatileSlice<'_>> {
+        match &self.medium {
+            Medium::Ram(ram) => ram.slice(offset, length).ok(),
+            Medium::Pages(pages) => pages.slice(offset, length).ok(),
+            Medium::Image(_) => None,
+        }
+    }
+
     pub fn image(&self) -> Option<&Image> {
         if let Medium::Image(image) = &self.medium { Some(image) } else { None }
     }
 
     #[inline]
     pub fn is_image(&self) -> bool {
-        self.ram().is_none()
+        matches!(self.medium, Medium::Image(_))
     }
 
     /// None where there is never anything to sync.
@@ -97,6 +119,7 @@ impl Store {
     pub fn next_data(&self, offset: u64, end: u64) -> u64 {
         match &self.medium {
             Medium::Ram(ram) => ram.next_data(offset, end),
+            Medium::Pages(pages) => pages.next_data(offset, end),
             Medium::Image(image) => image.next_data(offset).min(end),
         }
     }
@@ -157,6 +180,7 @@ impl Store {
     ) -> Result<(Self, T), E> {
         let medium = match &self.medium {
             Medium::Ram(_) => Medium::Ram(Ram::new(size).map_err(StoreError::Writing)?),
+            Medium::Pages(pages) => Medium::Pages(Arc::new(pages.blank_twin().map_err(StoreError::Writing)?)),
             Medium::Image(image) => Medium::Image(image.clone()),
         };
         self.claims.bar(true);
@@ -202,6 +226,9 @@ impl Medium {
             Self::Ram(ram) => pieces
                 .try_fold(offset, |at, piece| ram.read(at, piece).map(|()| at + piece.len() as u64))
                 .map(|_end| ()),
+            Self::Pages(pages) => pieces
+                .try_fold(offset, |at, piece| pages.read(at, piece).map(|()| at + piece.len() as u64))
+                .map(|_end| ()),
             Self::Image(image) => image.read(offset, pieces),
         }
         .map_err(StoreError::Reading)
@@ -212,6 +239,9 @@ impl Medium {
         match self {
             Self::Ram(ram) => pieces
                 .try_fold(offset, |at, piece| ram.write(at, piece).map(|()| at + piece.len() as u64))
+                .map(|_end| ()),
+            Self::Pages(pages) => pieces
+                .try_fold(offset, |at, piece| pages.write(at, piece).map(|()| at + piece.len() as u64))
                 .map(|_end| ()),
             Self::Image(image) => image.write(offset, pieces),
         }
@@ -252,6 +282,7 @@ impl<S: Deref<Target = Store>> Claim<S> {
     pub fn zero(&self, offset: u64, length: u64) -> Result<(), StoreError> {
         match &self.store.medium {
             Medium::Ram(ram) => ram.zero(offset, length),
+            Medium::Pages(pages) => pages.zero(offset, length),
             Medium::Image(image) => image.zero(offset, length),
         }
         .map_err(StoreError::Writing)

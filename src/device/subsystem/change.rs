@@ -97,8 +97,7 @@ impl Subsystem {
 
     pub(super) fn trace_change(&self, origin: Origin, what: Value) {
         if let Some(tracer) = &self.tracer {
-            let origin = if origin == Origin::Host { "host" } else { "guest" };
-            tracer.other(json!({"type": "change", "origin": origin, "change": what}));
+            tracer.other(json!({"type": "change", "origin": origin.name(), "change": what}));
         }
     }
 

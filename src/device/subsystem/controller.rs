@@ -13,7 +13,7 @@ use crate::topology::{Capability, ControllerKind};
 use crate::util::threads::{Waker, Workers, lock};
 use serde_json::{Value, json};
 use std::io;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Mutex, Weak};
 
 pub struct ControllerState {
@@ -30,6 +30,8 @@ pub struct ControllerState {
     pub connected: AtomicBool,
     /// From when it is enabled until it is shut down, or its client goes.
     pub is_up: AtomicBool,
+    /// How many power cuts it has followed, or has had no client for.
+    pub cuts: AtomicU32,
     /// Whether the log has said that a host walks over every NSID.
     pub walk_noticed: AtomicBool,
     /// Wakes the thread that serves the controller's socket and admin queue.
@@ -55,6 +57,7 @@ impl ControllerState {
             reporter: Arc::new(Reporter::new(&spec.name, tracer)),
             connected: AtomicBool::new(false),
             is_up: AtomicBool::new(false),
+            cuts: AtomicU32::new(0),
             walk_noticed: AtomicBool::new(false),
             waker: Arc::new(Waker::new()?),
             workers: Workers::default(),

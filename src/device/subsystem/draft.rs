@@ -12,6 +12,12 @@ pub enum Origin {
     Guest,
 }
 
+impl Origin {
+    pub(super) fn name(self) -> &'static str {
+        if self == Self::Host { "host" } else { "guest" }
+    }
+}
+
 /// The next state of the subsystem, while it is being edited.
 pub struct Draft {
     pub topology: Topology,

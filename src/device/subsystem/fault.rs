@@ -48,7 +48,7 @@ impl Fault {
             return false;
         }
         let (spec, turn) = (&self.rule.spec, self.matched.fetch_add(1, Relaxed));
-        let count_firing = |fired| (fired < spec.count.unwrap_or(u64::MAX)).then_some(fired + 1);
+        let count_firing = |fired| (fired < self.rule.most_firings()).then_some(fired + 1);
         turn >= spec.after.unwrap_or(0)
             && spec.probability.is_none_or(|probability| draw(spec.seed.unwrap_or(0), turn) < probability)
             && self.fired.fetch_update(Relaxed, Relaxed, count_firing).is_ok()

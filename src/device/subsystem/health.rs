@@ -5,7 +5,7 @@ use crate::util::threads::lock;
 use crossbeam::utils::CachePadded;
 use std::collections::VecDeque;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 pub const ERROR_ENTRIES: usize = 64;
@@ -66,9 +66,11 @@ impl Counters {
 
 pub struct Health {
     pub counters: Vec<CachePadded<Counters>>,
-    /// Connections.
+    /// Connections, and power cuts.
     pub power_cycles: AtomicU64,
-    /// Hang-ups with the controller enabled and not shut down.
+    /// From a cut until the controller is enabled. A client that comes meanwhile is part of the same power cycle.
+    pub is_cycle_unused: AtomicBool,
+    /// Hang-ups with the controller enabled and not shut down, and power cuts without a shutdown.
     pub unsafe_shutdowns: AtomicU64,
     pub media_errors: AtomicU64,
     /// The count of all errors, and the newest entries, newest first.
@@ -81,6 +83,7 @@ impl Health {
         Self {
             counters: (0..pollers).map(|_| CachePadded::default()).collect(),
             power_cycles: AtomicU64::new(0),
+            is_cycle_unused: AtomicBool::new(false),
             unsafe_shutdowns: AtomicU64::new(0),
             media_errors: AtomicU64::new(0),
             errors: Mutex::default(),

@@ -67,6 +67,10 @@ impl Subsystem {
         if !controller.is_up.swap(false, SeqCst) || self.controllers.iter().any(|other| other.is_up.load(SeqCst)) {
             return;
         }
+        self.power_down_media();
+    }
+
+    pub(super) fn power_down_media(&self) {
         for zones in self.snapshot().all().filter_map(|allocated| allocated.namespace.zones()) {
             zones.power_down();
         }

@@ -20,6 +20,7 @@ mod lookup;
 mod media_events;
 mod namespace;
 mod notices;
+mod power_cut;
 mod protection;
 mod recall;
 mod resets;
@@ -44,6 +45,7 @@ use crate::topology::{Settings, Topology};
 use arc_swap::ArcSwap;
 use history::History;
 use identity::Identity;
+use power_cut::Supply;
 use resets::Resets;
 use sanitize::Sanitize;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -60,6 +62,7 @@ pub struct Subsystem {
     pub firmware: Mutex<Slots>,
     pub sanitize: Sanitize,
     pub resets: Resets,
+    pub supply: Supply,
     /// By controller.
     hosts: Mutex<Vec<Host>>,
     /// Held while the subsystem may be switched on or off.
@@ -96,6 +99,7 @@ impl Subsystem {
             firmware: Mutex::new(Slots::new(snapshot.topology.settings.hardware.firmware_slots)),
             sanitize,
             resets: Resets::default(),
+            supply: Supply::default(),
             hosts: Mutex::new((0..snapshot.topology.controllers.len()).map(Host::Anonymous).collect()),
             switch: Mutex::default(),
             snapshot: ArcSwap::from_pointee(snapshot),

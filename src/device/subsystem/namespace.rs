@@ -3,10 +3,10 @@
 use super::identity::{Identity, Names};
 use super::protection::Protectors;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
-use crate::device::media::{Blocks, Ledger, Media, Membership, Shape, Zones};
+use crate::device::media::{Blocks, Cache, Ledger, Media, Membership, PIECE, Shape, Zones};
 use crate::device::programs::ComputeState;
 use crate::device::reservations::Reservation;
-use crate::device::storage::{Claiming, Image, ImageOptions, Store, StoreError};
+use crate::device::storage::{Claiming, Image, ImageOptions, Pages, Store, StoreError};
 use crate::spec::command::NSID;
 use crate::spec::nvm::SLBA;
 use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE, NAMESPACE_IS_WRITE_PROTECTED};
@@ -71,11 +71,14 @@ impl Filters {
     pub const ZONES: Self = Self(1 << 2);
     /// Its blocks pass through our own memory, where they are checked and put together with their records.
     pub const STAGED: Self = Self(1 << 3);
+    /// A power cut can lose its writes.
+    pub const WRITE_CACHE: Self = Self(1 << 4);
 
     /// This is asked when a namespace is opened, and again after each Format NVM.
     fn of(namespace: &Namespace) -> Self {
         let filters = [
             (Self::PAGE_CACHE, namespace.store.syncer().is_some()),
+            (Self::WRITE_CACHE, namespace.cache().is_some()),
             (Self::PLACEMENT, namespace.membership.is_some()),
             (Self::ZONES, namespace.zones().is_some()),
             (Self::STAGED, namespace.ledger.is_some() || namespace.atomics.unit.is_some()),
@@ -157,10 +160,12 @@ impl Namespace {
         let (held, shape) =
             (media.claim_to_write(claiming, all)?, Shape { size: self.size, format, geometry: spec.geometry() });
         let (store, ledger) = self.store.succeed(self.size, || {
+            self.cache().inspect(|cache| cache.flush());
             held.deallocate(all)?;
             let ledger = Ledger::renew(media, spec, shape, settings.has(Capability::BlockStatus));
             ledger.map_err(|error| Refusal::from(StoreError::Writing(error)))
         })?;
+        let ledger = Ledger::with_cache(ledger, &store, spec, shape);
         Ok(Self { format, store: Arc::new(store), ledger: ledger.map(Arc::new), ..self.clone() }.wired())
     }
 
@@ -172,6 +177,12 @@ impl Namespace {
     #[inline]
     pub fn zones(&self) -> Option<&Zones> {
         self.ledger.as_ref()?.zones.as_ref()
+    }
+
+    /// Its volatile write cache.
+    #[inline]
+    pub fn cache(&self) -> Option<&Cache> {
+        self.media().cache()
     }
 
     /// Whether a host can have its deallocated blocks fail to be read.
@@ -251,7 +262,7 @@ fn open_storage(spec: &NamespaceSpec, settings: &Settings) -> io::Result<(Store,
     if let Some(geometry) = shape.geometry {
         geometry.check_size(size).map_err(|cause| io::Error::other(format!("it {cause}")))?;
     }
-    let ledger = Ledger::open(&store, spec, shape, settings)?;
+    let ledger = Ledger::with_cache(Ledger::open(&store, spec, shape, settings)?, &store, spec, shape);
     Ok((store, size, ledger))
 }
 
@@ -264,7 +275,11 @@ fn open_store(spec: &NamespaceSpec) -> io::Result<(Store, u64)> {
         return Ok((image.into(), size));
     }
     let size = size.unwrap_or(0);
-    let ram = Ram::new(size)
-        .map_err(|error| io::Error::other(format!("cannot reserve {} of address space: {error}", show_size(size))))?;
-    Ok((ram.into(), size))
+    // A cache goes past its size by one write before it lets go of the oldest.
+    let store = match spec.cache_size(size) {
+        Some(cache) => Pages::new(size, cache + PIECE).map(Store::from),
+        None => Ram::new(size).map(Store::from),
+    };
+    let explain = |error| io::Error::other(format!("cannot reserve {} of address space: {error}", show_size(size)));
+    Ok((store.map_err(explain)?, size))
 }

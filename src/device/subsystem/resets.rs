@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
 
 #[derive(Default)]
 pub struct Resets {
-    /// How many NVM Subsystem Resets there have been. Each controller's thread follows it.
+    /// How many NVM Subsystem Resets and power cuts there have been. Each controller's thread follows it.
     pub count: AtomicU32,
     /// CSTS.NSSRO after the last of them.
     pub is_reported: AtomicBool,
@@ -53,7 +53,11 @@ impl Subsystem {
 
     /// Starts an NVM Subsystem Reset. One that activates firmware leaves CSTS.NSSRO clear (Base Figure 42).
     pub fn reset(&self) {
-        self.resets.is_reported.store(!lock(&self.firmware).reset(), SeqCst);
+        self.reset_all(true);
+    }
+
+    pub(super) fn reset_all(&self, may_be_reported: bool) {
+        self.resets.is_reported.store(!lock(&self.firmware).reset() && may_be_reported, SeqCst);
         self.inhibit_spinup();
         self.resets.count.fetch_add(1, SeqCst);
         self.wake_all();
@@ -77,17 +81,24 @@ impl Subsystem {
         // A client that comes meanwhile must not have its reservations taken for those of before.
         let _switching = lock(&self.switch);
         if !self.controllers.iter().any(|other| other.connected.load(SeqCst)) {
-            self.inhibit_spinup();
-            self.change_all_reservations(|reservation| {
-                reservation.lose_power();
-                Aftermath::default()
-            });
+            self.switch_off();
         }
+    }
+
+    pub(super) fn switch_off(&self) {
+        self.inhibit_spinup();
+        self.change_all_reservations(|reservation| {
+            reservation.lose_power();
+            Aftermath::default()
+        });
     }
 
     pub fn connect(&self, controller: &ControllerState) {
         let _switching = lock(&self.switch);
         controller.connected.store(true, SeqCst);
-        controller.health.power_cycles.fetch_add(1, Relaxed);
+        controller.cuts.store(self.supply.cuts(), SeqCst);
+        if !controller.health.is_cycle_unused.swap(false, SeqCst) {
+            controller.health.power_cycles.fetch_add(1, Relaxed);
+        }
     }
 }

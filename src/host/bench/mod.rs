@@ -60,6 +60,9 @@ pub struct Plan {
     /// Create this many more queue pairs, and leave them idle
     #[arg(long, value_name = "N", default_value_t = 0)]
     idle_queues: u16,
+    /// Send a Flush after every N commands; flushes take a place in the depth, and are not counted
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    flush_every: Option<u32>,
     /// Pause for this long before each command, to measure the wake from idle (use --depth 1)
     #[arg(long, value_name = "TIME", value_parser = duration)]
     pause: Option<Duration>,

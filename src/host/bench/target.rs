@@ -5,6 +5,7 @@ use super::{Plan, Subject, Workload};
 use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, QueuePair};
 use crate::spec::Command;
 use crate::spec::command::{CID, MPTR};
+use crate::spec::nvm::FLUSH;
 use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
 use std::path::Path;
@@ -39,6 +40,7 @@ struct Request {
     started: Instant,
     /// Whether a host copy has yet to write what it reads.
     reading: bool,
+    is_flush: bool,
 }
 
 /// One server under load, through a queue pair of its own. A command's ID is its index in `requests`.
@@ -50,6 +52,8 @@ pub struct Target {
     pub span: Span,
     requests: Vec<Request>,
     random: fastrand::Rng,
+    /// The commands since the last Flush.
+    unflushed: u32,
 }
 
 impl Target {
@@ -74,10 +78,11 @@ impl Target {
         let length = if plan.workload == Workload::Copy { 64 } else { plan.size };
         let request = |_| {
             let buffers = Buffers::new(&mut device.transport, [&from, &to], length)?;
-            Ok(Request { buffers, offset: 0, started: Instant::now(), reading: false })
+            Ok(Request { buffers, offset: 0, started: Instant::now(), reading: false, is_flush: false })
         };
         let requests = (0..plan.depth).map(request).collect::<Result<_>>()?;
-        let mut target = Self { device, pair, from, to, span, requests, random: fastrand::Rng::with_seed(1) };
+        let mut target =
+            Self { device, pair, from, to, span, requests, random: fastrand::Rng::with_seed(1), unflushed: 0 };
         if plan.write {
             target.fill()?;
         }
@@ -145,6 +150,12 @@ impl Target {
     fn submit(&mut self, index: usize, plan: &Plan, now: Instant) -> Result<()> {
         let (request, dma, size) = (&mut self.requests[index], &self.device.transport.dma, plan.size);
         let second_half = request.reading;
+        request.is_flush = !second_half && plan.flush_every.is_some_and(|every| self.unflushed >= every);
+        if request.is_flush {
+            self.unflushed = 0;
+            return self.pair.push(dma, &Command::new(&FLUSH, self.to.id).with(CID, index as u16));
+        }
+        self.unflushed = self.unflushed.wrapping_add((!second_half).into());
         request.reading = plan.workload == Workload::HostCopy && !second_half;
         if !second_half {
             (request.offset, request.started) = (self.span.pick(&mut self.random), now);
@@ -195,7 +206,8 @@ impl Subject for Target {
             }
             outstanding -= free.len();
             now = Instant::now();
-            for request in free.iter().map(|index| &self.requests[*index]).filter(|request| !request.reading) {
+            let is_done = |request: &&Request| !request.reading && !request.is_flush;
+            for request in free.iter().map(|index| &self.requests[*index]).filter(is_done) {
                 latencies.record((now - request.started).as_nanos() as u64)?;
                 done += 1;
             }

@@ -4,6 +4,7 @@ use super::{guest, hardware};
 use crate::device::control::answer;
 use crate::device::subsystem::{Origin, Subsystem};
 use serde_json::{Value, json};
+use std::sync::Arc;
 
 pub const REQUESTS: &[&str] = &[
     r#"{"verb":"status"}"#,
@@ -49,6 +50,11 @@ pub const REQUESTS: &[&str] = &[
     r#"{"verb":"fault-add","cns":0,"patch":"0=ff,4095=0102"}"#,
     r#"{"verb":"fault-add","feature":13,"status":2}"#,
     r#"{"verb":"create","nsid":7,"group":1,"size":"16KiB","rotational":true,"ana_group":128}"#,
+    r#"{"verb":"create","nsid":7,"group":1,"size":"16KiB","write_cache":"volatile","write_cache_size":4096}"#,
+    r#"{"verb":"power-cut","seed":1}"#,
+    r#"{"verb":"power-cut","keep":"none"}"#,
+    r#"{"verb":"fault-add","opcode":"write","after":2,"power_cut":true,"seed":2}"#,
+    r#"{"verb":"power-status"}"#,
 ];
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -58,7 +64,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
 }
 
 pub fn run(data: &[u8]) -> usize {
-    let subsystem = Subsystem::new(hardware::topology(), b"fuzz", 1, None).unwrap();
+    let subsystem = Arc::new(Subsystem::new(hardware::topology(), b"fuzz", 1, None).unwrap());
     let ask = |request: &[u8]| {
         // Only `apply` can name a file, and only from the host.
         let parsed = serde_json::from_slice::<Value>(request).unwrap_or_default();

@@ -163,8 +163,9 @@ impl Query<'_> {
 
     fn independent(&self, allocated: Option<&AllocatedNamespace>) -> Vec<u8> {
         let Some(AllocatedNamespace { namespace, group, ana_group, .. }) = allocated else { return Vec::new() };
+        let has_cache = namespace.store.is_image() || namespace.cache().is_some();
         let independent = Independent {
-            nsfeat: if namespace.store.is_image() { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE }
+            nsfeat: if has_cache { 0 } else { Independent::NSFEAT_NO_WRITE_CACHE }
                 | if namespace.rotational { Independent::NSFEAT_ROTATIONAL } else { 0 },
             nmic: namespace.shared.into(),
             rescap: namespace.reservation_capabilities(self.profile.settings),

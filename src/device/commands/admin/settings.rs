@@ -11,6 +11,7 @@ use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, prefix};
 use crate::topology::Capability;
 use std::ops::RangeInclusive;
+use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::IntoBytes;
 
 /// Always all of them, whatever is asked for; both counts are 0-based.
@@ -97,6 +98,9 @@ pub fn set_cache(context: &mut AdminContext) -> Result<Step, Refusal> {
         return Step::DONE;
     }
     // From now on the host has no cause to flush. The cache stays off even if the sync fails.
+    context.connection.features.write_cache.store(false, Relaxed);
+    context.io_queues.fence();
+    context.subsystem.empty_caches(context.controller);
     Step::after_sync(context.namespaces.snapshot.syncers(context.controller.index), Ok(0))
 }
 

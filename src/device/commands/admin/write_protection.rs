@@ -47,7 +47,7 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
     })
 }
 
-/// Finishes their active zones, and syncs their images.
+/// Finishes their active zones, empties their write caches, and syncs their images.
 fn settle(namespaces: Arc<[Namespace]>) -> Job {
     Job::new(Work::Long, Touches::Namespaces, move |cancel| {
         for (namespace, zones) in namespaces.iter().filter_map(|namespace| Some((namespace, namespace.zones()?))) {
@@ -56,6 +56,9 @@ fn settle(namespaces: Arc<[Namespace]>) -> Job {
                 Err(refusal) if refusal.status == FORMAT_IN_PROGRESS => {}
                 finished => finished?,
             }
+        }
+        for cache in namespaces.iter().filter_map(Namespace::cache) {
+            cache.flush();
         }
         Step::after_sync(namespaces.iter().filter_map(|namespace| namespace.store.syncer()).cloned(), Ok(0))
     })

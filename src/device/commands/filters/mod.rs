@@ -9,6 +9,7 @@
 mod page_cache;
 mod placement;
 mod staged;
+mod write_cache;
 mod zones;
 
 use crate::device::commands::context::IoContext;
@@ -18,8 +19,9 @@ use crate::device::queue::Step;
 use crate::device::subsystem::Filters;
 
 /// In the order in which they see an operation: the one nearest to the host comes first.
-/// `page_cache` may have a command's handler called again, so any before it would see that twice.
+/// `page_cache` may have a command's handler called again, so those before it see that twice.
 static FILTERS: &[Filter] = &[
+    Filter { bit: Filters::WRITE_CACHE, run: write_cache::run },
     Filter { bit: Filters::PAGE_CACHE, run: page_cache::run },
     Filter { bit: Filters::PLACEMENT, run: placement::run },
     Filter { bit: Filters::ZONES, run: zones::run },

@@ -13,6 +13,7 @@ use crate::device::commands::context::{CommandSet, IoCommand, IoContext};
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::{Bus, Table};
+use crate::device::media::Cache;
 use crate::device::queue::{Executor, Request, Step};
 use crate::device::subsystem::{Snapshot, one_nsid};
 use crate::spec::command::OPCODE;
@@ -78,6 +79,7 @@ impl Executor for IoCommands {
         let opcode = command.opcode();
         if opcode == FLUSH.code && command.nsid() == BROADCAST {
             guard::admit_flush_of_all(connection, namespaces)?;
+            snapshot.attached(namespaces.controller).filter_map(|namespace| namespace.cache()).for_each(Cache::flush);
             return Step::after_sync(snapshot.syncers(namespaces.controller), Ok(0));
         }
         let allocated = namespaces.active(one_nsid(command)?)?;

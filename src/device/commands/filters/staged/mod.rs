@@ -31,7 +31,9 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
         Operation::Read(blocks, bus) if reads_records => read::read(io, blocks, bus),
         Operation::Compare(blocks, bus) if reads_records => read::compare(io, blocks, bus),
         Operation::Verify(blocks) if reads_records => read::verify(io, blocks),
-        Operation::Write(blocks, bus) => write::write(io, blocks, bus, false),
+        Operation::Write(blocks, bus) => {
+            write::unstaged(io, blocks, bus).unwrap_or_else(|| write::write(io, blocks, bus, false))
+        }
         Operation::Append(blocks, bus) => write::write(io, blocks, bus, true),
         Operation::CompareAndWrite(blocks, compare, bus) => write::compare_and_write(io, blocks, compare, bus),
         Operation::WriteZeroes(blocks) => fill::write_zeroes(io, blocks),

@@ -7,10 +7,10 @@ use super::with_batch;
 use crate::device::commands::context::IoContext;
 use crate::device::commands::data::{later, now};
 use crate::device::diagnostics::{Blame, Refusal, ensure};
-use crate::device::dma::Bus;
+use crate::device::dma::{Access, Bus};
 use crate::device::media::{Admission, Batch, Blocks, Held};
 use crate::device::queue::{Step, Touches};
-use crate::device::storage::Claiming;
+use crate::device::storage::{Claiming, Extent};
 use crate::device::subsystem::{Namespace, Tally};
 use crate::spec::Command;
 use crate::spec::nvm::DTYPE;
@@ -70,6 +70,25 @@ pub(super) fn write(io: &IoContext, blocks: Blocks, bus: &mut Bus, append: bool)
                 later(io, work, Touches::Namespaces, move |namespace, claiming| run(namespace, claiming, &mut batch));
             Ok(Step::job(job.weighing(weight)))
         })
+    })
+}
+
+/// Whole pages of memory that has a write cache and nothing else go straight from the host to fresh frames. Gives
+/// nothing for any other write, and for one that would have to wait.
+#[inline]
+pub(super) fn unstaged(io: &IoContext, blocks: Blocks, bus: &mut Bus) -> Option<Result<Step, Refusal>> {
+    let Namespace { ledger, store, format, .. } = io.namespace;
+    let ledger = ledger.as_ref().filter(|ledger| !ledger.has_marks() && ledger.zones.is_none())?;
+    let cache = ledger.cache.as_ref().filter(|cache| cache.can_replace(blocks))?;
+    let (offset, length) = (format.bytes(blocks.first), format.bytes(blocks.count));
+    now(io, |claiming| {
+        let transfer = bus.transfer(io.command, length, Access::Read)?;
+        transfer.check_present()?;
+        io.tally.set(Tally::writing(length));
+        let claim = store.claim(claiming, Extent::writing(offset, length))?;
+        cache.replace(blocks)?;
+        claim.write(offset, transfer.slices())?;
+        Ok(0)
     })
 }
 

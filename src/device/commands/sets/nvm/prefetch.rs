@@ -23,9 +23,8 @@ pub fn ranges(table: &Table, command: &Command) {
 pub fn data(snapshot: &Snapshot, table: &Table, command: &Command) {
     let load = |nsid, block: u64, count: u64| {
         if let Some(namespace) = snapshot.namespace(nsid)
-            && let Some(ram) = namespace.store.ram()
             && let format = namespace.format
-            && let Ok(page) = ram.slice(format.bytes(block), (format.bytes(count) as usize).min(PAGE))
+            && let Some(page) = namespace.store.peek(format.bytes(block), (format.bytes(count) as usize).min(PAGE))
         {
             cache::prefetch(page);
         }

@@ -1,0 +1,60 @@
+//! How `vm` learns that its guest's controllers have lost power: from its own server, or by asking the others.
+
+use crate::device::server::control_socket;
+use crate::device::subsystem::Subsystem;
+use crate::host::driver::ask_socket;
+use crate::topology::PowerCut;
+use crate::util::threads::{self, lock};
+use serde_json::json;
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+/// How often another server is asked. No driver gives up on a command so soon.
+const INTERVAL: Duration = Duration::from_millis(100);
+
+/// How many cuts there have been, and the last.
+type Seen = (u32, Option<PowerCut>);
+
+pub enum PowerWatch {
+    Own(Arc<Subsystem>),
+    Others(Arc<Mutex<Seen>>),
+}
+
+impl PowerWatch {
+    /// For the servers of these controllers. One that is not nvreach has no power to cut.
+    pub fn of_others(controllers: &[PathBuf]) -> io::Result<Self> {
+        let run_dir = |socket: &PathBuf| Some(socket.canonicalize().ok()?.parent()?.parent()?.to_owned());
+        let seen = Arc::default();
+        for dir in controllers.iter().filter_map(run_dir).collect::<BTreeSet<_>>() {
+            let seen = Arc::downgrade(&seen);
+            threads::spawn("power-watch".into(), move || follow(&control_socket(&dir), &seen))?;
+        }
+        Ok(Self::Others(seen))
+    }
+
+    pub fn seen(&self) -> Seen {
+        match self {
+            Self::Own(subsystem) => (subsystem.supply.cuts(), subsystem.supply.last()),
+            Self::Others(seen) => *lock(seen),
+        }
+    }
+}
+
+/// It has a thread of its own, as a server that is stopped does not answer.
+fn follow(socket: &Path, seen: &Weak<Mutex<Seen>>) {
+    let mut known = None;
+    while let Ok(mut reply) = ask_socket(socket, &json!({"verb": "power-status"}))
+        && let Some(seen) = seen.upgrade()
+    {
+        if let Some(cuts) = reply["cuts"].as_u64()
+            && known.replace(cuts).is_some_and(|before| before != cuts)
+        {
+            let mut seen = lock(&seen);
+            *seen = (seen.0.wrapping_add(1), serde_json::from_value(reply["last"].take()).ok());
+        }
+        std::thread::sleep(INTERVAL);
+    }
+}

@@ -1,0 +1,160 @@
+//! A power cut: every controller is reset, what is volatile is lost, and the power comes back.
+//!
+//! It has a thread of its own, as it waits for the threads of all controllers, any of which may have asked for it.
+
+use super::{ControllerState, Namespace, Origin, Subsystem};
+use crate::device::diagnostics::Limiter;
+use crate::device::media::{Losses, Terms};
+use crate::device::storage::Claiming;
+use crate::spec::Kind;
+use crate::topology::{Keep, PowerCut};
+use crate::util::cache;
+use crate::util::threads::{self, lock};
+use crossbeam::channel::{Receiver, bounded};
+use serde_json::{Value, json};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+pub struct Supply {
+    /// How many cuts have begun, and how many have ended.
+    begun: AtomicU32,
+    ended: AtomicU32,
+    /// The last that has begun. It has its seed, if it needs one.
+    last: Mutex<Option<PowerCut>>,
+    log: Limiter,
+}
+
+impl Default for Supply {
+    fn default() -> Self {
+        Self { begun: 0.into(), ended: 0.into(), last: Mutex::default(), log: Limiter::new("power-cut") }
+    }
+}
+
+impl Supply {
+    /// Meanwhile no controller takes a command.
+    #[inline]
+    pub fn is_off(&self) -> bool {
+        self.ended.load(SeqCst) != self.cuts()
+    }
+
+    #[inline]
+    pub fn cuts(&self) -> u32 {
+        self.begun.load(SeqCst)
+    }
+
+    pub fn last(&self) -> Option<PowerCut> {
+        *lock(&self.last)
+    }
+
+    /// Whether that controller has been reset by a cut that has yet to end.
+    pub(super) fn is_off_for(&self, controller: &ControllerState) -> bool {
+        controller.cuts.load(SeqCst) == self.cuts() && self.is_off()
+    }
+}
+
+impl Subsystem {
+    /// Starts a cut, and gives it with its seed. What each cache has lost is sent once the power is back.
+    pub fn cut_power(self: &Arc<Self>, origin: Origin, cut: PowerCut) -> Result<(PowerCut, Receiver<Value>), String> {
+        let mut last = lock(&self.supply.last);
+        if self.supply.is_off() {
+            return Err("the power is off already: a cut is waiting for a disk, or for a controller's client".into());
+        }
+        // Few enough digits to type, and to pass through any reader of JSON.
+        let seed = (cut.keep == Keep::Random).then(|| cut.seed.unwrap_or_else(|| fastrand::u32(..).into()));
+        let (cut, subsystem, (report, losses)) = (PowerCut { seed, ..cut }, self.clone(), bounded(1));
+        threads::spawn("power-cut".into(), move || report.send(subsystem.run_cut(origin)))
+            .map_err(|error| format!("a power cut needs a thread: {error}"))?;
+        *last = Some(cut);
+        self.supply.begun.fetch_add(1, SeqCst);
+        self.reset_all(false);
+        Ok((cut, losses))
+    }
+
+    fn run_cut(&self, origin: Origin) -> Value {
+        // This waits until the cut has begun.
+        let (cut, number) = (self.supply.last().unwrap_or_default(), self.supply.cuts());
+        let is_running =
+            |state: &Arc<ControllerState>| state.connected.load(SeqCst) && state.cuts.load(SeqCst) != number;
+        while self.controllers.iter().any(is_running) {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        let mut lines = vec![json!({"type": "power-cut", "origin": origin.name(), "keep": cut.keep, "seed": cut.seed})];
+        let mut summaries = Vec::new();
+        for namespace in self.snapshot().all().map(|allocated| &allocated.namespace) {
+            let (nsid, kind) = (namespace.id, namespace.kind.name());
+            if let Some(losses) = lose_power(namespace, cut) {
+                if let Some(cause) = &losses.failure {
+                    let line = format_args!("namespace {nsid} has kept writes that it was to lose: {cause}");
+                    self.supply.log.log(log::Level::Warn, line);
+                }
+                let (summary, line) = describe(nsid, &losses);
+                summaries.push(summary);
+                lines.push(line);
+            } else if !namespace.kind.has_blocks() {
+                lines.push(json!({"type": "lost", "nsid": nsid, "kind": kind}));
+            }
+        }
+        cache::fence();
+        self.power_down_media();
+        self.switch_off();
+        if let Some(tracer) = &self.tracer {
+            tracer.insist(lines);
+        }
+        self.supply.ended.store(number, SeqCst);
+        self.wake_all();
+        summaries.into()
+    }
+
+    /// Makes durable what a controller has written, and all else that is in the caches of its namespaces.
+    pub fn empty_caches(&self, controller: &ControllerState) {
+        // A host that comes back early must not save what the cut is about to lose.
+        if self.supply.is_off_for(controller) {
+            return;
+        }
+        for allocated in self.snapshot().all() {
+            if let Some(cache) = allocated.namespace.cache()
+                && (allocated.is_attached(controller.index) || cache.has_user(controller.index))
+            {
+                cache.switch_off();
+            }
+        }
+    }
+}
+
+/// No command can change the namespace now, so no polling thread need know that we have it.
+fn lose_power(namespace: &Namespace, PowerCut { keep, seed }: PowerCut) -> Option<Losses> {
+    let never = AtomicBool::new(false);
+    let claiming = Claiming::Wait(&never);
+    if namespace.kind == Kind::Memory {
+        // It fails only if the namespace has been deleted.
+        let _ = namespace.store.zero(claiming, 0, namespace.size);
+    }
+    if let Ok(mut state) = namespace.compute() {
+        *state = Default::default();
+    }
+    let terms = Terms {
+        keep,
+        seed: seed.unwrap_or(0),
+        nsid: namespace.id,
+        atomic_unit: namespace.atomic_blocks(),
+        atomic_boundary: namespace.atomics.boundary.map(|bytes| namespace.format.blocks(bytes).max(1)),
+    };
+    namespace.media().lose_power(claiming, terms)
+}
+
+/// For the reply, and at more length for the trace.
+fn describe(nsid: u32, Losses { cached, lost, torn, blocks, pointers, failure }: &Losses) -> (Value, Value) {
+    let count: u64 = blocks.iter().map(|range| range.end - range.start).sum();
+    let mut summary = json!({"nsid": nsid, "cached": cached, "lost": lost, "torn": torn, "blocks": count});
+    if let Some(cause) = failure {
+        summary["failure"] = cause.as_str().into();
+    }
+    let mut line = summary.clone();
+    line["type"] = "lost".into();
+    line["ranges"] = blocks.iter().map(|range| json!([range.start, range.end - 1])).collect();
+    if !pointers.is_empty() {
+        line["write_pointers"] = pointers.iter().map(|(zone, block)| json!({"zone": zone, "block": block})).collect();
+    }
+    (summary, line)
+}
