@@ -11,6 +11,7 @@ mod guest;
 mod host;
 mod neighbour;
 mod scale;
+mod write_cache;
 
 use common::{nvreach, output};
 use serde_json::Value;
@@ -32,6 +33,7 @@ fn main() {
         ("queues", host::queues),
         ("protection", formats::protection),
         ("terabyte", formats::terabyte),
+        ("write-cache", write_cache::run),
         ("idle", host::idle),
         ("neighbour", neighbour::run),
         ("earlier", earlier::run),

@@ -180,10 +180,11 @@ impl Vm {
             let unpack = || Scripts::unpack(self.machine.arch, first_scripts.interrupt.clone());
             let fresh = (number > 1).then(unpack).transpose()?;
             let boot = guest.boot(fresh.as_ref().unwrap_or(first_scripts), number)?;
+            let (cuts, _) = watch.seen();
             if let Some(Debugger { path, .. }) = debugger {
                 let _ = writeln!(io::stderr(), "nvreach: waiting for gdb: target remote {}", path.display());
             }
-            let ((cuts, _), spent) = (watch.seen(), start.get_or_insert_with(Instant::now).elapsed());
+            let spent = start.get_or_insert_with(Instant::now).elapsed();
             let patience = debugger.is_none().then(|| BOOT_TIMEOUT.max(self.timeout.unwrap_or_default()));
             let limits = Limits {
                 boot: self.boot_timeout.or(patience),

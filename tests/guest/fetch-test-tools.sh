@@ -9,10 +9,10 @@ build() {
     local program
     say "fetching the tests' tools into $CACHE, once"
     prepare_apt "The tests need Debian's packages."
-    unpack "$1" install --download-only virtme-ng udev zstd btrfs-progs
+    unpack "$1" install --download-only virtme-ng udev zstd btrfs-progs e2fsprogs
     (cd "$1/usr/lib/x86_64-linux-gnu" && ln -s systemd/libsystemd-shared-*.so .)
     for program in usr/bin/udevadm usr/lib/systemd/systemd-udevd usr/sbin/modprobe usr/sbin/depmod usr/bin/zstd \
-        usr/sbin/mkfs.btrfs; do
+        usr/sbin/mkfs.btrfs usr/sbin/mkfs.ext4 usr/sbin/e2fsck; do
         wrap "$1" $program
     done
     wrap "$1" usr/bin/file '' 'MAGIC="$tree/usr/lib/file/magic.mgc"'
@@ -22,4 +22,4 @@ build() {
     done
 }
 
-cached test-tools-2 build
+cached test-tools-3 build

@@ -56,6 +56,27 @@ fn linux_times_out_and_resets_the_controller() {
     assert!(out.contains("timeout, aborting") && out.contains("timeout, reset controller"), "{out}");
 }
 
+fn power_cut_recipe(arguments: &[&str]) -> (i32, String, String) {
+    let mut command = Command::new(format!("{ROOT}/recipes/power-cut.sh"));
+    let ours = [Path::new(env!("CARGO_BIN_EXE_nvreach")).parent().unwrap().to_owned(), test_tools()];
+    let path = std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&path_with(&[])))).unwrap();
+    output(command.env("PATH", path).stdin(Stdio::null()).args(arguments))
+}
+
+#[test]
+fn ext4_keeps_every_fsynced_file_through_many_power_cuts() {
+    let (status, out, err) = power_cut_recipe(&[]);
+    assert_eq!((status, err.matches("the power was cut").count()), (0, 10), "{out}\n{err}");
+    let files = out.lines().filter_map(|line| line.strip_prefix("boot 11: all ")?.split(' ').next()?.parse().ok());
+    assert!(files.last() > Some(30), "{out}");
+}
+
+#[test]
+fn without_barriers_it_loses_one() {
+    let (status, out, err) = power_cut_recipe(&["barrier=0"]);
+    assert!(status == 1 && out.contains("was fsynced, and is lost"), "{status}\n{out}\n{err}");
+}
+
 /// The checkout is a stand-in, which looks for what the real one needs and writes where it is told to.
 #[test]
 fn blktests_gets_the_device_and_its_results_reach_the_host() {

@@ -40,7 +40,7 @@ impl Terminal {
         String::from_utf8_lossy(&shown).into()
     }
 
-    fn type_in(&mut self, keys: &str) {
+    pub fn type_in(&mut self, keys: &str) {
         self.0.write_all(keys.as_bytes()).unwrap();
     }
 }

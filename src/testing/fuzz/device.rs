@@ -275,8 +275,10 @@ impl Driver {
         self.session.function.reset();
         self.ask(r#"{"verb":"fault-clear"}"#);
         self.session.function.write_bar(CMBMSC, &[0; 8]);
-        while self.session.function.controller.connection.subsystem.is_paused() {
-            std::thread::sleep(Duration::from_millis(10));
+        let subsystem = self.session.function.controller.connection.subsystem.clone();
+        while subsystem.is_paused() || subsystem.supply.is_off() {
+            self.poll(false);
+            std::thread::sleep(Duration::from_millis(1));
         }
         self.unmap(MAIN, MAIN_PAGES);
         self.memory.fill(MAIN_FILE, 0);

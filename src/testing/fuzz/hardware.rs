@@ -14,13 +14,19 @@ const KEYS: &str = "subsystem = { ana = true, reservations = true, subsystem_res
     retry_delays = [\"100ms\", \"1s\"], host_memory_buffer = 8192, controller_memory_buffer = 16384, msi = true, \
     max_page_size = 16384, noncontiguous_queues = true, sanitize = true, self_test = true, telemetry = true, \
     saved_features = true, write_protection = true, namespace_smart = true, temperature_sensors = 2, io_hints = true,";
+const CACHE: &str = "write_cache = 'volatile', write_cache_size = 16384";
 
 /// A sanitize operation needs every namespace to be writable, so the one that was not is rotational instead.
+/// Two plain namespaces, a protected one and a zoned one have volatile write caches.
 pub fn topology() -> Topology {
     static PARSED: LazyLock<Topology> = LazyLock::new(|| {
         let text = formats::TEXT
             .replace("subsystem = {", KEYS)
             .replace("read_only = true", "rotational = true, ana_group = 2");
+        let cache = |text: String, id| {
+            text.replace(&format!("{{ id = {id}, group ="), &format!("{{ {CACHE}, id = {id}, group ="))
+        };
+        let text = [1, 2, 8, 10].into_iter().fold(text, cache);
         Topology::parse(&text, "fuzz", None).unwrap()
     });
     PARSED.clone()

@@ -48,6 +48,8 @@ placement_handles = 2
 uuid = "auto"
 nguid = "00112233445566778899aabbccddeeff"
 eui64 = "none"
+write_cache = "volatile"
+write_cache_size = "1MiB"
 [[namespace]]
 id = 2
 group = 1
@@ -74,6 +76,10 @@ probability = 0.5
 seed = 3
 status = 0x281
 at_range = 1
+[[fault]]
+power_cut = true
+keep = "random"
+seed = 4
 [[fault]]
 corrupt = "reference-tag"
 [[fault]]

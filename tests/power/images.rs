@@ -1,0 +1,104 @@
+//! An image under a volatile write cache is as safe as any other, and a disk that fails or hangs spoils no cut.
+
+use crate::support::*;
+use std::fs;
+
+const IMAGE: &str = "file = 'disk.img'";
+
+fn on_disk(server: &Server, count: usize) -> Vec<u8> {
+    fs::read(server.path("disk.img")).unwrap().into_iter().step_by(512).take(count).collect()
+}
+
+#[test]
+fn only_a_cut_loses_writes_and_not_the_end_of_the_server_or_of_the_namespace() {
+    let (mut server, mut host) = start_cached("", IMAGE);
+    host.fill(1, 0, 1, 1);
+    let mut host = restart(&mut server);
+    host.fill(1, 1, 1, 2);
+    assert_eq!(on_disk(&server, 3), [1, 2, 0]);
+    cut(&server, &mut host, "none", 0);
+    assert_eq!(on_disk(&server, 3), [1, 0, 0]);
+    host.fill(1, 2, 1, 3);
+    server.ctl(json!({"verb": "delete", "nsid": 1}));
+    cut(&server, &mut host, "none", 0);
+    assert_eq!(on_disk(&server, 3), [1, 0, 3]);
+    assert!(!server.path("disk.img.nvreach").exists());
+}
+
+#[test]
+fn what_makes_a_write_durable_still_syncs_the_image() {
+    let (mut server, _) = start_cached("", IMAGE);
+    seccomp::forbidding(&[(libc::SYS_fdatasync, libc::EIO)], || server.restart());
+    let mut host = connect(&server);
+    host.fill(1, 0, 1, 1);
+    assert_eq!([cmd(FLUSH, 1), cmd(WRITE_ZEROES, 1).flags(FUA)].map(|command| host.status(command)), [0x280; 2]);
+    assert_eq!(host.set_feature(0x06, 0).status, 0x280);
+    assert_eq!(host.shut_down() & 2, 2);
+}
+
+#[test]
+fn a_write_that_the_disk_will_not_undo_survives_whole_and_that_is_said() {
+    let (mut server, _) = start_cached("", IMAGE);
+    let held = seccomp::holding_afterwards(libc::SYS_pwritev, || server.restart());
+    let mut host = connect(&server);
+    for (first, byte, flags) in [(0, 1, FUA), (0, 2, 0), (1, 3, 0)] {
+        let cid = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(first, 2).flags(flags), &[byte; 1024]));
+        held.answer(held.next().unwrap(), None);
+        assert_eq!(host.wait(1, cid).status, 0);
+    }
+    held.let_through(Some(libc::ENOSPC));
+    let (status, _, err) = ctl(&server, "power-cut --keep none");
+    assert!(status == 0 && err.contains("namespace 1 has kept writes") && err.contains("No space left"), "{err}");
+    assert_eq!(on_disk(&server, 3), [1, 3, 3]);
+}
+
+#[test]
+fn a_write_whose_old_blocks_cannot_be_read_succeeds_and_is_durable() {
+    let (mut server, _) = start_cached("", IMAGE);
+    seccomp::forbidding(&[(libc::SYS_preadv, libc::EIO)], || server.restart());
+    let mut host = connect(&server);
+    host.fill(1, 0, 1, 1);
+    cut(&server, &mut host, "none", 0);
+    assert_eq!(on_disk(&server, 1), [1]);
+}
+
+#[test]
+fn a_cut_waits_for_a_write_that_hangs_and_nobody_saves_the_cache_meanwhile() {
+    let (mut server, _) = start(&(topology("", &[cached(1, IMAGE)]) + TWO_CONTROLLERS), &[]);
+    let held = seccomp::holding_afterwards(libc::SYS_pwritev, || server.restart());
+    let (mut first, mut second) = (connect(&server), Host::ready(&server, "c1"));
+    let cid = first.submit(1, first.with_data(cmd(WRITE, 1), &[1; 512]));
+    held.answer(held.next().unwrap(), None);
+    assert_eq!(first.wait(1, cid).status, 0);
+    first.submit(1, first.with_data(cmd(WRITE, 1).blocks(1, 1), &[2; 512]));
+    let call = held.next().unwrap();
+    std::thread::scope(|scope| {
+        let cutting = scope.spawn(|| server.ctl(json!({"verb": "power-cut", "keep": "none"})));
+        eventually("the other controller's reset", || (second.csts() == 0).then_some(()));
+        assert_eq!(server.ask(json!({"verb": "power-cut"}))["kind"], "refused");
+        second.enable(Host::CC);
+        assert_eq!(second.shut_down(), 9);
+        second.disable();
+        second.enable(Host::CC);
+        let waiting = second.submit(0, cmd(0x0a, 0).dw(10, 0x06));
+        assert_eq!((second.csts(), second.csts(), second.poll(0), cutting.is_finished()), (1, 1, None, false));
+        held.answer(call, None);
+        held.let_through(None);
+        assert_eq!(second.wait(0, waiting).result, 1);
+    });
+    assert_eq!(on_disk(&server, 2), [0, 0]);
+}
+
+#[test]
+fn a_write_that_is_under_way_when_the_cache_goes_off_is_durable() {
+    let (mut server, _) = start_cached("", IMAGE);
+    let held = seccomp::holding_afterwards(libc::SYS_pwritev, || server.restart());
+    let mut host = connect(&server);
+    let cid = host.submit(1, host.with_data(cmd(WRITE, 1), &[1; 512]));
+    let call = held.next().unwrap();
+    assert_eq!(host.set_feature(0x06, 0).status, 0);
+    held.answer(call, None);
+    assert_eq!(host.wait(1, cid).status, 0);
+    cut(&server, &mut host, "none", 0);
+    assert_eq!(on_disk(&server, 1), [1]);
+}
