@@ -10,6 +10,7 @@ mod data;
 mod failure;
 mod power_watch;
 mod program;
+mod replies;
 mod serve;
 mod show;
 mod source;

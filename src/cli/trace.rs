@@ -1,7 +1,7 @@
 //! `nvreach trace`: a trace file, for people.
 
-use super::ctl::text;
 use super::failure::DONE;
+use super::replies::text;
 use super::{Exit, Failure};
 use crate::spec::Status;
 use crate::util::value::{duration, fold, number, suggest};
