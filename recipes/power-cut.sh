@@ -37,6 +37,7 @@ nvreach vm "$dir/topology.toml" --timeout $((120 * (${CUTS:-10} + 1))) "$@" -- s
         echo "boot $NVREACH_BOOT: file $file was fsynced, and is lost"
         exit 1
     done
+    grep -q " /mnt ext4 " /proc/mounts
     echo "boot $NVREACH_BOOT: all $synced fsynced files are there"
     [ "$NVREACH_BOOT" -le "$cuts" ] || exec umount /mnt
 

@@ -46,9 +46,9 @@ impl PowerWatch {
 /// It has a thread of its own, as a server that is stopped does not answer.
 fn follow(socket: &Path, seen: &Weak<Mutex<Seen>>) {
     let mut known = None;
-    while let Ok(mut reply) = ask_socket(socket, &json!({"verb": "power-status"}))
-        && let Some(seen) = seen.upgrade()
-    {
+    while let Some(seen) = seen.upgrade() {
+        // A server that has too many clients now may answer the next time.
+        let mut reply = ask_socket(socket, &json!({"verb": "power-status"})).unwrap_or_default();
         if let Some(cuts) = reply["cuts"].as_u64()
             && known.replace(cuts).is_some_and(|before| before != cuts)
         {

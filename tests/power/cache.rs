@@ -186,7 +186,8 @@ fn a_reset_and_a_hang_up_neither_lose_nor_commit() {
 fn a_controller_commits_what_it_has_or_has_written_and_leaves_the_rest() {
     let tables = topology("", &[cached(1, ""), cached(2, ""), cached(3, "")]);
     let topology = tables + "[[controller]]\nnamespaces = [1, 2]\n[[controller]]\nnamespaces = [1, 3]";
-    let ways: [(fn(&mut Host), u8); 4] = [
+    type Commit = fn(&mut Host);
+    let ways: [(Commit, u8); 4] = [
         (|host| assert_eq!(host.shut_down(), 9), 1),
         (|host| host.client.write32(BAR0, 0x14, Host::CC | 2 << 14), 1),
         (|host| assert_eq!(host.set_feature(0x06, 0).status, 0), 1),

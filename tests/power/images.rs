@@ -2,6 +2,7 @@
 
 use crate::support::*;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 const IMAGE: &str = "file = 'disk.img'";
 
@@ -37,7 +38,7 @@ fn what_makes_a_write_durable_still_syncs_the_image() {
 }
 
 #[test]
-fn a_write_that_the_disk_will_not_undo_survives_whole_and_that_is_said() {
+fn a_write_that_the_disk_will_not_undo_survives_and_that_is_said() {
     let (mut server, _) = start_cached("", IMAGE);
     let held = seccomp::holding_afterwards(libc::SYS_pwritev, || server.restart());
     let mut host = connect(&server);
@@ -101,4 +102,33 @@ fn a_write_that_is_under_way_when_the_cache_goes_off_is_durable() {
     assert_eq!(host.wait(1, cid).status, 0);
     cut(&server, &mut host, "none", 0);
     assert_eq!(on_disk(&server, 1), [1]);
+}
+
+#[test]
+fn a_sync_that_outlasts_a_cut_makes_no_later_write_durable() {
+    let (mut server, _) = start_cached("", IMAGE);
+    let held = seccomp::holding_afterwards(libc::SYS_fdatasync, || server.restart());
+    let mut host = connect(&server);
+    host.submit(1, host.with_data(cmd(WRITE, 1).flags(FUA), &[1; 512]));
+    let call = held.next().unwrap();
+    cut(&server, &mut host, "none", 0);
+    host.fill(1, 0, 1, 2);
+    held.answer(call, None);
+    // Nothing shows when that command has ended.
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    cut(&server, &mut host, "none", 0);
+    assert_eq!(on_disk(&server, 1), [0]);
+}
+
+#[test]
+fn undoing_a_deallocation_or_write_zeroes_fills_no_hole() {
+    let (server, mut host) = start_wide(&topology("", &[namespace(1, "32M", &format!("{VOLATILE}\n{IMAGE}"))]), &[]);
+    let places = [8, 2048, 16_384, 40_000, 42_000];
+    places.iter().for_each(|block| host.fill(1, *block, 8, 1));
+    host.flush(1);
+    assert_eq!([host.deallocate(1, &[(0, 32_768)]), host.status(cmd(WRITE_ZEROES, 1).blocks(32_768, 16_384))], [0; 2]);
+    cut(&server, &mut host, "none", 0);
+    assert_eq!(places.map(|block| host.bytes(1, block - 1, 3)), places.map(|_| vec![0, 1, 1]));
+    let sectors = fs::metadata(server.path("disk.img")).unwrap().blocks();
+    assert!(sectors < 1024, "{sectors}");
 }

@@ -1,6 +1,9 @@
 //! What a cut does to zones, beyond what the model covers.
 
 use crate::support::*;
+use rustix::process::Signal;
+use std::collections::BTreeSet;
+use std::time::Duration;
 
 const ZONED: &str = "kind = 'zoned'\nzone_size = '8K'\nzone_extension_size = 64\nmax_active_zones = 3";
 
@@ -50,4 +53,104 @@ fn a_write_that_ends_late_is_not_lost_from_under_a_durable_one() {
     assert_eq!([early, flush].map(|cid| host.wait(1, cid).status), [0, 0]);
     cut(&server, &mut host, "none", 0);
     assert_eq!((host.zone_at(1, 0), host.bytes(1, 0, 2)), ((CLOSED, 2), vec![1, 2]));
+}
+
+/// A zoned image on whose files each `pwrite64` is held: those of zones, records and the journal.
+fn start_held() -> (Server, Host, seccomp::Held) {
+    let (mut server, _) = start_cached("", &format!("{ZONED}\nfile = 'disk.img'"));
+    let held = seccomp::holding_afterwards(libc::SYS_pwrite64, || server.restart());
+    let host = connect(&server);
+    (server, host, held)
+}
+
+/// Fills a block with its number and 1, while the call numbered `failing` fails. Gives the status.
+fn write_held(host: &mut Host, held: &seccomp::Held, block: u8, failing: Option<u32>) -> u16 {
+    host.submit(1, host.with_data(cmd(WRITE, 1).blocks(block.into(), 1), &[block + 1; 512]));
+    let mut calls = 0..;
+    loop {
+        if let Some(done) = host.poll(1) {
+            return done.status;
+        }
+        if let Some(call) = held.waiting() {
+            held.answer(call, (calls.next() == failing).then_some(libc::EIO));
+        }
+    }
+}
+
+#[test]
+fn writes_that_had_their_places_and_were_never_stored_give_them_back() {
+    let (mut server, _) = start_cached("", "kind = 'zoned'\nzone_size = '64K'\nfile = 'disk.img'");
+    let held = seccomp::holding_afterwards(libc::SYS_preadv, || server.restart());
+    let mut host = connect(&server);
+    // Those to zone 1 take every worker.
+    for block in (128..228).chain(0..4) {
+        host.submit(1, host.with_data(cmd(WRITE, 1).blocks(block, 1), &[1; 512]));
+    }
+    assert_eq!(host.status(cmd(0xff, 1)), 0x001);
+    std::thread::scope(|scope| {
+        scope.spawn(|| server.ctl(json!({"verb": "power-cut", "keep": "none"})));
+        eventually("the cut", || (server.ctl(json!({"verb": "power-status"}))["off"] == true).then_some(()));
+        std::thread::sleep(Duration::from_millis(100));
+        held.let_through(None);
+    });
+    host.recover();
+    assert_eq!([0, 128].map(|start| host.zone_at(1, start)), [(EMPTY, 0), (EMPTY, 128)]);
+}
+
+#[test]
+fn only_keeping_all_leaves_a_gap_under_the_pointer() {
+    let cuts = (0..12).map(|seed| ("random", seed)).chain([("all", 0)]);
+    let pointer_after = |(keep, seed)| {
+        let (server, mut host, held) = start_held();
+        let statuses = [0, 1, 2, 3].map(|block| write_held(&mut host, &held, block, (block % 2 == 1).then_some(0)));
+        assert_eq!(statuses, [0, 0x280, 0, 0x280]);
+        held.let_through(None);
+        cut(&server, &mut host, keep, seed);
+        (keep, host.zone_at(1, 0).1, host.bytes(1, 0, 4))
+    };
+    let expected = [("random", 0, vec![0; 4]), ("random", 1, vec![1, 0, 0, 0]), ("all", 3, vec![1, 0, 3, 0])];
+    assert_eq!(cuts.map(pointer_after).collect::<BTreeSet<_>>(), expected.into());
+}
+
+#[test]
+fn a_write_that_failed_halfway_leaves_nothing_past_the_pointer() {
+    for failing in 0..6 {
+        let (server, mut host, held) = start_held();
+        assert_eq!([write_held(&mut host, &held, 0, None), write_held(&mut host, &held, 1, Some(failing))], [0, 0x280]);
+        held.let_through(None);
+        cut(&server, &mut host, "none", 0);
+        assert_eq!((host.zone_at(1, 0), host.bytes(1, 0, 2)), ((EMPTY, 0), vec![0, 0]), "call {failing}");
+    }
+}
+
+#[test]
+fn a_write_that_cannot_be_undone_saves_those_under_it() {
+    let (server, mut host, held) = start_held();
+    assert_eq!([0, 1, 2].map(|block| write_held(&mut host, &held, block, None)), [0; 3]);
+    held.let_through(Some(libc::EIO));
+    let losses = &cut(&server, &mut host, "none", 0)["namespaces"][0];
+    assert!(losses["lost"] == 0 && losses["failure"].is_string(), "{losses}");
+    assert_eq!((host.zone_at(1, 0), host.bytes(1, 0, 3)), ((CLOSED, 3), vec![1, 2, 3]));
+}
+
+/// As with any write, `kill -9` may come between a block and the pointer that covers it.
+#[test]
+fn a_server_that_is_stopped_ends_its_cut_and_one_that_is_killed_leaves_a_part_of_it() {
+    for signal in [Signal::TERM, Signal::KILL] {
+        let (mut server, mut host, held) = start_held();
+        assert!((0..8).all(|block| write_held(&mut host, &held, block, None) == 0));
+        add_fault(&server, json!({"opcode": "flush", "power_cut": true, "keep": "none"}));
+        host.submit(1, cmd(FLUSH, 1));
+        (0..10).for_each(|_| held.answer(held.next().unwrap(), None));
+        std::thread::scope(|scope| {
+            scope.spawn(|| server.stop(signal));
+            std::thread::sleep(Duration::from_millis(300));
+            held.let_through(None);
+        });
+        let mut host = restart(&mut server);
+        let (pointer, bytes) = (host.zone_at(1, 0).1, host.bytes(1, 0, 8));
+        let kept = bytes.iter().take_while(|byte| **byte != 0).count();
+        assert!(bytes[kept..].iter().all(|byte| *byte == 0) && pointer - kept as u64 <= 1, "{pointer} {bytes:?}");
+        assert!(kept < 8 && (signal == Signal::KILL || pointer == 0), "{pointer} {bytes:?}");
+    }
 }

@@ -4,16 +4,18 @@
 //! without one. The cache keeps what the write has replaced, for a power cut to put back. To become durable is to be
 //! forgotten here.
 
-use super::{Batch, Blocks, Shape};
+use super::{Batch, Blocks, Shape, Zones};
 use crate::device::storage::{Frame, PAGE, Pages, StoreError};
 use crate::topology::BlockFormat;
-use crate::util::threads::lock;
+use crate::util::threads::{in_background, lock};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicU64, Ordering::*};
 use std::sync::{Arc, Mutex};
 
-/// Past so many entries of [`Deed::Commit`], the oldest writes become durable, as they do past the cache's size.
-const MAX_COMMITS: usize = 16_384;
+/// Past so many entries that change no block, every write becomes durable.
+const MAX_MARKERS: usize = 16_384;
+/// More entries than these are not freed by a polling thread, which other controllers are waiting for.
+const MANY_ENTRIES: usize = 8192;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Deed {
@@ -22,6 +24,15 @@ pub(super) enum Deed {
     Deallocation,
     /// What its blocks held at that moment is durable.
     Commit,
+    /// Its blocks are a zone, which starts afresh. A commit of them comes before it.
+    Reset,
+}
+
+impl Deed {
+    #[inline]
+    pub fn is_marker(self) -> bool {
+        matches!(self, Self::Commit | Self::Reset)
+    }
 }
 
 /// What an entry's blocks held.
@@ -45,10 +56,18 @@ pub(super) struct Log {
     /// The oldest first. Each is added under a claim on its blocks, so those that overlap are in their true order.
     pub entries: VecDeque<Entry>,
     pub frames: VecDeque<Frame>,
-    /// By zone, where the last of its durable writes ends. Writes can end in another order than they were placed.
+    /// By zone, where its last write ends among those that came before all the entries. Writes can end in another order
+    /// than they were placed. A zone that has had none is missing.
     pub floors: BTreeMap<u64, u64>,
     bytes: u64,
-    commits: usize,
+    markers: usize,
+}
+
+impl Log {
+    /// For a namespace of which all is durable.
+    fn starting_from(zones: Option<&Zones>) -> Self {
+        Self { floors: zones.map(Zones::active_pointers).unwrap_or_default(), ..Self::default() }
+    }
 }
 
 pub struct Cache {
@@ -64,12 +83,14 @@ pub struct Cache {
     users: AtomicU64,
     /// How often a host has turned its cache off, or has shut its controller down.
     switches: AtomicU64,
+    cuts: AtomicU64,
 }
 
 impl Cache {
-    pub(super) fn new(size: u64, shape: Shape, pages: Option<Arc<Pages>>) -> Self {
+    pub(super) fn new(size: u64, shape: Shape, pages: Option<Arc<Pages>>, zones: Option<&Zones>) -> Self {
         let (format, zone_size) = (shape.format, shape.geometry.map(|geometry| shape.format.blocks(geometry.size)));
-        Self { size, format, zone_size, pages, log: Mutex::default(), users: 0.into(), switches: 0.into() }
+        let log = Mutex::new(Log::starting_from(zones));
+        Self { size, format, zone_size, pages, log, users: 0.into(), switches: 0.into(), cuts: 0.into() }
     }
 
     /// The bytes of the writes that are in it.
@@ -91,11 +112,7 @@ impl Cache {
 
     /// Makes every write that has been stored durable.
     pub fn flush(&self) {
-        let mut log = lock(&self.log);
-        while self.forget_oldest(&mut log).is_some() {}
-        if let Some(pages) = &self.pages {
-            pages.release(log.frames.drain(..));
-        }
+        self.forget_all(&mut lock(&self.log));
     }
 
     /// For a host that will flush no more. A write that is under way learns of it from [`Self::switches`].
@@ -107,6 +124,12 @@ impl Cache {
     #[inline]
     pub fn switches(&self) -> u64 {
         self.switches.load(SeqCst)
+    }
+
+    /// How many power cuts it has been through.
+    #[inline]
+    pub fn cuts(&self) -> u64 {
+        self.cuts.load(SeqCst)
     }
 
     /// Makes what these blocks hold durable, and no other write that need not be.
@@ -144,64 +167,74 @@ impl Cache {
         Ok(())
     }
 
-    /// Before a zone is reset, under a claim on all of it: makes its writes durable.
-    pub(super) fn commit_zone(&self, zone: Blocks) {
-        let mut log = lock(&self.log);
-        let mut entries = std::mem::take(&mut log.entries);
-        entries.retain(|entry| {
-            let is_inside = entry.deed == Deed::Write && (zone.first..zone.end()).contains(&entry.blocks.first);
-            if is_inside {
-                self.note_durable(&mut log, entry);
-            }
-            !is_inside
-        });
-        log.entries = entries;
-        self.push(&mut log, Entry { deed: Deed::Commit, blocks: zone, before: Before::Blank });
+    /// Once a zone is empty again, under a claim on all of it.
+    pub(super) fn restart_zone(&self, zone: Blocks) {
+        self.add(Entry { deed: Deed::Reset, blocks: zone, before: Before::Blank });
     }
 
-    /// Once that zone is empty.
-    pub(super) fn restart_zone(&self, index: u32) {
-        lock(&self.log).floors.remove(&index.into());
-    }
-
-    /// Empties it for a power cut, which gives the frames back.
-    pub(super) fn take(&self) -> Log {
+    /// Empties it for a power cut, which gives the frames back and then calls [`Self::power_up`].
+    pub(super) fn power_down(&self) -> Log {
+        self.cuts.fetch_add(1, SeqCst);
         std::mem::take(&mut lock(&self.log))
+    }
+
+    pub(super) fn power_up(&self, zones: Option<&Zones>) {
+        let fresh = Log::starting_from(zones);
+        *lock(&self.log) = fresh;
     }
 
     #[inline]
     fn push(&self, log: &mut Log, entry: Entry) {
-        match entry.deed {
-            Deed::Commit => log.commits += 1,
-            _ => log.bytes += self.format.bytes(entry.blocks.count),
+        if entry.deed.is_marker() {
+            log.markers += 1;
+        } else {
+            log.bytes += self.format.bytes(entry.blocks.count);
         }
         log.entries.push_back(entry);
-        // A commit with no write before it says nothing.
-        let is_idle = |log: &Log| log.entries.front().is_some_and(|oldest| oldest.deed == Deed::Commit);
-        while (log.bytes > self.size || log.commits > MAX_COMMITS || is_idle(log))
-            && let Some(oldest) = self.forget_oldest(log)
-        {
+        if log.markers > MAX_MARKERS {
+            return self.forget_all(log);
+        }
+        // A marker with no write before it need not wait.
+        while let Some(oldest) = log.entries.pop_front_if(|oldest| log.bytes > self.size || oldest.deed.is_marker()) {
+            self.move_floor(&mut log.floors, &oldest);
+            let bytes = self.format.bytes(oldest.blocks.count);
+            if oldest.deed.is_marker() {
+                log.markers -= 1;
+            } else {
+                log.bytes -= bytes;
+            }
             if let (Before::Frames, Some(pages)) = (oldest.before, &self.pages) {
-                pages.release(log.frames.drain(..(self.format.bytes(oldest.blocks.count) / PAGE) as usize));
+                pages.release(log.frames.drain(..(bytes / PAGE) as usize));
             }
         }
     }
 
-    /// Its frames stay in the log.
-    #[inline]
-    fn forget_oldest(&self, log: &mut Log) -> Option<Entry> {
-        log.entries.pop_front().inspect(|oldest| self.note_durable(log, oldest))
+    fn forget_all(&self, log: &mut Log) {
+        if self.zone_size.is_some() {
+            for entry in &log.entries {
+                self.move_floor(&mut log.floors, entry);
+            }
+        }
+        if log.entries.len() > MANY_ENTRIES {
+            let entries = std::mem::take(&mut log.entries);
+            in_background(move || drop(entries));
+        }
+        log.entries.clear();
+        (log.bytes, log.markers) = (0, 0);
+        if let Some(pages) = &self.pages {
+            pages.release(log.frames.drain(..));
+        }
     }
 
+    /// For an entry that leaves the log.
     #[inline]
-    fn note_durable(&self, log: &mut Log, &Entry { deed, blocks, .. }: &Entry) {
-        match deed {
-            Deed::Commit => log.commits -= 1,
-            _ => log.bytes -= self.format.bytes(blocks.count),
-        }
-        if let (Deed::Write, Some(zone_size)) = (deed, self.zone_size) {
-            let floor = log.floors.entry(blocks.first / zone_size).or_default();
+    fn move_floor(&self, floors: &mut BTreeMap<u64, u64>, &Entry { deed, blocks, .. }: &Entry) {
+        let Some(zone) = self.zone_size.map(|size| blocks.first / size) else { return };
+        if deed == Deed::Write {
+            let floor = floors.entry(zone).or_default();
             *floor = blocks.end().max(*floor);
+        } else if deed == Deed::Reset {
+            floors.remove(&zone);
         }
     }
 }

@@ -24,13 +24,20 @@ pub struct Terms {
 pub(super) struct Fates {
     /// By entry, the blocks that it fails to write.
     pub lost: Vec<RangeSet<u64>>,
-    /// By zone, where its surviving writes end, if it has any that might have been lost.
-    pub pointers: BTreeMap<u64, u64>,
+    /// Those that are active, or have writes in the cache.
+    pub zones: BTreeMap<u64, ZoneFate>,
+}
+
+pub(super) struct ZoneFate {
+    /// Where its surviving writes end.
+    pub pointer: u64,
+    /// The entries of the writes that go past that, in the order of their blocks.
+    pub undone: Vec<usize>,
 }
 
 impl Terms {
     /// The parts of a write that are each kept or lost whole.
-    fn units(self, blocks: Blocks) -> impl Iterator<Item = Range<u64>> {
+    pub(super) fn units(self, blocks: Blocks) -> impl Iterator<Item = Range<u64>> {
         let is_inside = |boundary| blocks.first / boundary == (blocks.end() - 1) / boundary;
         let is_atomic = blocks.count <= self.atomic_unit && self.atomic_boundary.is_none_or(is_inside);
         let mut first = blocks.first;
@@ -48,15 +55,21 @@ impl Terms {
         Rng::with_seed([self.nsid.into(), block, turn].into_iter().fold(self.seed, mix))
     }
 
-    pub(super) fn decide(self, log: &Log, zone_size: Option<u64>) -> Fates {
+    /// `active` are the zones whose write pointers can move.
+    pub(super) fn decide(self, log: &Log, zone_size: Option<u64>, active: impl Iterator<Item = u64>) -> Fates {
         let committed = self.committed(log);
-        let mut fates = Fates { lost: vec![RangeSet::new(); committed.len()], pointers: BTreeMap::new() };
-        let (mut turns, mut by_zone) = (BTreeMap::<u64, u64>::new(), BTreeMap::<u64, Vec<usize>>::new());
+        let mut fates = Fates { lost: vec![RangeSet::new(); committed.len()], zones: BTreeMap::new() };
+        let (mut turns, mut floors) = (BTreeMap::<u64, u64>::new(), log.floors.clone());
+        let mut by_zone: BTreeMap<u64, Vec<usize>> = active.map(|zone| (zone, Vec::new())).collect();
         for (index, entry) in log.entries.iter().enumerate() {
-            match (entry.deed, zone_size) {
-                (Deed::Commit, _) => {}
-                (Deed::Write, Some(size)) => by_zone.entry(entry.blocks.first / size).or_default().push(index),
-                _ => {
+            match (entry.deed, zone_size.map(|size| entry.blocks.first / size)) {
+                (Deed::Reset, Some(zone)) => {
+                    by_zone.insert(zone, Vec::new());
+                    floors.remove(&zone);
+                }
+                (Deed::Commit | Deed::Reset, _) => {}
+                (Deed::Write, Some(zone)) => by_zone.entry(zone).or_default().push(index),
+                (Deed::Write | Deed::Deallocation, _) => {
                     let turn = turns.entry(entry.blocks.first).or_default();
                     *turn += 1;
                     let lost = self.lost_units(entry.blocks, *turn);
@@ -67,14 +80,16 @@ impl Terms {
         for (zone, mut indexes) in by_zone {
             let blocks = |index: &usize| log.entries[*index].blocks;
             let durable = indexes.iter().filter(|index| !committed[**index].is_empty());
-            let floor = durable.map(|index| blocks(index).end()).chain(log.floors.get(&zone).copied()).max();
-            indexes.retain(|index| blocks(index).first >= floor.unwrap_or(0));
+            let floor = durable.map(|index| blocks(index).end()).chain(floors.get(&zone).copied()).max();
+            let floor = floor.unwrap_or(zone * zone_size.unwrap_or(0));
+            indexes.retain(|index| blocks(index).first >= floor);
             indexes.sort_by_key(|index| blocks(index).first);
-            let Some(pointer) = self.pointer(&indexes.iter().map(blocks).collect::<Vec<_>>()) else { continue };
-            for index in indexes.into_iter().filter(|index| blocks(index).end() > pointer) {
-                fates.lost[index].insert(blocks(&index).first.max(pointer)..blocks(&index).end());
+            let pointer = self.pointer(floor, &indexes.iter().map(blocks).collect::<Vec<_>>());
+            indexes.retain(|index| blocks(index).end() > pointer);
+            for index in &indexes {
+                fates.lost[*index].insert(blocks(index).first.max(pointer)..blocks(index).end());
             }
-            fates.pointers.insert(zone, pointer);
+            fates.zones.insert(zone, ZoneFate { pointer, undone: indexes });
         }
         fates
     }
@@ -86,7 +101,7 @@ impl Terms {
             let range = entry.blocks.range();
             if entry.deed == Deed::Commit {
                 wanted.insert(range);
-            } else {
+            } else if !entry.deed.is_marker() {
                 found.extend(wanted.overlapping(&range).cloned());
                 wanted.remove(range);
             }
@@ -105,21 +120,26 @@ impl Terms {
         self.units(blocks).filter(move |_| keep == Keep::None || (keep == Keep::Random && dice.bool()))
     }
 
-    /// A zone is written in order, so what survives of its `writes`, which ascend, is their start.
-    fn pointer(self, writes: &[Blocks]) -> Option<u64> {
-        let (first, last) = (writes.first()?, writes.last()?);
-        let mut dice = self.dice(first.first, 0);
-        Some(match self.keep {
-            Keep::None => first.first,
-            Keep::All => last.end(),
-            Keep::Random => match writes.get(dice.u64(..=writes.len() as u64) as usize) {
-                Some(write) if dice.bool() => write.first,
-                Some(write) => {
-                    let starts: Vec<u64> = self.units(*write).map(|unit| unit.start).collect();
-                    starts[dice.u64(..starts.len() as u64) as usize]
-                }
-                None => last.end(),
-            },
-        })
+    /// A zone is written in order, so what survives of its `writes`, which ascend from `floor`, is their start. There is
+    /// a gap where a write had its place and was never stored, and only [`Keep::All`] goes past that.
+    fn pointer(self, floor: u64, writes: &[Blocks]) -> u64 {
+        let mut end = floor;
+        for write in writes {
+            if self.keep == Keep::All || (self.keep == Keep::Random && write.first == end) {
+                end = write.end();
+            }
+        }
+        if self.keep != Keep::Random {
+            return end;
+        }
+        let (writes, mut dice) = (&writes[..writes.partition_point(|write| write.first < end)], self.dice(floor, 0));
+        match writes.get(dice.u64(..=writes.len() as u64) as usize) {
+            Some(write) if dice.bool() => write.first,
+            Some(write) => {
+                let starts: Vec<u64> = self.units(*write).map(|unit| unit.start).collect();
+                starts[dice.u64(..starts.len() as u64) as usize]
+            }
+            None => end,
+        }
     }
 }

@@ -76,7 +76,8 @@ impl Ledger {
         let Some(size) = spec.cache_size(shape.size) else { return ledger };
         let bare = Self { shape, shelf: None, file: None, zones: None, cache: None, uncorrectable: 0.into() };
         let ledger = ledger.unwrap_or(bare);
-        Some(Self { cache: Some(Cache::new(size, ledger.shape, store.pages().cloned())), ..ledger })
+        let cache = Cache::new(size, ledger.shape, store.pages().cloned(), ledger.zones.as_ref());
+        Some(Self { cache: Some(cache), ..ledger })
     }
 
     fn create_file(store: &Store, spec: &NamespaceSpec, shape: &Shape) -> io::Result<Arc<StateFile>> {

@@ -7,6 +7,7 @@
 //! May use: `storage`, `diagnostics`, `topology`, `spec`, `util`.
 
 mod access;
+mod admission;
 mod cache;
 mod endurance;
 mod fates;
@@ -21,6 +22,7 @@ mod zone_table;
 mod zones;
 
 pub use access::{Held, Media, PIECE, pieces};
+pub use admission::Admission;
 pub use cache::Cache;
 pub use endurance::{EnduranceGroup, EnduranceGroups, Handles, Membership, SUPPORTED_EVENTS};
 pub use fates::Terms;
@@ -28,4 +30,4 @@ pub use ledger::Ledger;
 pub use records::{Batch, Blocks, Mark};
 pub use rollback::Losses;
 pub use shape::Shape;
-pub use zones::{Admission, Zones};
+pub use zones::Zones;

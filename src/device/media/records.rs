@@ -52,6 +52,10 @@ pub(super) fn stride(format: BlockFormat) -> usize {
     usize::from(format.metadata) + 1
 }
 
+pub(super) fn is_zeros(bytes: &[u8]) -> bool {
+    bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
+}
+
 /// Consecutive blocks in our own memory, where the guest cannot change them after they are checked.
 #[derive(Clone, Default)]
 pub struct Batch {
@@ -111,7 +115,7 @@ impl Batch {
     /// Lets go of its data, and of its records, if they are all zeros.
     pub(super) fn drop_zeros(&mut self) {
         for bytes in [&mut self.data, &mut self.records] {
-            if bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0) {
+            if is_zeros(bytes) {
                 *bytes = Vec::new();
             }
         }

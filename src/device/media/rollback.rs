@@ -1,9 +1,9 @@
 //! What a power cut does to a namespace with a volatile write cache: it puts back what the lost writes replaced.
 
-use super::cache::{Before, Cache, Deed, Entry};
-use super::fates::Terms;
-use super::records::stride;
-use super::{Batch, Blocks, Held, Media};
+use super::cache::{Before, Cache, Deed, Entry, Log};
+use super::fates::{Terms, ZoneFate};
+use super::records::{is_zeros, stride};
+use super::{Batch, Blocks, Held, Media, Zones};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claiming, Frame, PAGE, StoreError};
 use rangemap::RangeSet;
@@ -25,76 +25,152 @@ pub struct Losses {
 }
 
 impl Media<'_> {
-    /// Gives nothing if it has no such cache, or has been deleted or erased meanwhile.
+    /// Gives nothing if it has no such cache.
     pub fn lose_power(self, claiming: Claiming, terms: Terms) -> Option<Losses> {
         let (ledger, cache) = self.ledger.zip(self.cache())?;
-        let held = self.claim_to_write(claiming, Blocks { first: 0, count: ledger.shape.blocks() }).ok()?;
-        let mut log = cache.take();
-        let mut fates = terms.decide(&log, cache.zone_size);
-        // From the newest on, so that each step leaves a state which the cut might have chosen.
-        let (mut losses, mut settled) = (Losses::default(), RangeSet::new());
-        for (entry, lost) in log.entries.iter().zip(&fates.lost).rev().filter(|(entry, _)| entry.deed != Deed::Commit) {
-            let (all, mut lost) = (entry.blocks.range(), lost.clone());
-            let pages =
-                if let Before::Frames = entry.before { self.format.bytes(entry.blocks.count) / PAGE } else { 0 };
-            let frames: Vec<Frame> = log.frames.drain(log.frames.len() - pages as usize..).collect();
-            let undone: Vec<_> = lost.iter().flat_map(|range| settled.gaps(range)).collect();
-            match put_back(&held, cache, entry, &frames, &undone) {
-                Ok(()) => losses.blocks.extend(undone),
-                Err(refusal) => {
-                    losses.failure.get_or_insert(refusal.cause.clone());
-                    lost.clear();
-                    let zone = cache.zone_size.filter(|_| entry.deed == Deed::Write).map(|size| all.start / size);
-                    if let Some(pointer) = zone.and_then(|zone| fates.pointers.get_mut(&zone)) {
-                        *pointer = all.end.max(*pointer);
-                    }
-                }
+        // It has been deleted, or is being erased.
+        let Ok(held) = self.claim_to_write(claiming, Blocks { first: 0, count: ledger.shape.blocks() }) else {
+            return Some(Losses::default());
+        };
+        let (mut log, zones) = (cache.power_down(), ledger.zones.as_ref());
+        let active = zones.map(Zones::active_pointers).unwrap_or_default();
+        let fates = terms.decide(&log, cache.zone_size, active.into_keys());
+        let mut rollback = Rollback { held, cache, terms, lost: fates.lost, losses: Losses::default() };
+        rollback.undo_entries(&mut log);
+        if let Some(zones) = zones {
+            for (index, fate) in fates.zones {
+                rollback.undo_zone(&log, zones, index as u32, fate);
             }
-            if let Some(pages) = &cache.pages {
-                pages.release(frames.into_iter());
-            }
-            let kept: Vec<_> = lost.gaps(&all).collect();
-            losses.cached += 1;
-            losses.lost += u64::from(kept.is_empty());
-            losses.torn += u64::from(!kept.is_empty() && !lost.is_empty());
-            settled.extend(kept);
         }
-        if let Some(zones) = &ledger.zones {
-            let pointers = fates.pointers.into_iter().map(|(zone, pointer)| (zone as u32, pointer));
-            losses.pointers = pointers.filter(|(zone, pointer)| zones.rewind(&held, *zone, *pointer)).collect();
-        }
-        Some(losses)
+        cache.power_up(zones);
+        Some(rollback.count(&log))
     }
 }
 
-/// Gives `undone`, which are blocks of the entry, what they held before it. That is one change, so it is as atomic
-/// as the write was.
-fn put_back(held: &Held, cache: &Cache, entry: &Entry, frames: &[Frame], undone: &[Range<u64>]) -> Result<(), Refusal> {
-    if undone.is_empty() {
-        return Ok(());
-    }
-    let (format, mut replaced) = (cache.format, Batch::default());
-    if let Some(pages) = &cache.pages {
-        replaced.data.resize(frames.len() * PAGE as usize, 0);
-        for (frame, bytes) in frames.iter().zip(replaced.data.chunks_mut(PAGE as usize)) {
-            pages.read_frame(*frame, bytes).map_err(StoreError::Reading)?;
+/// Each of its steps leaves a state that the cut might have chosen, so it may fail or be killed at any.
+struct Rollback<'a> {
+    held: Held<'a>,
+    cache: &'a Cache,
+    terms: Terms,
+    /// By entry, the blocks that it fails to write. Those that cannot be undone are taken out.
+    lost: Vec<RangeSet<u64>>,
+    losses: Losses,
+}
+
+impl Rollback<'_> {
+    /// All but the writes to zones, from the newest on.
+    fn undo_entries(&mut self, Log { entries, frames, .. }: &mut Log) {
+        // The blocks whose contents no older entry has a say in.
+        let mut settled = RangeSet::new();
+        for (index, entry) in entries.iter().enumerate().rev().filter(|(_, entry)| !entry.deed.is_marker()) {
+            let all = entry.blocks.range();
+            if entry.deed == Deed::Write && self.cache.zone_size.is_some() {
+                settled.insert(all);
+                continue;
+            }
+            let pages = self.cache.format.bytes(entry.blocks.count) / PAGE;
+            let pages = if let Before::Frames = entry.before { pages as usize } else { 0 };
+            let frames: Vec<Frame> = frames.drain(frames.len() - pages..).collect();
+            let mut undone: RangeSet<u64> = self.lost[index].iter().flat_map(|range| settled.gaps(range)).collect();
+            let mut left = all.clone();
+            if let Err(refusal) = self.put_back(entry, &frames, &undone, &mut left) {
+                self.losses.failure.get_or_insert(refusal.cause.clone());
+                self.lost[index].remove(left.clone());
+                undone.remove(left);
+            }
+            if let Some(pages) = &self.cache.pages {
+                pages.release(frames.into_iter());
+            }
+            self.losses.blocks.extend(undone);
+            settled.extend(self.lost[index].gaps(&all));
         }
     }
-    let before = if let Before::Bytes(batch) = &entry.before { batch } else { &replaced };
-    let mut now = Batch::default();
-    held.read_as_stored(entry.blocks, &mut now)?;
-    let parts = [
-        (&mut now.data, &before.data, format.block_size() as usize),
-        (&mut now.records, &before.records, stride(format)),
-    ];
-    for (now, before, size) in parts {
-        let place = |block: u64| (block - entry.blocks.first) as usize * size;
-        for bytes in undone.iter().map(|range| place(range.start)..place(range.end)) {
-            match before.get(bytes.clone()) {
-                Some(before) => now[bytes].copy_from_slice(before),
-                None => now[bytes].fill(0),
+
+    /// Gives `undone`, which are blocks of the entry, what they held before it. It goes downwards in whole atomic
+    /// units, and leaves in `left` those that it has not done.
+    fn put_back(
+        &self,
+        entry: &Entry,
+        frames: &[Frame],
+        undone: &RangeSet<u64>,
+        left: &mut Range<u64>,
+    ) -> Result<(), Refusal> {
+        if undone.is_empty() {
+            return Ok(());
+        }
+        let (format, mut replaced) = (self.cache.format, Batch::default());
+        if let Some(pages) = &self.cache.pages {
+            replaced.data.resize(frames.len() * PAGE as usize, 0);
+            for (frame, bytes) in frames.iter().zip(replaced.data.chunks_mut(PAGE as usize)) {
+                pages.read_frame(*frame, bytes).map_err(StoreError::Reading)?;
             }
         }
+        let before = if let Before::Bytes(batch) = &entry.before { batch } else { &replaced };
+        let mut now = Batch::default();
+        self.held.read_as_stored(entry.blocks, &mut now)?;
+        if !self.held.media.ledger.is_some_and(|ledger| ledger.has_marks()) {
+            now.records.fill(0);
+        }
+        let sizes = [format.block_size() as usize, stride(format)];
+        let place = |blocks: &Range<u64>| {
+            let [first, end] = [blocks.start, blocks.end].map(|block| (block - entry.blocks.first) as usize);
+            sizes.map(|size| first * size..end * size)
+        };
+        let is_blank = |batch: &Batch, blocks: &Range<u64>| {
+            let mut parts = [&batch.data, &batch.records].into_iter().zip(place(blocks));
+            parts.all(|(part, bytes)| part.get(bytes).is_none_or(is_zeros))
+        };
+        // A unit that is blank and stays so is left out, or the holes of a sparse range would be filled.
+        let units = self.terms.units(entry.blocks);
+        let runs: RangeSet<u64> = units.filter(|unit| !is_blank(&now, unit) || !is_blank(before, unit)).collect();
+        for blocks in undone.iter() {
+            let parts = [(&mut now.data, &before.data), (&mut now.records, &before.records)];
+            for ((now, before), bytes) in parts.into_iter().zip(place(blocks)) {
+                match before.get(bytes.clone()) {
+                    Some(before) => now[bytes].copy_from_slice(before),
+                    None => now[bytes].fill(0),
+                }
+            }
+        }
+        for run in runs.iter().rev().filter(|run| undone.overlaps(run)) {
+            left.end = run.end;
+            let [data, records] = place(run);
+            let batch = Batch { format, data: now.data[data].to_vec(), records: now.records[records].to_vec() };
+            self.held.restore(Blocks { first: run.start, count: run.end - run.start }, batch)?;
+        }
+        Ok(())
     }
-    held.restore(entry.blocks, now)
+
+    /// Takes a zone back from its end, one write at a time. Its blocks were blank before each.
+    fn undo_zone(&mut self, log: &Log, zones: &Zones, index: u32, ZoneFate { mut pointer, mut undone }: ZoneFate) {
+        let mut has_moved = false;
+        while let Some(entry) = undone.pop() {
+            let blocks = log.entries[entry].blocks;
+            let first = blocks.first.max(pointer);
+            if let Err(refusal) = self.held.clear(Blocks { first, count: blocks.end() - first }) {
+                self.losses.failure.get_or_insert(refusal.cause.clone());
+                for survivor in undone.into_iter().chain([entry]) {
+                    self.lost[survivor].clear();
+                }
+                pointer = blocks.end();
+                break;
+            }
+            self.losses.blocks.insert(first..blocks.end());
+            has_moved |= zones.rewind(&self.held, index, first);
+        }
+        // Past its last write there may be the places of others, which were never stored.
+        if zones.rewind(&self.held, index, pointer) || has_moved {
+            self.losses.pointers.push((index, pointer));
+        }
+    }
+
+    fn count(mut self, log: &Log) -> Losses {
+        for (entry, lost) in log.entries.iter().zip(&self.lost).filter(|(entry, _)| !entry.deed.is_marker()) {
+            let is_lost = lost.gaps(&entry.blocks.range()).next().is_none();
+            self.losses.cached += 1;
+            self.losses.lost += u64::from(is_lost);
+            self.losses.torn += u64::from(!is_lost && !lost.is_empty());
+        }
+        self.losses
+    }
 }

@@ -3,6 +3,7 @@
 use super::cache::{Before, Cache, Deed, Entry};
 use super::{Batch, Blocks, Held, PIECE, pieces};
 use crate::device::diagnostics::Refusal;
+use crate::spec::status::CAPACITY_EXCEEDED;
 
 impl Held<'_> {
     /// What a piece holds now. None if that cannot be read, which is no reason to fail a write.
@@ -25,9 +26,12 @@ impl Held<'_> {
         write: impl FnOnce() -> Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         let before = self.before(blocks);
-        write()?;
-        note(cache, Deed::Write, blocks, before);
-        Ok(())
+        let written = write();
+        // Any other failure may have stored a part of it.
+        if !written.as_ref().is_err_and(|refusal| refusal.status == CAPACITY_EXCEEDED) {
+            note(cache, Deed::Write, blocks, before);
+        }
+        written
     }
 
     /// Deallocates a range. What is blank already takes no room in the cache. `budget` is how many more bytes may be

@@ -5,14 +5,15 @@
 
 use super::state_file::StateFile;
 use super::zone_table::{Zone, ZoneTable};
-use super::{Blocks, Held, Ledger, Media, Shape};
-use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
+use super::{Blocks, Held, Media, Shape};
+use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::storage::{Claiming, Extent, Store, StoreError};
 use crate::spec::nvm::{NLB, SLBA};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::zoned::*;
 use crate::topology::Geometry;
 use crate::util::threads::lock;
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
@@ -23,7 +24,7 @@ pub struct Zones {
     /// In blocks.
     pub size: u64,
     pub capacity: u64,
-    table: Mutex<ZoneTable>,
+    pub(super) table: Mutex<ZoneTable>,
     /// Locked while zones are written to it, so that an older entry cannot follow a newer one.
     file: Option<Mutex<Arc<StateFile>>>,
 }
@@ -78,6 +79,13 @@ impl Zones {
         self.start(index) + lock(&self.table).get(index).map_or(0, |zone| zone.written)
     }
 
+    /// By zone, the write pointers of those that are open or closed.
+    pub(super) fn active_pointers(&self) -> BTreeMap<u64, u64> {
+        let table = lock(&self.table);
+        let active = State::ALL.into_iter().filter(|state| state.is_active()).flat_map(|state| table.in_state(state));
+        active.filter_map(|&index| Some((index.into(), self.start(index) + table.get(index)?.written))).collect()
+    }
+
     pub fn count_in(&self, state: State) -> usize {
         let table = lock(&self.table);
         match state {
@@ -130,7 +138,7 @@ impl Zones {
 
     /// Writes the zones that have changed to the state file. The caller has a claim, which says that the file is
     /// still this ledger's.
-    fn save(&self) -> Result<(), StoreError> {
+    pub(super) fn save(&self) -> Result<(), StoreError> {
         let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
         let unsaved = lock(&self.table).unsaved.replace(Default::default()).unwrap_or_default();
         for &index in &unsaved {
@@ -186,9 +194,9 @@ impl Zones {
         lock(&self.table).target(index, action)?;
         self.find_room(&held, index, extension)?;
         if action == Action::Reset && lock(&self.table).state(index) != State::Empty {
-            media.cache().inspect(|cache| cache.commit_zone(whole));
+            media.cache().inspect(|cache| cache.commit(whole));
             held.deallocate(whole)?;
-            media.cache().inspect(|cache| cache.restart_zone(index));
+            media.cache().inspect(|cache| cache.restart_zone(whole));
         }
         let mut table = lock(&self.table);
         let state = table.target(index, action)?;
@@ -261,94 +269,5 @@ impl Zones {
                 lock(&self.table).settle(index);
             }
         }
-    }
-}
-
-/// A write's place in its zone. If it is dropped before anything was stored, the place is given back, unless
-/// something else has happened to the zone since.
-pub struct Admission {
-    ledger: Arc<Ledger>,
-    pub blocks: Blocks,
-    life: u64,
-    /// The zone's state before the write, and after it. None once a part of the write has been stored.
-    undo: Option<(State, State)>,
-}
-
-impl Admission {
-    /// Moves the write pointer over these blocks; for an append, over as many from wherever it is.
-    /// Gives None for a namespace without zones.
-    pub fn ask(ledger: &Arc<Ledger>, blocks: Blocks, append: bool) -> Result<Option<Self>, Refusal> {
-        let Some(zones) = &ledger.zones else { return Ok(None) };
-        let (index, Blocks { first, count }) = (zones.index(blocks.first), blocks);
-        let refuse = |status, why: String| Err(refuse!(status, SLBA, "zone {index} {why}").lba(first));
-        let mut table = lock(&zones.table);
-        let (was, written) = table.get(index).map_or((State::Empty, 0), |zone| (zone.state, zone.written));
-        let (pointer, room) = (zones.start(index) + written, zones.capacity - written);
-        match was {
-            State::Full => return refuse(ZONE_IS_FULL, "is full".into()),
-            State::ReadOnly => return refuse(ZONE_IS_READ_ONLY, "is read-only".into()),
-            State::Offline => return refuse(ZONE_IS_OFFLINE, "is offline".into()),
-            _ if !append && first != pointer => {
-                let side = if first < pointer { "behind" } else { "ahead of" };
-                let why = format!("has its write pointer at block {pointer}, and block {first} is {side} it");
-                return refuse(ZONE_INVALID_WRITE, why).map_err(|refusal| refusal.check(Check::WriteNotAtPointer));
-            }
-            _ if count > room => {
-                return refuse(ZONE_BOUNDARY_ERROR, format!("has room for {room} blocks, not {count}"));
-            }
-            _ => {}
-        }
-        let open = if was.is_open() { was } else { State::ImplicitlyOpen };
-        if open != was {
-            table.make_room(index, open)?;
-        }
-        let state = if count == room { State::Full } else { open };
-        let life = table.set(index, state).map_or(0, |zone| {
-            zone.written += count;
-            zone.life
-        });
-        Ok(Some(Self {
-            ledger: ledger.clone(),
-            blocks: Blocks { first: pointer, count },
-            life,
-            undo: Some((was, state)),
-        }))
-    }
-
-    /// Stores a piece of the write. If the zone has been reset since, the write came before that, and is gone with it.
-    pub fn store(&mut self, _: &Held, store: impl FnOnce() -> Result<(), Refusal>) -> Result<(), Refusal> {
-        let Some(zones) = &self.ledger.zones else { return store() };
-        let index = zones.index(self.blocks.first);
-        let state = lock(&zones.table).get(index).filter(|zone| zone.life == self.life).map(|zone| zone.state);
-        let Some(state) = state else { return Ok(()) };
-        ensure!(state != State::Offline, ZONE_IS_OFFLINE, SLBA, "zone {index} has gone offline under it");
-        ensure!(state != State::ReadOnly, ZONE_IS_READ_ONLY, SLBA, "zone {index} has become read-only under it");
-        let stored = zones.save().map_err(Refusal::from).and_then(|()| store());
-        // Only a full disk is known to have left the blocks as they were.
-        if stored.as_ref().is_err_and(|refusal| refusal.status == crate::spec::status::CAPACITY_EXCEEDED) {
-            self.give_back();
-            let _ = self.ledger.zones.as_ref().map(Zones::save);
-        }
-        self.undo = None;
-        stored
-    }
-
-    fn give_back(&mut self) {
-        let Some((zones, (was, became))) = self.ledger.zones.as_ref().zip(self.undo.take()) else { return };
-        let (index, mut table) = (zones.index(self.blocks.first), lock(&zones.table));
-        let ours = (self.life, became, self.blocks.end() - zones.start(index));
-        if table.get(index).is_some_and(|zone| (zone.life, zone.state, zone.written) == ours && !zone.is_finished)
-            && (!was.is_active() || table.make_room(index, was).is_ok())
-            && let Some(zone) = table.set(index, was)
-        {
-            zone.written -= self.blocks.count;
-        }
-    }
-}
-
-impl Drop for Admission {
-    #[inline]
-    fn drop(&mut self) {
-        self.give_back();
     }
 }

@@ -117,9 +117,10 @@ impl Drop for Server {
         for controller in &self.subsystem.controllers {
             controller.waker.wake();
         }
-        // A controller that waits for a dead disk must not keep the process alive.
+        // A controller or a power cut that waits for a dead disk must not keep the process alive.
         let deadline = Instant::now() + Duration::from_secs(10);
-        while !self.threads.iter().all(JoinHandle::is_finished) && Instant::now() < deadline {
+        let is_busy = || !self.threads.iter().all(JoinHandle::is_finished) || self.subsystem.supply.is_off();
+        while is_busy() && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(1));
         }
         if let Some(tracer) = &self.subsystem.tracer {

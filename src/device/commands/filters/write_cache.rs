@@ -51,7 +51,7 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
         Operation::Deallocate(_) | Operation::WriteUncorrectable(_) | Operation::ManageZones(_) => Forced::Nothing,
     };
     cache.add_user(io.namespaces.controller);
-    let switches = cache.switches();
+    let (switches, cuts) = (cache.switches(), cache.cuts());
     let forced = if io.has_write_cache() { forced } else { Forced::Everything };
     match next.run(io, operation) {
         Ok(Step::Done(result)) => {
@@ -64,7 +64,8 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
                 // Dword 0 of a failed copy vouches for the ranges before it. Any other failure vouches for nothing.
                 let result =
                     outcome.as_ref().map_or_else(|failed| (failed.result > 0).then_some(0), |done| Some(*done));
-                if let Some((cache, result)) = ledger.cache.as_ref().zip(result) {
+                // A sync can outlast a cut, and has no say in what is written after that.
+                if let Some((cache, result)) = ledger.cache.as_ref().filter(|cache| cache.cuts() == cuts).zip(result) {
                     if cache.switches() == switches { forced } else { Forced::Everything }.apply(cache, result);
                 }
                 outcome.map(Step::Done)
