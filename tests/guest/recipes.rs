@@ -67,8 +67,8 @@ fn power_cut_recipe(arguments: &[&str]) -> (i32, String, String) {
 fn ext4_keeps_every_fsynced_file_through_many_power_cuts() {
     let (status, out, err) = power_cut_recipe(&[]);
     assert_eq!((status, err.matches("the power was cut").count()), (0, 10), "{out}\n{err}");
-    let files = out.lines().filter_map(|line| line.strip_prefix("boot 11: all ")?.split(' ').next()?.parse().ok());
-    assert!(files.last() > Some(30), "{out}");
+    let files = out.lines().find_map(|line| line.strip_prefix("boot 11: all ")?.split(' ').next()?.parse().ok());
+    assert!(files > Some(30), "{out}");
 }
 
 #[test]
