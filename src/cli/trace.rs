@@ -1,7 +1,7 @@
 //! `nvreach trace`: a trace file, for people.
 
 use super::failure::DONE;
-use super::replies::text;
+use super::replies::{items, text};
 use super::{Exit, Failure};
 use crate::spec::Status;
 use crate::util::value::{duration, fold, number, suggest};
@@ -146,11 +146,10 @@ fn describe_loss(record: &Value) -> String {
         Some(_) => format!("namespace {nsid} lost its contents"),
         None => format!("namespace {nsid} lost {lost} of {cached} cached writes, and {torn} more in part"),
     };
-    let items = |key: &str| record[key].as_array().into_iter().flatten();
-    for (index, range) in items("ranges").enumerate() {
+    for (index, range) in items(&record["ranges"]).enumerate() {
         line += &format!("{} {}..{}", if index == 0 { ": blocks" } else { "," }, range[0], range[1]);
     }
-    for pointer in items("write_pointers") {
+    for pointer in items(&record["write_pointers"]) {
         line += &format!("; zone {} is back at block {}", pointer["zone"], pointer["block"]);
     }
     line + &record["failure"].as_str().map(|cause| format!("; others were to be lost, but {cause}")).unwrap_or_default()

@@ -39,9 +39,7 @@ fn what_makes_a_write_durable_still_syncs_the_image() {
 
 #[test]
 fn a_write_that_the_disk_will_not_undo_survives_and_that_is_said() {
-    let (mut server, _) = start_cached("", IMAGE);
-    let held = seccomp::holding_afterwards(libc::SYS_pwritev, || server.restart());
-    let mut host = connect(&server);
+    let (server, mut host, held) = start_holding(IMAGE, libc::SYS_pwritev);
     for (first, byte, flags) in [(0, 1, FUA), (0, 2, 0), (1, 3, 0)] {
         let cid = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(first, 2).flags(flags), &[byte; 1024]));
         held.answer(held.next().unwrap(), None);
@@ -92,9 +90,7 @@ fn a_cut_waits_for_a_write_that_hangs_and_nobody_saves_the_cache_meanwhile() {
 
 #[test]
 fn a_write_that_is_under_way_when_the_cache_goes_off_is_durable() {
-    let (mut server, _) = start_cached("", IMAGE);
-    let held = seccomp::holding_afterwards(libc::SYS_pwritev, || server.restart());
-    let mut host = connect(&server);
+    let (server, mut host, held) = start_holding(IMAGE, libc::SYS_pwritev);
     let cid = host.submit(1, host.with_data(cmd(WRITE, 1), &[1; 512]));
     let call = held.next().unwrap();
     assert_eq!(host.set_feature(0x06, 0).status, 0);
@@ -106,9 +102,7 @@ fn a_write_that_is_under_way_when_the_cache_goes_off_is_durable() {
 
 #[test]
 fn a_sync_that_outlasts_a_cut_makes_no_later_write_durable() {
-    let (mut server, _) = start_cached("", IMAGE);
-    let held = seccomp::holding_afterwards(libc::SYS_fdatasync, || server.restart());
-    let mut host = connect(&server);
+    let (server, mut host, held) = start_holding(IMAGE, libc::SYS_fdatasync);
     host.submit(1, host.with_data(cmd(WRITE, 1).flags(FUA), &[1; 512]));
     let call = held.next().unwrap();
     cut(&server, &mut host, "none", 0);

@@ -15,6 +15,14 @@ pub fn start_cached(subsystem: &str, keys: &str) -> (Server, Host) {
     start_wide(&topology(subsystem, &[cached(1, keys)]), &["--trace", "trace"])
 }
 
+/// As [`start_cached`], with each of the server's system calls of that kind held.
+pub fn start_holding(keys: &str, call: libc::c_long) -> (Server, Host, seccomp::Held) {
+    let (mut server, _) = start_cached("", keys);
+    let held = seccomp::holding_afterwards(call, || server.restart());
+    let host = connect(&server);
+    (server, host, held)
+}
+
 /// Cuts the power, brings the host's controller up again, and gives the reply.
 #[track_caller]
 pub fn cut(server: &Server, host: &mut Host, keep: &str, seed: u64) -> Value {

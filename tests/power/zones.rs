@@ -36,10 +36,8 @@ fn a_pointer_goes_back_and_a_full_zone_stays_full() {
 
 #[test]
 fn a_write_that_ends_late_is_not_lost_from_under_a_durable_one() {
-    let (mut server, _) = start_cached("", &format!("{ZONED}\nfile = 'disk.img'"));
     // Each write first reads what it will replace.
-    let held = seccomp::holding_afterwards(libc::SYS_preadv, || server.restart());
-    let mut host = connect(&server);
+    let (server, mut host, held) = start_holding(&format!("{ZONED}\nfile = 'disk.img'"), libc::SYS_preadv);
     let early = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(0, 1), &[1; 512]));
     let call = held.next().unwrap();
     let late = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(1, 1), &[2; 512]));
@@ -57,10 +55,7 @@ fn a_write_that_ends_late_is_not_lost_from_under_a_durable_one() {
 
 /// A zoned image on whose files each `pwrite64` is held: those of zones, records and the journal.
 fn start_held() -> (Server, Host, seccomp::Held) {
-    let (mut server, _) = start_cached("", &format!("{ZONED}\nfile = 'disk.img'"));
-    let held = seccomp::holding_afterwards(libc::SYS_pwrite64, || server.restart());
-    let host = connect(&server);
-    (server, host, held)
+    start_holding(&format!("{ZONED}\nfile = 'disk.img'"), libc::SYS_pwrite64)
 }
 
 /// Fills a block with its number and 1, while the call numbered `failing` fails. Gives the status.
@@ -79,9 +74,8 @@ fn write_held(host: &mut Host, held: &seccomp::Held, block: u8, failing: Option<
 
 #[test]
 fn writes_that_had_their_places_and_were_never_stored_give_them_back() {
-    let (mut server, _) = start_cached("", "kind = 'zoned'\nzone_size = '64K'\nfile = 'disk.img'");
-    let held = seccomp::holding_afterwards(libc::SYS_preadv, || server.restart());
-    let mut host = connect(&server);
+    let (server, mut host, held) =
+        start_holding("kind = 'zoned'\nzone_size = '64K'\nfile = 'disk.img'", libc::SYS_preadv);
     // Those to zone 1 take every worker.
     for block in (128..228).chain(0..4) {
         host.submit(1, host.with_data(cmd(WRITE, 1).blocks(block, 1), &[1; 512]));

@@ -24,9 +24,10 @@ pub const MAX_REQUEST: usize = 2 * MAX_FILE_BYTES + 4096;
 /// For every verb but `apply`.
 const MAX_SMALL_REQUEST: usize = 1 << 20;
 
-const CHANGES: [&str; 11] =
-    ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone", "ana", "health", "power-cut"];
-const OTHER_VERBS: [&str; 6] = ["status", "power-status", "apply", "fault-add", "fault-list", "fault-clear"];
+const CHANGES: [&str; 10] =
+    ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone", "ana", "health"];
+const OTHER_VERBS: [&str; 7] =
+    ["power-cut", "status", "power-status", "apply", "fault-add", "fault-list", "fault-clear"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -5,6 +5,7 @@ use super::records::{Shelf, stride};
 use super::{Batch, Blocks, Cache, Ledger, Mark};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claim, Claiming, Extent, Store, StoreError};
+use crate::spec::status::CAPACITY_EXCEEDED;
 use crate::topology::BlockFormat;
 use std::iter::once;
 use std::sync::atomic::Ordering::Relaxed;
@@ -137,6 +138,12 @@ impl<'a> Media<'a> {
             Ok((piece.first..).zip(batch.marks()).all(|(block, mark)| !wanted(mark) || found(block)))
         })
     }
+}
+
+/// Of the ways in which a change can fail, only a full disk is known to have left the blocks as they were.
+#[inline]
+pub(super) fn has_changed_nothing(outcome: &Result<(), Refusal>) -> bool {
+    outcome.as_ref().is_err_and(|refusal| refusal.status == CAPACITY_EXCEEDED)
 }
 
 impl Held<'_> {

@@ -1,5 +1,6 @@
 //! How a write gets its place in a zone, and gives it back if nothing is stored.
 
+use super::access::has_changed_nothing;
 use super::{Blocks, Held, Ledger, Zones};
 use crate::device::diagnostics::{Check, Refusal, ensure, refuse};
 use crate::spec::nvm::SLBA;
@@ -67,8 +68,7 @@ impl Admission {
         ensure!(state != State::Offline, ZONE_IS_OFFLINE, SLBA, "zone {index} has gone offline under it");
         ensure!(state != State::ReadOnly, ZONE_IS_READ_ONLY, SLBA, "zone {index} has become read-only under it");
         let stored = zones.save().map_err(Refusal::from).and_then(|()| store());
-        // Only a full disk is known to have left the blocks as they were.
-        if stored.as_ref().is_err_and(|refusal| refusal.status == crate::spec::status::CAPACITY_EXCEEDED) {
+        if has_changed_nothing(&stored) {
             self.give_back();
             let _ = self.ledger.zones.as_ref().map(Zones::save);
         }

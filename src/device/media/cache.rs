@@ -143,12 +143,6 @@ impl Cache {
         self.push(&mut lock(&self.log), entry);
     }
 
-    /// For a change that cannot be undone.
-    pub(super) fn add_durable(&self, deed: Deed, blocks: Blocks) {
-        self.add(Entry { deed, blocks, before: Before::Blank });
-        self.flush();
-    }
-
     /// Whether a write of these blocks can use [`Self::replace`].
     #[inline]
     pub fn can_replace(&self, blocks: Blocks) -> bool {

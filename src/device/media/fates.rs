@@ -38,7 +38,7 @@ pub(super) struct ZoneFate {
 impl Terms {
     /// The parts of a write that are each kept or lost whole.
     pub(super) fn units(self, blocks: Blocks) -> impl Iterator<Item = Range<u64>> {
-        let is_inside = |boundary| blocks.first / boundary == (blocks.end() - 1) / boundary;
+        let is_inside = |boundary| blocks.lies_within(boundary);
         let is_atomic = blocks.count <= self.atomic_unit && self.atomic_boundary.is_none_or(is_inside);
         let mut first = blocks.first;
         std::iter::from_fn(move || {

@@ -24,6 +24,11 @@ impl Blocks {
     pub fn range(self) -> Range<u64> {
         self.first..self.end()
     }
+
+    /// Whether it crosses no multiple of `boundary`.
+    pub fn lies_within(self, boundary: u64) -> bool {
+        self.first % boundary + self.count <= boundary
+    }
 }
 
 /// The last byte of a record. State files store it.

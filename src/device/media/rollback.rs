@@ -106,11 +106,7 @@ impl Rollback<'_> {
             }
         }
         let before = if let Before::Bytes(batch) = &entry.before { batch } else { &replaced };
-        let mut now = Batch::default();
-        self.held.read_as_stored(entry.blocks, &mut now)?;
-        if !self.held.media.ledger.is_some_and(|ledger| ledger.has_marks()) {
-            now.records.fill(0);
-        }
+        let mut now = self.held.contents(entry.blocks)?;
         let sizes = [format.block_size() as usize, stride(format)];
         let place = |blocks: &Range<u64>| {
             let [first, end] = [blocks.start, blocks.end].map(|block| (block - entry.blocks.first) as usize);

@@ -1,18 +1,24 @@
 //! How changes to a namespace with a volatile write cache get into that.
 
+use super::access::has_changed_nothing;
 use super::cache::{Before, Cache, Deed, Entry};
-use super::{Batch, Blocks, Held, PIECE, pieces};
+use super::{Batch, Blocks, Held, Ledger, PIECE, pieces};
 use crate::device::diagnostics::Refusal;
-use crate::spec::status::CAPACITY_EXCEEDED;
 
 impl Held<'_> {
-    /// What a piece holds now. None if that cannot be read, which is no reason to fail a write.
-    fn before(&self, blocks: Blocks) -> Option<Before> {
+    /// What a piece holds now. Where no records are kept, they are zeros.
+    pub(super) fn contents(&self, blocks: Blocks) -> Result<Batch, Refusal> {
         let mut batch = Batch::default();
-        self.read_as_stored(blocks, &mut batch).ok()?;
-        if !self.media.ledger?.has_marks() {
-            batch.records = Vec::new();
+        self.read_as_stored(blocks, &mut batch)?;
+        if !self.media.ledger.is_some_and(Ledger::has_marks) {
+            batch.records.fill(0);
         }
+        Ok(batch)
+    }
+
+    /// The same, to be kept. None if it cannot be read, which is no reason to fail a write.
+    fn before(&self, blocks: Blocks) -> Option<Before> {
+        let mut batch = self.contents(blocks).ok()?;
         batch.drop_zeros();
         let is_blank = batch.data.is_empty() && batch.records.is_empty();
         Some(if is_blank { Before::Blank } else { Before::Bytes(Box::new(batch)) })
@@ -27,8 +33,7 @@ impl Held<'_> {
     ) -> Result<(), Refusal> {
         let before = self.before(blocks);
         let written = write();
-        // Any other failure may have stored a part of it.
-        if !written.as_ref().is_err_and(|refusal| refusal.status == CAPACITY_EXCEEDED) {
+        if !has_changed_nothing(&written) {
             note(cache, Deed::Write, blocks, before);
         }
         written
@@ -57,8 +62,9 @@ impl Held<'_> {
 
 /// A change that cannot be undone is durable, and so is everything before it.
 fn note(cache: &Cache, deed: Deed, blocks: Blocks, before: Option<Before>) {
-    match before {
-        Some(before) => cache.add(Entry { deed, blocks, before }),
-        None => cache.add_durable(deed, blocks),
+    let can_be_undone = before.is_some();
+    cache.add(Entry { deed, blocks, before: before.unwrap_or(Before::Blank) });
+    if !can_be_undone {
+        cache.flush();
     }
 }

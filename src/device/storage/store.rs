@@ -218,31 +218,33 @@ impl Store {
     }
 }
 
-// The pieces are folded, because `for` loops here compile to random reads that are several percent slower.
+/// Shows `visit` each piece with its offset. It folds, because a `for` loop here compiles to random reads that are
+/// several percent slower.
+#[inline(always)]
+fn in_turn<'a>(
+    offset: u64,
+    mut pieces: impl Iterator<Item = VolatileSlice<'a>>,
+    visit: impl Fn(u64, VolatileSlice<'a>) -> std::io::Result<()>,
+) -> std::io::Result<()> {
+    pieces.try_fold(offset, |at, piece| visit(at, piece).map(|()| at + piece.len() as u64)).map(|_end| ())
+}
+
 impl Medium {
     #[inline]
-    fn read<'a>(&self, offset: u64, mut pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+    fn read<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
         match self {
-            Self::Ram(ram) => pieces
-                .try_fold(offset, |at, piece| ram.read(at, piece).map(|()| at + piece.len() as u64))
-                .map(|_end| ()),
-            Self::Pages(pages) => pieces
-                .try_fold(offset, |at, piece| pages.read(at, piece).map(|()| at + piece.len() as u64))
-                .map(|_end| ()),
+            Self::Ram(ram) => in_turn(offset, pieces, |at, piece| ram.read(at, piece)),
+            Self::Pages(pages) => in_turn(offset, pieces, |at, piece| pages.read(at, piece)),
             Self::Image(image) => image.read(offset, pieces),
         }
         .map_err(StoreError::Reading)
     }
 
     #[inline]
-    fn write<'a>(&self, offset: u64, mut pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
+    fn write<'a>(&self, offset: u64, pieces: impl Iterator<Item = VolatileSlice<'a>>) -> Result<(), StoreError> {
         match self {
-            Self::Ram(ram) => pieces
-                .try_fold(offset, |at, piece| ram.write(at, piece).map(|()| at + piece.len() as u64))
-                .map(|_end| ()),
-            Self::Pages(pages) => pieces
-                .try_fold(offset, |at, piece| pages.write(at, piece).map(|()| at + piece.len() as u64))
-                .map(|_end| ()),
+            Self::Ram(ram) => in_turn(offset, pieces, |at, piece| ram.write(at, piece)),
+            Self::Pages(pages) => in_turn(offset, pieces, |at, piece| pages.write(at, piece)),
             Self::Image(image) => image.write(offset, pieces),
         }
         .map_err(StoreError::Writing)

@@ -160,7 +160,9 @@ impl Namespace {
         let (held, shape) =
             (media.claim_to_write(claiming, all)?, Shape { size: self.size, format, geometry: spec.geometry() });
         let (store, ledger) = self.store.succeed(self.size, || {
-            self.cache().inspect(|cache| cache.flush());
+            if let Some(cache) = self.cache() {
+                cache.flush();
+            }
             held.deallocate(all)?;
             let ledger = Ledger::renew(media, spec, shape, settings.has(Capability::BlockStatus));
             ledger.map_err(|error| Refusal::from(StoreError::Writing(error)))
@@ -208,6 +210,11 @@ impl Namespace {
     /// The blocks of its largest atomic write.
     pub fn atomic_blocks(&self) -> u64 {
         self.format.blocks(self.atomics.unit.unwrap_or(0)).max(1)
+    }
+
+    /// In blocks. A write that crosses a multiple of it is not atomic.
+    pub fn atomic_boundary(&self) -> Option<u64> {
+        self.atomics.boundary.map(|bytes| self.format.blocks(bytes).max(1))
     }
 
     /// Checks that the range lies inside it.

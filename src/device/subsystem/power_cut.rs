@@ -138,7 +138,7 @@ fn lose_power(namespace: &Namespace, PowerCut { keep, seed }: PowerCut) -> Optio
         seed: seed.unwrap_or(0),
         nsid: namespace.id,
         atomic_unit: namespace.atomic_blocks(),
-        atomic_boundary: namespace.atomics.boundary.map(|bytes| namespace.format.blocks(bytes).max(1)),
+        atomic_boundary: namespace.atomic_boundary(),
     };
     namespace.media().lose_power(claiming, terms)
 }

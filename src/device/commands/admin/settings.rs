@@ -98,6 +98,7 @@ pub fn set_cache(context: &mut AdminContext) -> Result<Step, Refusal> {
         return Step::DONE;
     }
     // From now on the host has no cause to flush. The cache stays off even if the sync fails.
+    // Only this value is published, as a command that saves also runs this on the saved features.
     context.connection.features.write_cache.store(false, Relaxed);
     context.io_queues.fence();
     context.subsystem.empty_caches(context.controller);

@@ -75,8 +75,8 @@ fn check_pair(io: &IoContext, write: &Command) -> Result<(), Refusal> {
     }
     let (first, count, most) = (compare.get(SLBA), compare.get(NLB) + 1, namespace.atomic_blocks());
     ensure!(count <= most, ATOMIC_WRITE_UNIT_EXCEEDED, NLB, "it has {count} blocks, and its atomic_write has {most}");
-    if let Some(boundary) = namespace.atomics.boundary.map(|bytes| namespace.format.blocks(bytes).max(1)) {
-        let is_inside = first % boundary + count <= boundary;
+    if let Some(boundary) = namespace.atomic_boundary() {
+        let is_inside = Blocks { first, count }.lies_within(boundary);
         ensure!(
             is_inside,
             ATOMIC_WRITE_UNIT_EXCEEDED,
