@@ -57,6 +57,9 @@ firmware_activation() {
     before=$(starts c0)
     download second.0
     nvme fw-commit "$(nvme-node c0)" --slot=2 --action=3
+    # Linux can set I/O aside for want of a path just as both come back, and then forget it. A scan sends it on.
+    for name in c0 c1; do eventually reads "$(sysfs_of $name)/state" live; done
+    nvme ns-rescan "$(nvme-node c0)"
     both_recover
     both_run second.0
     eventually reads "$(sysfs_of c1)/firmware_rev" second.0
@@ -79,4 +82,6 @@ nothing_to_warn_of() {
     kernel_log_is_clean 'resetting controller|controller is down|no usable path|revalidate zone|timeout|Abort status'
 }
 
-run controller_reset subsystem_reset firmware_activation firmware_activation_at_a_reset nothing_to_warn_of
+# The subsystem reset comes last. It can make Linux leave out lines about "no usable path", and the next case without a
+# path would then warn of how many.
+run firmware_activation firmware_activation_at_a_reset controller_reset subsystem_reset nothing_to_warn_of
