@@ -127,6 +127,11 @@ impl Server {
         reply
     }
 
+    /// `nvreach ctl` with these words.
+    pub fn run_ctl(&self, words: &str) -> (i32, String, String) {
+        output(nvreach().args(["ctl", "--run-dir"]).arg(self.path("run")).args(words.split(' ')))
+    }
+
     /// A field of its /proc/PID/status, such as `RssAnon`, in KiB.
     pub fn kibibytes(&self, field: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();

@@ -5,9 +5,16 @@ use std::fs;
 
 /// A program that finds `nvreach` on its PATH.
 fn with_nvreach(program: impl AsRef<std::ffi::OsStr>) -> Command {
-    let folder = Path::new(env!("CARGO_BIN_EXE_nvreach")).parent().unwrap();
+    with_tools(program, &[])
+}
+
+/// The same, and it finds what is in these folders before the machine's own.
+fn with_tools(program: impl AsRef<std::ffi::OsStr>, folders: &[&Path]) -> Command {
+    let nvreach = Path::new(env!("CARGO_BIN_EXE_nvreach")).parent().unwrap();
+    let (ours, machine) = ([nvreach].into_iter().chain(folders.iter().copied()), std::env::var_os("PATH").unwrap());
+    let path = std::env::join_paths(ours.map(PathBuf::from).chain(std::env::split_paths(&machine))).unwrap();
     let mut command = Command::new(program);
-    command.env("PATH", format!("{}:{}", folder.display(), std::env::var("PATH").unwrap())).stdin(Stdio::null());
+    command.env("PATH", path).stdin(Stdio::null());
     command
 }
 
@@ -57,10 +64,7 @@ fn linux_times_out_and_resets_the_controller() {
 }
 
 fn power_cut_recipe(arguments: &[&str]) -> (i32, String, String) {
-    let mut command = Command::new(format!("{ROOT}/recipes/power-cut.sh"));
-    let ours = [Path::new(env!("CARGO_BIN_EXE_nvreach")).parent().unwrap().to_owned(), test_tools()];
-    let path = std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&path_with(&[])))).unwrap();
-    output(command.env("PATH", path).stdin(Stdio::null()).args(arguments))
+    output(with_tools(format!("{ROOT}/recipes/power-cut.sh"), &[&test_tools()]).args(arguments))
 }
 
 #[test]
@@ -121,11 +125,9 @@ fn virtme_ng_gets_the_device() {
         ["kernel", "qemu", "virtiofsd", "tools"].map(|name| fetched("x86_64", name, &[]));
     let (temporary, program) = (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_BIN_EXE_nvreach")));
     // vng takes the first busybox that it finds, and needs a static one.
-    let ours = [program.parent().unwrap(), &tools, &test_tools(), virtiofsd.parent().unwrap()].map(PathBuf::from);
-    let path = std::env::join_paths(ours.into_iter().chain(std::env::split_paths(&path_with(&[])))).unwrap();
-    let mut command = Command::new("timeout");
+    let mut command = with_tools("timeout", &[&tools, &test_tools(), virtiofsd.parent().unwrap()]);
     command.args(["900", &format!("{ROOT}/recipes/virtme-ng.sh")]);
-    command.env("PATH", path).env("TMPDIR", temporary.path()).current_dir(ROOT).stdin(Stdio::null());
+    command.env("TMPDIR", temporary.path()).current_dir(ROOT);
     // vng needs udev to name its ports. Where the machine has none, its init finds this function instead.
     let functions = temporary.path().join("functions");
     let udevd = "udevd() { mkdir /dev/virtio-ports; for port in /sys/class/virtio-ports/*; do

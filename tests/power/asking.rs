@@ -12,7 +12,7 @@ fn the_seed_is_printed_and_makes_the_same_cut_again() {
     let run = |words: &str| {
         let (server, mut host) = start_cached("", "");
         write_many(&mut host, 1);
-        let (status, out, err) = ctl(&server, words);
+        let (status, out, err) = server.run_ctl(words);
         assert_eq!(status, 0, "{err}");
         host.recover();
         (out, host.bytes(1, 0, 64))
@@ -57,7 +57,7 @@ fn the_trace_names_the_blocks_that_were_lost() {
     let named: Vec<u64> = ranges.iter().flat_map(|[first, last]| *first..=*last).collect();
     let lost: Vec<u64> = (0..).zip(host.bytes(1, 0, 64)).filter(|it| it.1 != 2).map(|it| it.0).collect();
     assert!(named == lost && !lost.is_empty() && lines[1]["blocks"] == lost.len() && lines[1]["cached"] == 65);
-    let (_, out, _) = output(nvreach().arg("trace").arg(server.path("trace")).args(["--type", "power-cut,lost"]));
+    let out = printed_trace(&server, &["--type", "power-cut,lost"]);
     assert!(out.contains("power-cut from the host: --keep random --seed 5"), "{out}");
     assert!(out.contains(&format!("in part: blocks {}..{}", ranges[0][0], ranges[0][1])), "{out}");
 }
@@ -84,8 +84,8 @@ fn a_fault_cuts_once_and_neither_its_command_nor_the_next_is_run() {
 #[test]
 fn a_fault_can_cut_at_a_flush_or_an_admin_command_and_more_than_once() {
     let (server, mut host) = start_cached("", "");
-    assert_eq!(ctl(&server, "fault add --opcode flush --count 2 --power-cut --keep none").0, 0);
-    assert_eq!(ctl(&server, "fault add --feature 6 --power-cut --seed 3").0, 0);
+    assert_eq!(server.run_ctl("fault add --opcode flush --count 2 --power-cut --keep none").0, 0);
+    assert_eq!(server.run_ctl("fault add --feature 6 --power-cut --seed 3").0, 0);
     for (count, queue, command) in [(1, 1, cmd(FLUSH, 1)), (2, 1, cmd(FLUSH, 1)), (3, 0, cmd(0x09, 0).dw(10, 0x06))] {
         write_many(&mut host, 1);
         host.submit(queue, command);
@@ -101,12 +101,12 @@ fn a_fault_can_cut_at_a_flush_or_an_admin_command_and_more_than_once() {
 #[test]
 fn a_namespace_that_ctl_creates_can_have_a_cache_which_apply_cannot_change() {
     let (server, mut host) = start_wide(&topology("capacity = '1G'", &[namespace(1, "1M", "")]), &[]);
-    assert!(ctl(&server, "power-cut").2.contains("no namespace has write_cache = \"volatile\""));
+    assert!(server.run_ctl("power-cut").2.contains("no namespace has write_cache = \"volatile\""));
     host.recover();
-    assert_eq!(ctl(&server, "create 2 --group 1 --size 1M --write-cache volatile --write-cache-size 8K").0, 0);
-    assert_eq!(ctl(&server, "attach 2 c0").0, 0);
+    assert_eq!(server.run_ctl("create 2 --group 1 --size 1M --write-cache volatile --write-cache-size 8K").0, 0);
+    assert_eq!(server.run_ctl("attach 2 c0").0, 0);
     host.fill(2, 0, 8, 1);
-    let (_, out, _) = ctl(&server, "status");
+    let (_, out, _) = server.run_ctl("status");
     assert!(out.lines().any(|line| line.split_whitespace().eq("2 8 KiB 4 KiB".split(' '))), "{out}");
     let reply = server.ask(json!({"verb": "apply", "topology": topology("", &[cached(1, "")])}));
     assert!(reply["error"].as_str().unwrap().contains("write_cache or write_cache_size of namespace 1"), "{reply}");
@@ -130,7 +130,7 @@ fn mistakes_are_named() {
         assert!(message.contains(cause), "{message}");
     }
     let (server, _host) = start_cached("", "");
-    assert_eq!([ctl(&server, "power-cut --keep some").0, ctl(&server, "power-cut --seed x").0], [2, 2]);
+    assert_eq!([server.run_ctl("power-cut --keep some").0, server.run_ctl("power-cut --seed x").0], [2, 2]);
     for request in [json!({"verb": "power-cut", "keep": "some"}), json!({"verb": "power-cut", "nsid": 1})] {
         assert_eq!(server.ask(request)["kind"], "invalid");
     }

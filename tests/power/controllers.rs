@@ -60,7 +60,7 @@ fn memory_programs_and_range_sets_are_lost_whatever_is_kept() {
     assert_eq!(host.run(1, execute(20, 2, 0)).outcome(), Err(0x196));
     assert_ne!(host.run(0, delete_set(20, set)).status, 0);
     assert_eq!(host.create_set(20, &[range(10, 0, 512)]), Ok(set));
-    let trace = || output(nvreach().arg("trace").arg(server.path("trace")).args(["--type", "lost"])).1;
+    let trace = || printed_trace(&server, &["--type", "lost"]);
     for line in ["namespace 10 lost its contents", "namespace 20 lost its programs and range sets"] {
         eventually(line, || trace().contains(line).then_some(()));
     }

@@ -28,9 +28,7 @@ fn only_a_cut_loses_writes_and_not_the_end_of_the_server_or_of_the_namespace() {
 
 #[test]
 fn what_makes_a_write_durable_still_syncs_the_image() {
-    let (mut server, _) = start_cached("", IMAGE);
-    seccomp::forbidding(&[(libc::SYS_fdatasync, libc::EIO)], || server.restart());
-    let mut host = connect(&server);
+    let (_server, mut host) = start_failing(IMAGE, libc::SYS_fdatasync);
     host.fill(1, 0, 1, 1);
     assert_eq!([cmd(FLUSH, 1), cmd(WRITE_ZEROES, 1).flags(FUA)].map(|command| host.status(command)), [0x280; 2]);
     assert_eq!(host.set_feature(0x06, 0).status, 0x280);
@@ -46,16 +44,14 @@ fn a_write_that_the_disk_will_not_undo_survives_and_that_is_said() {
         assert_eq!(host.wait(1, cid).status, 0);
     }
     held.let_through(Some(libc::ENOSPC));
-    let (status, _, err) = ctl(&server, "power-cut --keep none");
+    let (status, _, err) = server.run_ctl("power-cut --keep none");
     assert!(status == 0 && err.contains("namespace 1 has kept writes") && err.contains("No space left"), "{err}");
     assert_eq!(on_disk(&server, 3), [1, 3, 3]);
 }
 
 #[test]
 fn a_write_whose_old_blocks_cannot_be_read_succeeds_and_is_durable() {
-    let (mut server, _) = start_cached("", IMAGE);
-    seccomp::forbidding(&[(libc::SYS_preadv, libc::EIO)], || server.restart());
-    let mut host = connect(&server);
+    let (server, mut host) = start_failing(IMAGE, libc::SYS_preadv);
     host.fill(1, 0, 1, 1);
     cut(&server, &mut host, "none", 0);
     assert_eq!(on_disk(&server, 1), [1]);

@@ -23,6 +23,14 @@ pub fn start_holding(keys: &str, call: libc::c_long) -> (Server, Host, seccomp::
     (server, host, held)
 }
 
+/// As [`start_cached`], with each of the server's system calls of that kind failing with EIO.
+pub fn start_failing(keys: &str, call: libc::c_long) -> (Server, Host) {
+    let (mut server, _) = start_cached("", keys);
+    seccomp::forbidding(&[(call, libc::EIO)], || server.restart());
+    let host = connect(&server);
+    (server, host)
+}
+
 /// Cuts the power, brings the host's controller up again, and gives the reply.
 #[track_caller]
 pub fn cut(server: &Server, host: &mut Host, keep: &str, seed: u64) -> Value {
@@ -38,9 +46,9 @@ pub fn await_cuts(server: &Server, count: u32) {
     eventually("the end of the cut", || Some(server.ctl(json!({"verb": "power-status"}))).filter(is_over));
 }
 
-/// `nvreach ctl` with these words.
-pub fn ctl(server: &Server, words: &str) -> (i32, String, String) {
-    output(nvreach().arg("ctl").arg("--run-dir").arg(server.path("run")).args(words.split(' ')))
+/// What `nvreach trace` prints of its trace so far.
+pub fn printed_trace(server: &Server, flags: &[&str]) -> String {
+    output(nvreach().arg("trace").arg(server.path("trace")).args(flags)).1
 }
 
 impl Host {

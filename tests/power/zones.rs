@@ -23,7 +23,7 @@ fn a_pointer_goes_back_and_a_full_zone_stays_full() {
         let states = |host: &mut Host| [0, 16, 32, 48].map(|start| host.zone_at(1, start));
         assert_eq!(states(&mut host), [(CLOSED, 2), (FULL, u64::MAX), (EMPTY, 32), (CLOSED, 48)]);
         assert_eq!([host.bytes(1, 0, 4), host.bytes(1, 16, 4)], [[1, 1, 0, 0], [1, 0, 0, 0]]);
-        let trace = || output(nvreach().arg("trace").arg(server.path("trace"))).1;
+        let trace = || printed_trace(&server, &[]);
         eventually("the trace", || trace().contains("; zone 0 is back at block 2; zone 2 is back").then_some(()));
         if !medium.is_empty() {
             host = restart(&mut server);

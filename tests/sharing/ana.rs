@@ -116,8 +116,7 @@ fn a_guest_changes_the_state_even_when_it_has_no_path() {
 #[test]
 fn ctl_sets_a_state_and_names_what_it_refuses() {
     let (server, [mut host, _]) = start_two("", &[PLAIN]);
-    let ctl = |words: &str| output(nvreach().args(["ctl", "--run-dir"]).arg(server.path("run")).args(words.split(' ')));
-    assert_eq!((ctl("ana c0 1 persistent-loss").0, host.io(cmd(READ, 1))), (0, PERSISTENT_LOSS));
+    assert_eq!((server.run_ctl("ana c0 1 persistent-loss").0, host.io(cmd(READ, 1))), (0, PERSISTENT_LOSS));
     for (words, code, text) in [
         ("ana c0 1 optimized", 1, "persistent-loss"),
         ("ana c9 1 change", 1, "c9"),
@@ -125,7 +124,7 @@ fn ctl_sets_a_state_and_names_what_it_refuses() {
         ("ana c0 129 change", 1, "1 to 128"),
         ("ana c0 1 lost", 2, "non-optimized"),
     ] {
-        let (status, _, message) = ctl(words);
+        let (status, _, message) = server.run_ctl(words);
         assert!(status == code && message.contains(text), "{words}: {status} {message}");
     }
     host.reset();

@@ -54,8 +54,7 @@ pub fn assert_no_event(host: &mut Host) {
 
 /// `ctl` with these words. Gives its exit status and standard error.
 pub fn ctl(server: &Server, words: &str) -> (i32, String) {
-    let (status, _, errors) =
-        output(nvreach().arg("ctl").arg("--run-dir").arg(server.path("run")).args(words.split(' ')));
+    let (status, _, errors) = server.run_ctl(words);
     (status, errors)
 }
 
