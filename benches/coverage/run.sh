@@ -14,7 +14,7 @@ parts=(qemu qemu-setups ours events setups faults)
 columns=(qemu qemu+qemu-setups ours ours+events ours+events+setups ours+events+setups+faults)
 [ $# -gt 0 ] || set -- "${parts[@]}"
 for part; do [[ " ${parts[*]} " == *" $part "* ]] || fail "the parts are ${parts[*]}"; done
-kernel=$("$here/build-kernel.sh")
+kernel=$("$root/tests/guest/build-kernel.sh" gcov "$here/kernel.config")
 tools=$("$here/fetch-tools.sh")
 cargo build --quiet --release --manifest-path "$root/Cargo.toml"
 PATH=$(realpath "$target/release"):$PATH

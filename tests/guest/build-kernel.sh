@@ -1,14 +1,15 @@
 #!/usr/bin/env bash
-# Prints the path of a kernel's build folder, made from Debian's source package on first use, with gcov in the NVMe
-# driver alone. It builds again when a configuration file has changed.
+# Usage: build-kernel.sh NAME [FRAGMENT...]
+# Prints the path of a kernel's build folder, made from Debian's source package on first use: `make tinyconfig`, with
+# nvreach's fragment, tiny.config and the FRAGMENTs. It builds again when one of them has changed.
 set -euo pipefail
 here=$(realpath "$(dirname "$0")")
 # shellcheck source=qemu-scripts/debian.sh
 . "$here/../../qemu-scripts/debian.sh"
 
 package=${NVREACH_LINUX_SOURCE:-linux-source-7.3}
-fragments=("$here/../../qemu-scripts/kernel.config" "$here/kernel.config")
-build=$CACHE/$package-gcov
+fragments=("$here/../../qemu-scripts/kernel.config" "$here/tiny.config" "${@:2}")
+build=$CACHE/$package-$1
 
 need_compilers() {
     local missing=() tool
@@ -25,6 +26,7 @@ fetch() {
         die "the mirror has no $package: set NVREACH_LINUX_SOURCE to a package that it has"
     unpack "$CACHE/work/tree" download "$package"
     tar -xf "$CACHE/work/tree/usr/src/$package.tar.xz" -C "$1" --strip-components 1
+    # A kernel with gcov has it in the NVMe driver alone.
     # gcov works most counts out from a few, so a count lost between two processors can make a line seem to have run.
     printf '%s\n' 'GCOV_PROFILE := y' 'ccflags-y += -fprofile-update=atomic' >>"$1/drivers/nvme/host/Makefile"
 }
