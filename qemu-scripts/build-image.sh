@@ -6,6 +6,7 @@
 #   --controller NAME    the next controller's name, in order of ID, for nvme-node
 #   --add PATH           put PATH in /work, under its last name
 #   --script FILE        put FILE at /.nvreach/script
+#   --mctp               add what it takes to make a serial port an MCTP link
 #   --share TAG=PATH     mount the virtiofs device TAG at PATH
 #   --set NAME=VALUE     set one of the variables that init.sh lists
 set -euo pipefail
@@ -57,6 +58,13 @@ add() {
     fi
 }
 
+add_mctp() {
+    local perl
+    perl=$(bash "$here/fetch-perl.sh")
+    cp -R "$perl" "$ours/perl"
+    install -m 644 "$here/mctp-link.pl" "$ours/perl/"
+}
+
 while [ $# -gt 0 ]; do
     case $1 in
         --nvreach) add_nvreach "$2" ;;
@@ -64,6 +72,7 @@ while [ $# -gt 0 ]; do
         --controller) echo "$2" >>"$ours/controllers" ;;
         --add) add "$2" ;;
         --script) cp -- "$2" "$ours/script" ;;
+        --mctp) add_mctp; shift; continue ;;
         --share) echo "mount_virtiofs $(quoted "${2%%=*}")$(quoted "${2#*=}")" >>"$ours/shares" ;;
         --set) setting "${2%%=*}" "${2#*=}" ;;
         --) shift; break ;;

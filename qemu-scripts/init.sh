@@ -10,6 +10,7 @@ nodes=''         # the number of namespaces to wait for, or "none"
 modules=''       # to load at the start, where the kernel has them as modules
 hotplug=''       # not empty: the controllers are behind hot-plug ports
 iommu=''         # the option that builds the driver for the machine's IOMMU
+management=''    # the serial port of the management endpoint
 host_root=''     # not empty: the virtiofs device "root" is to be the root
 home='' path=''  # the user's HOME and PATH on the host
 start=/work      # the job's first folder
@@ -76,6 +77,19 @@ load_drivers() {
         echo nvme >"$device/driver_override"
         echo "${device##*/}" >/sys/bus/pci/drivers_probe
     done
+}
+
+# The job runs whether or not this works, as most jobs have no use for the endpoint.
+link_management() {
+    advice="see \`nvreach example kernel-config\`"
+    if ! stty -F "$management" raw -echo clocal 2>/dev/null; then
+        echo "the management endpoint has no serial port: the kernel lacks CONFIG_SERIAL_8250_PCI," \
+            "or its CONFIG_SERIAL_8250_NR_UARTS is below 5; $advice"
+    elif ! grep -q '^mctp' /proc/tty/ldiscs; then
+        echo "the kernel lacks CONFIG_MCTP_SERIAL, so the management endpoint is only the serial port $management; $advice"
+    else
+        LD_LIBRARY_PATH=/.nvreach/perl setsid /.nvreach/perl/perl /.nvreach/perl/mctp-link.pl "$management" 2>&1
+    fi </dev/null 3>&-
 }
 
 count() { if [ -e "$1" ]; then echo $#; else echo 0; fi; }
@@ -162,6 +176,7 @@ if [ ! -d $SMALL_ROOT ]; then
     fi
     soon stty -F /dev/ttyS3 -echo || lacks CONFIG_SERIAL_8250_RUNTIME_UARTS=4
     exec 3>/dev/ttyS3
+    if [ -n "$management" ] && stty -F /dev/ttyS2 raw; then link_management | sed 's/^/nvreach: /' >/dev/ttyS2; fi
     [ -z "$host_root" ] || move_to_host_root
 else
     export HOME="$home"

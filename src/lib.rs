@@ -11,6 +11,7 @@
 mod cli;
 mod device;
 mod host;
+mod mctp;
 mod reach;
 mod spec;
 #[cfg(any(test, fuzzing))]

@@ -11,9 +11,12 @@ use std::process::Command;
 
 #[derive(clap::Args)]
 pub struct Check {
-    /// A /dev/nvmeN, or a controller's vfio-user socket
+    /// A /dev/nvmeN, a controller's vfio-user socket, or with --controller a management endpoint's
     #[arg(value_name = "DEVICE|SOCKET")]
     device: PathBuf,
+    /// Ask the controller with this ID out of band; nvreach's count from 1
+    #[arg(long, value_name = "ID", conflicts_with = "destructive")]
+    controller: Option<u16>,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
     /// Also copy between every pair of namespaces. This overwrites the first 8 KiB of each, and puts them back;
@@ -31,7 +34,7 @@ pub struct Check {
 
 impl Check {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let mut device = super::open(&self.device)?;
+        let mut device = super::open_controller(&self.device, self.controller)?;
         let mut change = self.change.as_ref().map(|command| move |step| run_change(command, step));
         let report = check::run(&mut device, self.destructive, change.as_mut().map(|change| change as Stimulus));
         report.write(self.format, &self.device.to_string_lossy(), out)?;

@@ -17,6 +17,7 @@ mod source;
 mod trace;
 mod vm;
 
+use crate::device::server::{control_socket, management_socket};
 use crate::host::driver::{self, Device};
 use crate::topology::EXAMPLES;
 use clap::builder::PossibleValuesParser;
@@ -84,11 +85,24 @@ fn examples() -> impl Iterator<Item = (&'static str, &'static str)> {
 }
 
 fn open(path: &Path) -> Result<Device, Failure> {
+    open_controller(path, None)
+}
+
+/// With a controller's ID, `path` is the socket of a management endpoint.
+fn open_controller(path: &Path, id: Option<u16>) -> Result<Device, Failure> {
     path.metadata().map_err(|error| Failure::input(format_args!("{}: {error}", path.display())))?;
     if !driver::is_device(path) {
         return Err(Failure::input(format_args!("{} is neither an NVMe device node nor a socket", path.display())));
     }
-    Ok(Device::open(path)?)
+    let is_endpoint = path.parent().is_some_and(|dir| path == management_socket(dir) && control_socket(dir).exists());
+    match id {
+        Some(id) => Ok(Device::open_out_of_band(path, id)?),
+        None if is_endpoint => Err(Failure::input(format_args!(
+            "{} is a management endpoint, which only `show` and `check` take, with --controller ID",
+            path.display()
+        ))),
+        None => Ok(Device::open(path)?),
+    }
 }
 
 /// One page, with a section for each command.

@@ -1,6 +1,6 @@
 //! How `vm` learns that its guest's controllers have lost power: from its own server, or by asking the others.
 
-use crate::device::server::control_socket;
+use crate::device::server::{control_socket, run_dir_of};
 use crate::device::subsystem::Subsystem;
 use crate::host::driver::ask_socket;
 use crate::topology::PowerCut;
@@ -26,9 +26,8 @@ pub enum PowerWatch {
 impl PowerWatch {
     /// For the servers of these controllers. One that is not nvreach has no power to cut.
     pub fn of_others(controllers: &[PathBuf]) -> io::Result<Self> {
-        let run_dir = |socket: &PathBuf| Some(socket.canonicalize().ok()?.parent()?.parent()?.to_owned());
         let seen = Arc::default();
-        for dir in controllers.iter().filter_map(run_dir).collect::<BTreeSet<_>>() {
+        for dir in controllers.iter().filter_map(|socket| run_dir_of(socket)).collect::<BTreeSet<_>>() {
             let seen = Arc::downgrade(&seen);
             threads::spawn("power-watch".into(), move || follow(&control_socket(&dir), &seen))?;
         }

@@ -15,7 +15,8 @@ use std::path::PathBuf;
 pub struct Serve {
     /// A topology file [default: the built-in example]
     topology: Option<PathBuf>,
-    /// The folder for the sockets: DIR/NAME/cntrl for each controller, and DIR/control
+    /// The folder for the sockets: DIR/NAME/cntrl for each controller, DIR/control, and DIR/management if the
+    /// topology has a management endpoint
     #[arg(long, value_name = "DIR")]
     run_dir: PathBuf,
     /// Let guests change the topology, with `nvreach ctl --device`

@@ -14,19 +14,24 @@ const TICK: Duration = Duration::from_millis(200);
 
 #[derive(clap::Args)]
 pub struct Show {
-    /// A topology file, a /dev/nvmeN, or a controller's socket [default: the built-in example]
+    /// A topology file, a /dev/nvmeN, a controller's socket, or with --controller a management endpoint's
+    /// [default: the built-in example]
     #[arg(value_name = "TOPOLOGY|DEVICE|SOCKET")]
     source: Option<PathBuf>,
+    /// Ask the controller with this ID out of band; nvreach's count from 1
+    #[arg(long, value_name = "ID", requires = "source")]
+    controller: Option<u16>,
     #[arg(long, value_enum, default_value_t)]
     format: Format,
-    /// Print again after each change: by the notices on a socket, by the change counts on a device node
+    /// Print again after each change: by the notices on a controller's socket, and otherwise by the change counts
     #[arg(long)]
     watch: bool,
 }
 
 impl Show {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let Some(path) = self.source.as_deref().filter(|path| driver::is_device(path)) else {
+        let Some(path) = self.source.as_deref().filter(|path| driver::is_device(path) || self.controller.is_some())
+        else {
             let topology = source::load(self.source.as_deref())?;
             if self.watch {
                 return Err(Failure::input("--watch needs a device node or a socket"));
@@ -34,7 +39,7 @@ impl Show {
             show::write(&ControllerReport::of_topology(&topology)?, self.format, out)?;
             return Ok(DONE);
         };
-        let mut device = Device::open(path)?;
+        let mut device = super::open_controller(path, self.controller)?;
         if self.watch {
             return self.watch(&mut device, out);
         }

@@ -27,9 +27,9 @@ pub struct Trace {
     /// Only lines of these types
     #[arg(long = "type", value_name = "TYPE", value_delimiter = ',',
           value_parser = ["command", "register", "reset", "event", "change", "fault", "check", "fatal", "power-cut",
-                          "lost", "dropped"])]
+                          "lost", "management", "dropped"])]
     types: Vec<String>,
-    /// Only commands that did not succeed
+    /// Only commands that did not succeed, and what the management endpoint has refused or discarded
     #[arg(long)]
     errors: bool,
     /// Only commands that took longer, such as 5ms
@@ -82,7 +82,7 @@ impl Trace {
             && (self.opcode.is_empty() || (is_command && self.opcode.iter().any(has_opcode)))
             && self.nsid.is_none_or(|nsid| record["nsid"] == nsid)
             && (self.types.is_empty() || self.types.iter().any(|kind| record["type"] == **kind))
-            && (!self.errors || (is_command && record["status"] != 0))
+            && (!self.errors || ((is_command || record["type"] == "management") && record["status"] != 0))
             && self.slower_than.is_none_or(|limit| latency > Some(limit))
     }
 }
@@ -102,6 +102,11 @@ fn describe(mut record: Value) -> String {
             format!("power-cut from the {}: --keep {}{seed}", text(&record["origin"]), text(&record["keep"]))
         }
         "lost" => describe_loss(&record),
+        "management" => match record["status"].as_u64() {
+            Some(0) => format!("{name} ok"),
+            Some(status) => format!("{name} {status:02X}h: {}", text(&record["cause"])),
+            None => format!("{name}: {}", text(&record["cause"])),
+        },
         kind => {
             if let Some(keys) = record.as_object_mut() {
                 keys.retain(|key, _| !["type", "time_us", "controller"].contains(&key.as_str()));
@@ -132,8 +137,8 @@ fn describe_command(record: &Value) -> String {
         None => format!("never completed: {}", text(&record["cause"])),
     };
     format!(
-        "q{} {name}{nsid}{} ({:.1} us) {status}",
-        number("sq"),
+        "{} {name}{nsid}{} ({:.1} us) {status}",
+        if record["out_of_band"] == true { "out-of-band".into() } else { format!("q{}", number("sq")) },
         fields.collect::<String>(),
         number("latency_ns") as f64 / 1e3
     )

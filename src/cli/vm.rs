@@ -5,7 +5,7 @@ use super::power_watch::PowerWatch;
 use super::{Exit, Failure, source};
 use crate::device::diagnostics::Check;
 use crate::device::options::Options;
-use crate::device::server::{Server, StartError};
+use crate::device::server::{Server, StartError, management_socket, run_dir_of};
 use crate::device::subsystem::Subsystem;
 use crate::topology::Topology;
 use crate::util::value::{duration, suggest};
@@ -15,6 +15,7 @@ use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -123,6 +124,8 @@ impl Vm {
         let console = self.console.as_ref().map(create).transpose()?;
         let debugger = self.gdb.clone().map(|path| Debugger::listen(path.unwrap_or(scripts.path("gdb"))));
         let debugger = debugger.transpose().map_err(Failure::input)?;
+        let management =
+            server.as_ref().map_or_else(|| endpoint_beside(&self.connect), |server| server.management.clone());
         let guest = Guest {
             kernel: &self.kernel,
             append: &self.append,
@@ -130,6 +133,7 @@ impl Vm {
             machine: &self.machine,
             debugger: debugger.as_ref(),
             controllers: server.as_ref().map_or(&self.connect, |server| &server.sockets),
+            management: management.as_deref(),
             files,
             job: self.job(topology.as_ref()),
         };
@@ -244,6 +248,13 @@ impl Vm {
         }
         raised
     }
+}
+
+/// The management endpoint of the first of these controllers' servers that has one. A killed server leaves its socket
+/// behind, so it must answer.
+fn endpoint_beside(controllers: &[PathBuf]) -> Option<PathBuf> {
+    let mut sockets = controllers.iter().filter_map(|socket| run_dir_of(socket)).map(|dir| management_socket(&dir));
+    sockets.find(|socket| UnixStream::connect(socket).is_ok())
 }
 
 /// Linux makes one node for a shared namespace, or without multipath one for each path.

@@ -1,10 +1,10 @@
 //! The NVMe subsystem that we emulate, from its sockets down to its storage.
 //!
-//! The folders are layers. From the top: `server`, `pci`, `controller`, `commands`, `control`,
-//! `poller`, `queue`, `connection`, `subsystem`, then `reservations`, `upkeep`, `programs` and `media`, `storage`
+//! The folders are layers. From the top: `server`, `management`, `pci`, `controller`, `commands`,
+//! `control`, `poller`, `queue`, `connection`, `subsystem`, then `reservations`, `upkeep`, `programs` and `media`, `storage`
 //! and `dma`, and last `diagnostics` and `options`. Each uses only those after it.
 //!
-//! May use: `topology`, `reach`, `spec`, `util`.
+//! May use: `topology`, `mctp`, `reach`, `spec`, `util`.
 
 pub mod commands;
 pub mod connection;
@@ -12,6 +12,7 @@ pub mod control;
 pub mod controller;
 pub mod diagnostics;
 pub mod dma;
+pub mod management;
 pub mod media;
 pub mod options;
 pub mod pci;

@@ -18,13 +18,15 @@ pub struct Style {
 /// How many counts are kept before those of departed descriptors are folded into one.
 const REMEMBERED: usize = 1 << 17;
 
+/// A clone is cheap.
+#[derive(Clone)]
 pub struct Page {
     style: Style,
     entries: Arc<[Entry]>,
     changes: u64,
     /// Changes since the last reset, of each descriptor that has had any or has left the page.
     /// One that comes back goes on from here, so that a host's cached copy never looks current.
-    descriptor_changes: HashMap<u32, u64>,
+    descriptor_changes: Arc<HashMap<u32, u64>>,
     /// The most changes that any forgotten descriptor had.
     forgotten: Option<u64>,
 }
@@ -32,7 +34,7 @@ pub struct Page {
 impl Page {
     /// The page as it is after a Controller Level Reset.
     pub fn new(entries: Arc<[Entry]>, style: Style) -> Self {
-        Self { style, entries, changes: 0, descriptor_changes: HashMap::new(), forgotten: None }
+        Self { style, entries, changes: 0, descriptor_changes: Arc::default(), forgotten: None }
     }
 
     pub fn reset(&mut self) {
@@ -47,7 +49,7 @@ impl Page {
         }
         self.changes += 1;
         let find = |entries: &[Entry], id| entries.binary_search_by_key(&id, |entry| entry.id).ok();
-        let counts = &mut self.descriptor_changes;
+        let counts = Arc::make_mut(&mut self.descriptor_changes);
         for entry in self.entries.iter() {
             let before = match find(&old, entry.id) {
                 Some(place) if old[place] == *entry => None,

@@ -1,6 +1,6 @@
 //! Admin commands: their opcodes and fields, feature identifiers, and asynchronous events.
 
-use super::command::{fields, ops};
+use super::command::{Command, fields, ops};
 use super::host_memory::{HMDLA, HMDLEC, HSIZE};
 use super::layout;
 use super::logs::warning;
@@ -63,6 +63,8 @@ fields! {
     CD = 11, 16, 1;
     /// Feature 19h.
     IOCSCI = 11, 0, 9;
+    /// Features 7Dh to 7Fh.
+    EA = 11, 13, 2;
     /// Feature 84h.
     WPS = 11, 0, 3;
 
@@ -133,6 +135,9 @@ pub mod fid {
     pub const SPINUP_CONTROL: u8 = 0x1a;
     pub const PLACEMENT: u8 = 0x1d;
     pub const PLACEMENT_EVENTS: u8 = 0x1e;
+    pub const ENHANCED_METADATA: u8 = 0x7d;
+    pub const CONTROLLER_METADATA: u8 = 0x7e;
+    pub const NAMESPACE_METADATA: u8 = 0x7f;
     pub const HOST_IDENTIFIER: u8 = 0x81;
     pub const RESERVATION_MASK: u8 = 0x82;
     pub const RESERVATION_PERSISTENCE: u8 = 0x83;
@@ -239,4 +244,9 @@ impl Event {
             _ => "unknown",
         }
     }
+}
+
+/// The bytes that Get Log Page asks for.
+pub fn log_length(command: &Command) -> u64 {
+    ((command.get(NUMDU) << 16 | command.get(NUMDL)) + 1) * 4
 }

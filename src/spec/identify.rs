@@ -34,7 +34,7 @@ layout! {
         76 cmic: u8, 77 mdts: u8, 78 cntlid: u16, 80 ver: u32, 84 rtd3r: u32, 88 rtd3e: u32, 92 oaes: u32,
         96 ctratt: u32, 100 _k: [u8; 2], 102 bpcap: u8, 103 _a: [u8; 8], 111 cntrltype: u8, 112 _b: [u8; 16],
         128 crdt: [u16; 3],
-        134 crcap: u8, 135 _c: [u8; 121],
+        134 crcap: u8, 135 _c: [u8; 118], 253 nvmsr: u8, 254 vwci: u8, 255 mec: u8,
         256 oacs: u16, 258 acl: u8, 259 aerl: u8, 260 frmw: u8, 261 lpa: u8, 262 elpe: u8, 263 npss: u8,
         264 avscc: u8, 265 apsta: u8, 266 wctemp: u16, 268 cctemp: u16, 270 mtfa: u16, 272 hmpre: u32, 276 hmmin: u32,
         280 tnvmcap: [u8; 16], 296 unvmcap: [u8; 16], 312 _d: u32, 316 edstt: u16, 318 dsto: u8, 319 fwug: u8,
@@ -77,6 +77,8 @@ impl Controller {
     pub const CRCAP_SUPPORTED: u8 = 1 << 0;
     /// RGIDC: a group ID does *not* change while its namespace is attached.
     pub const CRCAP_FIXED_GROUP_IDS: u8 = 1 << 1;
+    pub const NVMSR_STORAGE_DEVICE: u8 = 1 << 0;
+    pub const MEC_TWO_WIRE: u8 = 1 << 0;
     pub const OACS_FORMAT: u16 = 1 << 1;
     pub const OACS_FIRMWARE: u16 = 1 << 2;
     pub const OACS_NAMESPACE_MANAGEMENT: u16 = 1 << 3;

@@ -1,5 +1,5 @@
-//! What the specifications fix: every wire format of NVMe Base 2.1, of its command sets and of
-//! vfio-user, and the names of kinds of namespace, opcodes and statuses. No I/O and no state.
+//! What the specifications fix: every wire format of NVMe Base 2.1, of its command sets, of NVMe-MI,
+//! MCTP and vfio-user, and the names of kinds of namespace, opcodes and statuses. No I/O and no state.
 //!
 //! May use: nothing.
 
@@ -15,7 +15,9 @@ pub mod identify;
 mod kinds;
 pub mod logs;
 pub mod maintenance;
+pub mod mctp;
 pub mod memory;
+pub mod mi;
 pub mod nvm;
 pub mod placement;
 pub mod power;
@@ -25,6 +27,7 @@ pub mod registers;
 pub mod reservation;
 pub mod status;
 pub mod vfio;
+pub mod vpd;
 pub mod zoned;
 
 pub use command::{Command, Completion, Field, Op};

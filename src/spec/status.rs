@@ -7,6 +7,11 @@ use std::fmt;
 pub struct Status(pub u16);
 
 impl Status {
+    /// From a completion's field, which has the phase tag below it and the bits for retries above.
+    pub fn of_completion(field: u16) -> Self {
+        Self(field >> 1 & Self::MASK)
+    }
+
     pub const MASK: u16 = 0x7ff;
 
     /// Whether its type is Media and Data Integrity Errors.

@@ -32,6 +32,8 @@ pub enum Capability {
     NamespaceSmart,
     /// The sizes and alignments that Identify recommends.
     IoHints,
+    /// NVMe-MI on a socket of its own, and the features that it asks for.
+    ManagementEndpoint,
     // The rest have no switch of their own, and follow from other keys.
     Firmware,
     HostMemory,
@@ -40,7 +42,7 @@ pub enum Capability {
 
 impl Capability {
     /// Those whose key is true or false.
-    pub const SWITCHES: [Self; 20] = [
+    pub const SWITCHES: [Self; 21] = [
         Self::MetadataFormats,
         Self::Zones,
         Self::Placement,
@@ -61,6 +63,7 @@ impl Capability {
         Self::WriteProtection,
         Self::NamespaceSmart,
         Self::IoHints,
+        Self::ManagementEndpoint,
     ];
 
     /// The key in `[subsystem]` that brings it.
@@ -86,6 +89,7 @@ impl Capability {
             Self::WriteProtection => "write_protection",
             Self::NamespaceSmart => "namespace_smart",
             Self::IoHints => "io_hints",
+            Self::ManagementEndpoint => "management_endpoint",
             Self::Firmware => "firmware_slots",
             Self::HostMemory => "host_memory_buffer",
         }

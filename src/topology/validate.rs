@@ -134,6 +134,9 @@ impl Topology {
             if !plain || name.len() > 32 || name == "control" {
                 return fail("name", "needs a name of 1 to 32 letters, digits, - and _, other than \"control\"".into());
             }
+            if name == "management" && self.settings.has(Capability::ManagementEndpoint) {
+                return fail("name", "has the name of the management endpoint's socket".into());
+            }
             if self.controller(name) != Ok(index) {
                 return fail("name", "is defined twice".into());
             }

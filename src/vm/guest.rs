@@ -19,6 +19,8 @@ pub struct Guest<'a> {
     pub machine: &'a Machine,
     pub debugger: Option<&'a Debugger>,
     pub controllers: &'a [PathBuf],
+    /// The socket of a management endpoint.
+    pub management: Option<&'a Path>,
     pub files: HostFiles,
     pub job: Job<'a>,
 }
@@ -35,10 +37,11 @@ impl Guest<'_> {
             host_files: files.any(),
             host_root: files.root,
             driver: job.awaits_driver,
+            management: self.management.is_some(),
         };
         let kernel = Kernel::find(self.kernel, &needs, scripts)?;
         let qemu = scripts.run("fetch-qemu.sh", self.qemu.as_slice())?;
-        let image = job.build_image(machine, files, &kernel, scripts)?;
+        let image = job.build_image(machine, files, &kernel, needs.management, scripts)?;
         kernel.add_to_image(&image, &needs).context("cannot add the kernel's modules to the guest's image")?;
         let held = [File::open(&kernel.image)?, File::open(&image)?];
         Ok(Prepared { guest: self, qemu, paths: [kernel.image, image], held })
@@ -59,7 +62,7 @@ impl Prepared<'_> {
     /// Starts the daemons that serve the host's files. `number` counts from 1. Each later boot needs `scripts` of its
     /// own, which no guest has had the chance to change.
     pub fn boot<'a>(&self, scripts: &'a Scripts, number: u64) -> Result<Boot<'a>> {
-        let Guest { machine, files, job, debugger, append, controllers, .. } = self.guest;
+        let Guest { machine, files, job, debugger, append, controllers, management, .. } = self.guest;
         let paths =
             if number == 1 { self.paths.clone() } else { self.copy_to(scripts).context("cannot boot again")? };
         let exports = files.export(scripts)?;
@@ -67,11 +70,14 @@ impl Prepared<'_> {
         // The kernel passes a variable that it does not know to the first process. A debugger finds the kernel where
         // its symbols say. The user's arguments come last, and so win.
         let variable = format!("NVREACH_BOOT={number}");
-        let ours = [&*variable].into_iter().chain(machine.kernel_arguments()).chain(debugger.map(|_| "nokaslr"));
+        let ours = [&*variable]
+            .into_iter()
+            .chain(machine.kernel_arguments(management.is_some()))
+            .chain(debugger.map(|_| "nokaslr"));
         let append: Vec<&str> = ours.chain(append.iter().map(String::as_str)).collect();
         let mut command = scripts.command("launch.sh");
         command.arg(&self.qemu).args(paths).arg(scripts.path("")).arg(append.join(" "));
-        command.args(machine.qemu_arguments(controllers, &exports));
+        command.args(machine.qemu_arguments(controllers, *management, &exports));
         if let Some(debugger) = debugger {
             command.args(debugger.qemu_arguments());
             inherit(&mut command, debugger.as_fd());

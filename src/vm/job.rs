@@ -33,6 +33,7 @@ impl Job<'_> {
         machine: &Machine,
         files: &HostFiles,
         kernel: &Kernel,
+        has_management: bool,
         scripts: &Scripts,
     ) -> Result<PathBuf> {
         let mut options = ImageOptions::default();
@@ -59,6 +60,10 @@ impl Job<'_> {
         }
         if machine.iommu {
             options.set("iommu", super::kernel::iommu_option(machine.arch));
+        }
+        if has_management {
+            options.set("management", machine.management_port());
+            options.0.extend(kernel.may_have_mctp().then(|| "--mctp".into()));
         }
         if files.root {
             options.set("host_root", "yes");

@@ -3,7 +3,7 @@
 use super::arch::Arch;
 use super::host_files::{Export, MOST_SHARES};
 use anyhow::{Context, Result, bail};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::PermissionsExt;
@@ -15,7 +15,9 @@ use std::{fs, io};
 /// these on, eight functions to a slot.
 const CONTROLLER_SLOTS: usize = 16;
 const SHARE_SLOTS: usize = 24;
-const _: () = assert!(SHARE_SLOTS + (MOST_SHARES + 1).div_ceil(8) <= 31, "slot 31 is the board's");
+/// For the management endpoint's serial card. Slot 31 is the board's.
+const MANAGEMENT_SLOT: usize = 30;
+const _: () = assert!(SHARE_SLOTS + (MOST_SHARES + 1).div_ceil(8) <= MANAGEMENT_SLOT);
 
 #[derive(clap::Args)]
 pub struct Machine {
@@ -41,7 +43,12 @@ pub struct Machine {
 
 impl Machine {
     /// For `launch.sh`, from the memory's size on.
-    pub(super) fn qemu_arguments(&self, controllers: &[PathBuf], exports: &[Export]) -> Vec<OsString> {
+    pub(super) fn qemu_arguments(
+        &self,
+        controllers: &[PathBuf],
+        management: Option<&Path>,
+        exports: &[Export],
+    ) -> Vec<OsString> {
         let mut arguments = vec![format!("{}M", self.memory.div_ceil(1 << 20)).into()];
         let option = |name: &str, value: OsString| [name.into(), value];
         arguments.extend(option("-smp", self.cpus.to_string().into()));
@@ -68,18 +75,36 @@ impl Machine {
             arguments.extend(option("-device", device.into()));
         }
         for (index, Export { tag, socket, .. }) in exports.iter().enumerate() {
-            let mut chardev = OsString::from(format!("socket,id=fs-{tag},path="));
-            chardev.push(escape_commas(socket.as_os_str()));
+            let chardev = socket_chardev(&format!("fs-{tag}"), socket);
             let address = address(SHARE_SLOTS, index);
             let device = format!("vhost-user-fs-pci,chardev=fs-{tag},tag={tag},addr={address},multifunction=on");
             arguments.extend([option("-chardev", chardev), option("-device", device.into())].concat());
         }
+        if let Some(socket) = management {
+            arguments.extend(option("-chardev", socket_chardev("management", socket)));
+            // The four ports of a PC are taken, and the first on Arm's card is free.
+            arguments.extend(match self.arch {
+                Arch::X86_64 => {
+                    option("-device", format!("pci-serial,chardev=management,addr={MANAGEMENT_SLOT:x}").into())
+                }
+                Arch::Aarch64 => option("-global", "pci-serial-4x.chardev1=management".into()),
+            });
+        }
         arguments
     }
 
+    pub(super) fn management_port(&self) -> &'static str {
+        if self.arch == Arch::X86_64 { "/dev/ttyS4" } else { "/dev/ttyS0" }
+    }
+
     /// What the kernel must be told to use this machine.
-    pub(super) fn kernel_arguments(&self) -> Option<&'static str> {
-        (self.iommu && self.arch == Arch::X86_64).then_some("intel_iommu=on")
+    pub(super) fn kernel_arguments(&self, has_management: bool) -> Vec<&'static str> {
+        let arguments = [(self.iommu, "intel_iommu=on"), (has_management, "8250.nr_uarts=5")];
+        arguments
+            .into_iter()
+            .filter(|(is_wanted, _)| *is_wanted && self.arch == Arch::X86_64)
+            .map(|(_, argument)| argument)
+            .collect()
     }
 }
 
@@ -87,8 +112,10 @@ fn address(first_slot: usize, index: usize) -> String {
     format!("{:x}.{}", first_slot + index / 8, index % 8)
 }
 
-fn escape_commas(value: &OsStr) -> OsString {
-    OsString::from_vec(value.as_bytes().split(|byte| *byte == b',').collect::<Vec<_>>().join(&b",,"[..]))
+/// The value of QEMU's `-chardev`, in which a comma of the path is doubled.
+fn socket_chardev(id: &str, socket: &Path) -> OsString {
+    let path = socket.as_os_str().as_bytes().split(|byte| *byte == b',').collect::<Vec<_>>().join(&b",,"[..]);
+    OsString::from_vec([format!("socket,id={id},path=").into_bytes(), path].concat())
 }
 
 /// The value of QEMU's `-device` for controller `index` of `count`, on the root bus.

@@ -21,12 +21,14 @@ const SCRIPTS: &[(&str, &str)] = scripts![
     "debian.sh",
     "fetch-guest.sh",
     "fetch-kernel.sh",
+    "fetch-perl.sh",
     "fetch-qemu.sh",
     "fetch-tools.sh",
     "fetch-virtiofsd.sh",
     "host-root.sh",
     "init.sh",
     "launch.sh",
+    "mctp-link.pl",
     "nvme-node.sh"
 ];
 

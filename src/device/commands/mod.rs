@@ -14,6 +14,6 @@ mod sets;
 #[cfg(test)]
 mod tests;
 
-pub use admin::execute as execute_admin;
-pub use context::{AdminState, QueueContext};
+pub use admin::{execute as execute_admin, out_of_band};
+pub use context::{AdminState, Profile, QueueContext, ReadContext, Reply};
 pub use sets::IoCommands;

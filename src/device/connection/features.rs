@@ -1,12 +1,14 @@
 //! What the host has set that the polling threads go by. The controller's thread writes it.
 
-use super::QUEUES;
+use super::{Connection, QUEUES};
 use crate::device::options::InterruptMode;
-use crate::spec::admin::Timestamp;
+use crate::device::upkeep::{Clock, FeatureValues};
+use crate::spec::admin::{DULBE, THR, TIME};
+use crate::util::threads::lock;
 use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 /// When a completion queue's interrupt is sent.
 #[derive(Clone, Copy)]
@@ -19,32 +21,6 @@ pub enum InterruptPolicy {
         entries: u32,
         time: Duration,
     },
-}
-
-/// The Timestamp feature. The default starts now, from 0.
-#[derive(Clone, Copy)]
-pub struct Clock {
-    since: Instant,
-    /// What the host set it to then, in milliseconds.
-    set_to: Option<u64>,
-}
-
-impl Default for Clock {
-    fn default() -> Self {
-        Self { since: Instant::now(), set_to: None }
-    }
-}
-
-impl Clock {
-    pub fn starting_from(milliseconds: u64) -> Self {
-        Self { set_to: Some(milliseconds), ..Self::default() }
-    }
-
-    pub fn now(&self) -> Timestamp {
-        let milliseconds = self.set_to.unwrap_or(0) + self.since.elapsed().as_millis() as u64;
-        let attributes = if self.set_to.is_some() { Timestamp::SET_BY_HOST } else { 0 };
-        Timestamp { milliseconds: crate::spec::prefix(&milliseconds.to_le_bytes()), attributes, _reserved: 0 }
-    }
 }
 
 pub struct SharedFeatures {
@@ -104,5 +80,32 @@ impl SharedFeatures {
         } else {
             self.fallback
         }
+    }
+}
+
+impl Connection {
+    /// Passes on the values that other threads go by.
+    pub fn publish(&self, features: &FeatureValues) {
+        let (shared, values) = (&self.features, &features.saveable);
+        shared.burst.store(1 << (values.arbitration & 7), Relaxed);
+        shared.write_cache.store(values.write_cache, Relaxed);
+        shared.copy_formats.store(features.behavior.cdfe, Relaxed);
+        shared.extended_formats.store(features.extended_formats(), Relaxed);
+        shared.takes_retry_delays.store(features.behavior.acre != 0, Relaxed);
+        let strict = values.recovery.iter().filter(|(_, (_, command))| command.is_set(DULBE));
+        let strict: BTreeMap<_, _> = strict.map(|(nsid, (uuid, _))| (*nsid, *uuid)).collect();
+        shared.any_strict.store(!strict.is_empty(), Relaxed);
+        *lock(&shared.strict_namespaces) = strict;
+        *lock(&shared.clock) = features.clock;
+        shared.coalescing_entries.store(values.coalescing.get(THR) as u32 + 1, Relaxed);
+        shared.coalescing_us.store(values.coalescing.get(TIME) as u32 * 100, Relaxed);
+        for (vector, shared) in shared.uncoalesced.iter().enumerate() {
+            shared.store(features.uncoalesced >> vector & 1 != 0, Relaxed);
+        }
+        self.set_transitions(if values.is_autonomous { values.transitions } else { Default::default() });
+        let mut events = lock(&self.controller.events);
+        events.gauges.thresholds = values.thresholds;
+        events.enable(values.events);
+        self.controller.review_health(&events);
     }
 }

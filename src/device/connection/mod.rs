@@ -1,7 +1,7 @@
 //! What a controller's threads share for as long as one client is connected: the doorbells, the
 //! interrupts, whether commands are taken, the power state, and the features that I/O depends on.
 //!
-//! May use: `subsystem`, `media`, `dma`, `diagnostics`, `options`, `topology`, `spec`, `util`.
+//! May use: `subsystem`, `upkeep`, `media`, `dma`, `diagnostics`, `options`, `topology`, `spec`, `util`.
 
 mod doorbells;
 mod features;
@@ -11,14 +11,14 @@ mod run_state;
 mod signal;
 
 pub use doorbells::{Doorbell, Doorbells, sealed_memory};
-pub use features::{Clock, InterruptPolicy, SharedFeatures};
+pub use features::{InterruptPolicy, SharedFeatures};
 pub use interrupts::{InterruptConfig, Interrupts, MSI_VECTORS};
-pub use power::Power;
 pub use run_state::{Halt, RunState};
 
 use crate::device::diagnostics::Reporter;
 use crate::device::options::Options;
 use crate::device::subsystem::{ControllerState, Namespaces, Snapshot, Subsystem};
+use crate::device::upkeep::Power;
 use std::io;
 use std::sync::atomic::{AtomicU32, Ordering::*};
 use std::sync::{Arc, Mutex};
@@ -37,7 +37,7 @@ pub struct Connection {
     pub features: SharedFeatures,
     /// How many NVM Subsystem Resets it has followed.
     pub subsystem_resets: AtomicU32,
-    power: Mutex<Power>,
+    pub power: Arc<Mutex<Power>>,
 }
 
 impl Connection {
@@ -47,10 +47,10 @@ impl Connection {
         Ok(Self {
             doorbells: Doorbells::new()?,
             interrupts: Interrupts::new(),
-            run_state: RunState::new(controller.reporter.clone()),
+            run_state: RunState::new(controller.clone()),
             features: SharedFeatures::new(options.interrupts),
             subsystem_resets: subsystem.resets.count.load(SeqCst).into(),
-            power: Mutex::default(),
+            power: Arc::default(),
             subsystem,
             controller,
             options,

@@ -1,7 +1,9 @@
 //! Whether a controller takes commands, and what has stopped it if it does not.
 
-use crate::device::diagnostics::{Check, Reporter};
+use crate::device::diagnostics::Check;
 use crate::device::dma::{self, Lost};
+use crate::device::subsystem::ControllerState;
+use crate::spec::mi::controller_status;
 use crate::util::threads::lock;
 use serde_json::json;
 use std::fmt;
@@ -24,17 +26,17 @@ pub struct RunState {
     pub memory_lost: Lost,
     /// For each kind of [`Halt`]: whether the log has said that the present one holds work up.
     halt_reported: [AtomicBool; 2],
-    reporter: Arc<Reporter>,
+    controller: Arc<ControllerState>,
 }
 
 impl RunState {
-    pub(super) fn new(reporter: Arc<Reporter>) -> Self {
+    pub(super) fn new(controller: Arc<ControllerState>) -> Self {
         Self {
             running: false.into(),
             failure: Mutex::default(),
             memory_lost: Lost::default(),
             halt_reported: Default::default(),
-            reporter,
+            controller,
         }
     }
 
@@ -60,8 +62,9 @@ impl RunState {
     pub fn fail(&self, cause: fmt::Arguments) {
         self.set_running(false);
         lock(&self.failure).get_or_insert_with(|| cause.to_string());
-        self.reporter.trace("fatal", || json!({"cause": cause.to_string()}));
-        self.reporter.log(log::Level::Error, format_args!("controller fatal status: {cause}"));
+        lock(&self.controller.health_status).raise(controller_status::FATAL);
+        self.controller.reporter.trace("fatal", || json!({"cause": cause.to_string()}));
+        self.controller.reporter.log(log::Level::Error, format_args!("controller fatal status: {cause}"));
     }
 
     /// Clears CSTS.CFS at the end of a reset, when nothing touches guest memory any more.
@@ -77,11 +80,11 @@ impl RunState {
             return;
         }
         match halt {
-            Halt::NoBusMaster => self.reporter.mistake(
+            Halt::NoBusMaster => self.controller.reporter.mistake(
                 Check::BusMasterOff,
                 "commands are outstanding with Bus Master Enable cleared, and wait until it is set again",
             ),
-            Halt::PoweredDown => self.reporter.mistake(
+            Halt::PoweredDown => self.controller.reporter.mistake(
                 Check::PoweredDown,
                 "the function was used in D3hot: accesses are lost, and outstanding commands wait for D0",
             ),

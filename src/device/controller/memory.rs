@@ -15,6 +15,7 @@ impl Controller {
     pub(super) fn leave_host_memory(&mut self) {
         if self.admin_queue.is_live() {
             self.admin_state.host_memory.disable(&self.admin_queue.bus.table, self.connection.reporter());
+            self.admin_state.publish(&self.connection);
         }
     }
 

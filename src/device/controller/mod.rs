@@ -1,11 +1,12 @@
 //! One NVMe controller, from a client's connection to its hang-up: its registers, resets and
 //! shutdown. One thread owns it. This is where queues are joined to commands.
 //!
-//! May use: `commands`, `poller`, `queue`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`, `topology`,
-//! `spec`, `util`.
+//! May use: `commands`, `poller`, `queue`, `connection`, `subsystem`, `upkeep`, `dma`, `diagnostics`, `options`,
+//! `topology`, `spec`, `util`.
 
 mod admin_queue;
 mod buffer;
+mod management;
 mod memory;
 mod modes;
 mod power_cut;
@@ -119,6 +120,7 @@ impl Controller {
         self.admin_state.reset();
         self.has_run = false;
         self.registers.reset();
+        self.report_reset();
     }
 
     /// As [`Self::reset`], but the admin queue's registers go too.

@@ -20,7 +20,7 @@ const TIMEOUT: u8 = 20;
 #[derive(Default)]
 pub struct Registers {
     pub cc: Cc,
-    ready: bool,
+    pub ready: bool,
     aqa: Aqa,
     asq: u64,
     acq: u64,
@@ -154,6 +154,7 @@ impl Controller {
         if new.shn() != 0 && self.shutdown.status() == 0 {
             self.start_shutdown();
         }
+        self.report_registers();
     }
 
     fn enable(&mut self) -> Result<(), (Check, String)> {
@@ -202,7 +203,7 @@ impl Controller {
         connection.features.all_sets.store(cc.css() == Cc::CSS_ALL, Relaxed);
         connection.reset_power();
         self.admin_state.features.saveable = lock(&connection.controller.saved).clone();
-        self.admin_state.features.publish(connection);
+        self.admin_state.publish(connection);
         if !self.admin_state.features.saveable.write_cache {
             connection.subsystem.empty_caches(&connection.controller);
         }

@@ -94,6 +94,7 @@ impl Controller {
     fn complete_shutdown(&mut self) {
         self.connection.subsystem.power_down(&self.connection.controller);
         self.shutdown = Shutdown::Complete;
+        self.report_registers();
     }
 
     fn fail_shutdown(&mut self, cause: &str) {

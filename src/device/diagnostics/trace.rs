@@ -18,7 +18,8 @@ const PATIENCE: Duration = Duration::from_secs(2);
 /// A command that has ended.
 pub struct Traced {
     pub controller: usize,
-    pub sq: u16,
+    /// None if it came through the management endpoint.
+    pub sq: Option<u16>,
     /// The kind of its namespace, which gives an I/O opcode its meaning.
     pub kind: Kind,
     pub command: Command,
@@ -141,14 +142,14 @@ impl Writer {
     }
 
     fn decode(&self, traced: &Traced, ended: Instant) -> Value {
-        let command = &traced.command;
-        let op = spec::op(traced.sq == 0, traced.kind, command.opcode());
+        let (command, sq) = (&traced.command, traced.sq.unwrap_or(0));
+        let op = spec::op(sq == 0, traced.kind, command.opcode());
         let rare = op.iter().flat_map(|op| op.rare_fields).chain([&FUSE]).filter(|field| command.is_set(**field));
         let fields = op.iter().flat_map(|op| op.fields).chain(rare);
-        json!({
+        let mut line = json!({
             "type": "command",
             "controller": self.controllers[traced.controller],
-            "sq": traced.sq,
+            "sq": sq,
             "cid": command.cid(),
             "opcode": command.opcode(),
             "name": op.map_or("unknown", |op| op.name),
@@ -159,6 +160,10 @@ impl Writer {
             "result": traced.result,
             "cause": traced.cause,
             "latency_ns": ended.saturating_duration_since(traced.started).as_nanos() as u64,
-        })
+        });
+        if traced.sq.is_none() {
+            line["out_of_band"] = true.into();
+        }
+        line
     }
 }

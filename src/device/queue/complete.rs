@@ -7,7 +7,7 @@ use super::{QueueSet, Request, Step};
 use crate::device::diagnostics::{Outcome, Refusal, Traced};
 use crate::spec::logs::ErrorEntry;
 use crate::spec::status::{COMPARE_FAILURE, DEALLOCATED_OR_UNWRITTEN_BLOCK, SUCCESS};
-use crate::spec::{self, BROADCAST, Completion, Kind, Status};
+use crate::spec::{self, Completion, Kind, Status};
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -56,7 +56,8 @@ impl QueueSet {
                 self.bus.patch = None;
                 let status = refusal.status.0 << 1 | self.retry_bits(&refusal);
                 self.record_error(request, &refusal, status, sq.spec.cq);
-                self.explain(request, &refusal);
+                let op = spec::op(request.is_admin(), self.kind_of(request), request.command.opcode());
+                self.connection.reporter().explain(op, &request.command, &refusal);
                 self.trace(request, Some(refusal.status), refusal.result.into(), Some(&refusal.cause));
                 self.stage(request, refusal.result.into(), status);
             }
@@ -113,33 +114,12 @@ impl QueueSet {
         }
     }
 
-    /// Tells the user: a log line, and the host check if the mistake has a name.
-    #[cold]
-    fn explain(&self, request: &Request, refusal: &Refusal) {
-        let reporter = self.connection.reporter();
-        if let Some(check) = refusal.check {
-            reporter.count(check, &refusal.cause);
-        }
-        // The user must hear of a failing disk without having asked.
-        let level = if refusal.from_storage { log::Level::Warn } else { log::Level::Info };
-        if !log::log_enabled!(level) {
-            return;
-        }
-        let (opcode, nsid) = (request.command.opcode(), request.command.nsid());
-        let op = spec::op(request.is_admin(), self.kind_of(request), opcode);
-        let name = op.map_or(format!("opcode {opcode:02X}h"), |op| op.name.into());
-        let on = if nsid == 0 || nsid == BROADCAST { String::new() } else { format!(" on namespace {nsid}") };
-        let check = refusal.check.map(|check| format!(" [{check}]")).unwrap_or_default();
-        let (status, status_name, cause) = (refusal.status, spec::status_name(refusal.status), &refusal.cause);
-        reporter.log(level, format_args!("{name}{on} refused with {status} {status_name}: {cause}{check}"));
-    }
-
     /// Traces a command that has ended; with no status, it never completed.
     pub(super) fn trace(&self, request: &Request, status: Option<Status>, result: u64, cause: Option<&str>) {
         if let (Some(tracer), Some(started)) = (&self.connection.subsystem.tracer, request.started) {
             tracer.command(Traced {
                 controller: self.connection.controller.index,
-                sq: request.sq,
+                sq: Some(request.sq),
                 kind: self.kind_of(request),
                 command: request.command,
                 status,

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 const QUEUE: usize = 256;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Notifications {
     /// Oldest first.
     pages: VecDeque<Notification>,

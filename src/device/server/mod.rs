@@ -1,16 +1,19 @@
-//! Puts a subsystem on its sockets: a vfio-user server for each controller, and the control socket.
+//! Puts a subsystem on its sockets: a vfio-user server for each controller, the control socket, and the management
+//! endpoint's.
 //!
-//! May use: `pci`, `controller`, `control`, `poller`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`,
+//! May use: `management`, `pci`, `controller`, `control`, `poller`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`,
 //! `topology`, `spec`, `util`.
 
 mod channel;
+mod clients;
 mod control;
 mod irqs;
 mod listener;
+mod management;
 mod run_dir;
 mod session;
 
-pub use run_dir::{control_socket, controller_socket};
+pub use run_dir::{control_socket, controller_socket, management_socket, run_dir_of};
 #[cfg(any(test, fuzzing))]
 pub use {channel::Channel, channel::Message, session::Session};
 
@@ -18,8 +21,11 @@ use crate::device::controller::start_pollers;
 use crate::device::diagnostics::Tracer;
 use crate::device::options::Options;
 use crate::device::subsystem::Subsystem;
-use crate::topology::Topology;
+use crate::topology::{Capability, Topology};
 use crate::util::threads;
+use clients::Acceptor;
+use control::Control;
+use management::Management;
 use run_dir::RunDir;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use std::fs::File;
@@ -42,9 +48,10 @@ pub enum StartError {
 pub struct Server {
     pub subsystem: Arc<Subsystem>,
     pub sockets: Vec<PathBuf>,
+    pub management: Option<PathBuf>,
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
-    _control: control::Listener,
+    _acceptors: Vec<Acceptor>,
     _run_dir: RunDir,
 }
 
@@ -67,7 +74,8 @@ impl Server {
         let mut run_dir = RunDir::claim(dir)?;
         let names: Vec<String> = topology.controllers.iter().map(|controller| controller.name.clone()).collect();
         let sockets: Vec<PathBuf> = names.iter().map(|name| controller_socket(dir, name)).collect();
-        for path in sockets.iter().chain([&control_socket(dir)]) {
+        let management = topology.settings.has(Capability::ManagementEndpoint).then(|| management_socket(dir));
+        for path in sockets.iter().chain([&control_socket(dir)]).chain(&management) {
             run_dir::check(path)?;
         }
         let tracer = trace.map(|path| {
@@ -84,15 +92,19 @@ impl Server {
         let subsystem = Arc::new(subsystem);
         let pollers = start_pollers(options.threads.into()).map_err(system)?;
         let listeners = sockets.iter().map(|path| run_dir.bind(path)).collect::<Result<Vec<_>, _>>()?;
-        let control =
-            control::Listener::start(run_dir.bind(&control_socket(dir))?, subsystem.clone()).map_err(system)?;
+        let control = Acceptor::start(run_dir.bind(&control_socket(dir))?, Control(Arc::downgrade(&subsystem)));
+        let mut acceptors = vec![control.map_err(system)?];
+        if let Some(path) = &management {
+            acceptors.push(Acceptor::start(run_dir.bind(path)?, Management::new(&subsystem, options)).map_err(system)?);
+        }
 
         let mut server = Self {
             subsystem,
             sockets,
+            management,
             stop: Arc::default(),
             threads: Vec::new(),
-            _control: control,
+            _acceptors: acceptors,
             _run_dir: run_dir,
         };
         for (index, socket) in listeners.into_iter().enumerate() {

@@ -19,6 +19,15 @@ pub fn control_socket(dir: &Path) -> PathBuf {
     dir.join("control")
 }
 
+pub fn management_socket(dir: &Path) -> PathBuf {
+    dir.join("management")
+}
+
+/// The run directory that a controller's socket would be in, if its server is one of ours.
+pub fn run_dir_of(controller: &Path) -> Option<PathBuf> {
+    Some(controller.canonicalize().ok()?.parent()?.parent()?.to_owned())
+}
+
 pub struct RunDir {
     path: PathBuf,
     created: bool,

@@ -5,6 +5,7 @@ use super::notices::Impact;
 use super::{Draft, Namespace, Origin, Snapshot, Subsystem};
 use crate::spec::admin::Event;
 use crate::spec::maintenance::Verdict;
+use crate::spec::mi::controller_status;
 use crate::topology::Change;
 use crate::util::threads::lock;
 use serde_json::{Value, json};
@@ -66,9 +67,13 @@ impl Subsystem {
         let value = edit(&mut draft, &old)?;
         let deleting = draft.deleting;
         let new = Arc::new(history.realize(draft, Some(&old), &self.identity, origin)?);
-        let impacts = (0..self.controllers.len()).map(|index| Impact::new(&old, &new, index)).collect();
+        let impacts: Vec<_> = (0..self.controllers.len()).map(|index| Impact::new(&old, &new, index)).collect();
+        let alters_namespaces = impacts.iter().any(Impact::alters_namespaces) || !new.formats().eq(old.formats());
         self.trace_change(origin, what);
         self.publish(&new, impacts, deleting);
+        if alters_namespaces {
+            self.raise_everywhere(controller_status::NAMESPACES);
+        }
         for gone in deleted(&old, &new) {
             self.abort_self_tests(gone.id, Verdict::NamespaceRemoved);
             gone.store.close();
@@ -112,6 +117,7 @@ impl Subsystem {
             let before = events.gauges.warnings();
             events.gauges.set(new.conditions.vitals[index], new.conditions.warnings);
             events.review_warnings();
+            self.controllers[index].review_health(&events);
             if let added @ 1.. = events.gauges.warnings() & !before {
                 self.controllers[index].capture(&mut events, &format!("critical warning {added:02X}h"));
             }

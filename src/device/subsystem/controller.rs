@@ -6,7 +6,7 @@ use super::health::Health;
 use super::recall::Mailbox;
 use crate::device::diagnostics::{Check, Reporter, Tracer};
 use crate::device::storage::Syncer;
-use crate::device::upkeep::{Preferences, SelfTests};
+use crate::device::upkeep::{HealthStatus, HostSettings, Preferences, SelfTests};
 use crate::spec::admin::Event;
 use crate::spec::logs::ErrorEntry;
 use crate::topology::{Capability, ControllerKind};
@@ -26,6 +26,9 @@ pub struct ControllerState {
     pub self_tests: Mutex<SelfTests>,
     /// The saved values of its features.
     pub saved: Mutex<Preferences>,
+    /// Both are for a management endpoint. They may be locked while `events` is, and not the other way round.
+    pub host_settings: Mutex<Arc<HostSettings>>,
+    pub health_status: Mutex<HealthStatus>,
     pub reporter: Arc<Reporter>,
     pub connected: AtomicBool,
     /// From when it is enabled until it is shut down, or its client goes.
@@ -45,12 +48,14 @@ pub struct ControllerState {
 
 impl ControllerState {
     pub(super) fn new(index: usize, snapshot: &Snapshot, pollers: usize, tracer: Option<Tracer>) -> io::Result<Self> {
-        let spec = &snapshot.topology.controllers[index];
+        let (spec, events) = (&snapshot.topology.controllers[index], Events::new(snapshot, index));
         Ok(Self {
             index,
             name: spec.name.clone(),
             kind: spec.kind,
-            events: Mutex::new(Events::new(snapshot, index)),
+            health_status: Mutex::new(HealthStatus::new(&events.gauges)),
+            host_settings: Mutex::default(),
+            events: Mutex::new(events),
             self_tests: Mutex::default(),
             saved: Mutex::default(),
             health: Health::new(pollers),
@@ -122,8 +127,14 @@ impl ControllerState {
             let data = self.telemetry_data(events);
             if events.telemetry.capture_unasked(reason, data) {
                 events.raise(Event::TELEMETRY);
+                lock(&self.health_status).offer_telemetry(&events.telemetry);
             }
         }
+    }
+
+    /// After a change to its gauges or their thresholds.
+    pub fn review_health(&self, events: &Events) {
+        lock(&self.health_status).read_gauges(&events.gauges);
     }
 
     /// CNTLID.

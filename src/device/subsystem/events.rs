@@ -9,6 +9,7 @@ use crate::spec::zoned::ChangedZones;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
+#[derive(Clone)]
 pub struct Events {
     pub groups: Page,
     pub associations: Page,
@@ -34,6 +35,7 @@ pub struct Events {
     pub posted: Vec<Posted>,
 }
 
+#[derive(Clone)]
 pub struct Posted {
     pub event: Event,
     /// When it was posted. This is taken when the host check `notice-not-cleared` is raised, so that it is raised once.

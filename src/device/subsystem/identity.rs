@@ -21,6 +21,11 @@ impl Identity {
         }
     }
 
+    /// The management endpoint's UUID.
+    pub fn endpoint(&self) -> [u8; 16] {
+        Uuid::new_v5(&self.root, b"management").into_bytes()
+    }
+
     /// `lives` counts the namespaces that had this NSID before, so that a new one is not mistaken for them.
     pub fn namespace(&self, nsid: u32, lives: u64) -> [u8; 16] {
         Uuid::new_v5(&self.root, format!("{nsid}/{lives}").as_bytes()).into_bytes()

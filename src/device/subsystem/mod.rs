@@ -42,6 +42,7 @@ use crate::device::media::EnduranceGroups;
 use crate::device::reservations::Host;
 use crate::device::upkeep::Slots;
 use crate::topology::{Settings, Topology};
+use crate::util::threads::lock;
 use arc_swap::ArcSwap;
 use history::History;
 use identity::Identity;
@@ -111,6 +112,13 @@ impl Subsystem {
     /// The controller with that CNTLID.
     pub fn controller(&self, id: u16) -> Option<&ControllerState> {
         self.controllers.iter().map(Arc::as_ref).find(|controller| controller.id() == id)
+    }
+
+    /// Sets bits of every controller's status, as a management endpoint reports it.
+    fn raise_everywhere(&self, bits: u16) {
+        for controller in &self.controllers {
+            lock(&controller.health_status).raise(bits);
+        }
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {

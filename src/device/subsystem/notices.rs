@@ -70,13 +70,18 @@ impl Impact {
         }
     }
 
+    /// Whether it is a cause for Namespace Attribute Changed.
+    pub fn alters_namespaces(&self) -> bool {
+        !self.namespaces.is_empty()
+    }
+
     /// Updates the controller's logs and raises its notices. A host that is told of a namespace that
     /// came or went gets no other notice for the same cause.
     pub fn announce(self, events: &mut Events, deleted_it_itself: bool) {
+        let told = self.alters_namespaces() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
         events.groups.update(self.view.groups);
         events.associations.update(self.view.associations);
         events.ana.update(self.ana);
-        let told = !self.namespaces.is_empty() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
         // Their zones are gone. The entries stay, so that a notice which has been posted can still be cleared.
         for (_, starts) in events.changed_zones.iter_mut().filter(|(nsid, _)| self.renewed.contains(nsid)) {
             starts.clear();

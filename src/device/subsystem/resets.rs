@@ -4,7 +4,9 @@
 use super::{ControllerState, Subsystem};
 use crate::device::reservations::Aftermath;
 use crate::spec::admin::Event;
+use crate::spec::mi::controller_status;
 use crate::util::threads::lock;
+use crate::util::when;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
 
@@ -30,6 +32,7 @@ pub struct Activation {
 impl Drop for Activation {
     fn drop(&mut self) {
         lock(&self.subsystem.firmware).activate(self.slot);
+        self.subsystem.raise_everywhere(controller_status::FIRMWARE);
         self.subsystem.resets.activations.fetch_sub(1, SeqCst);
         self.subsystem.wake_all();
     }
@@ -57,7 +60,13 @@ impl Subsystem {
     }
 
     pub(super) fn reset_all(&self, may_be_reported: bool) {
-        self.resets.is_reported.store(!lock(&self.firmware).reset() && may_be_reported, SeqCst);
+        let has_activated = lock(&self.firmware).reset();
+        let is_reported = !has_activated && may_be_reported;
+        self.resets.is_reported.store(is_reported, SeqCst);
+        let status = when(has_activated, controller_status::FIRMWARE) | when(is_reported, controller_status::RESET);
+        for controller in &self.controllers {
+            lock(&controller.health_status).reset(status);
+        }
         self.inhibit_spinup();
         self.resets.count.fetch_add(1, SeqCst);
         self.wake_all();
@@ -69,7 +78,9 @@ impl Subsystem {
 
     /// At the end of a Controller Level Reset.
     pub fn after_reset_of(&self, controller: &ControllerState) {
-        lock(&self.firmware).reset();
+        if lock(&self.firmware).reset() {
+            self.raise_everywhere(controller_status::FIRMWARE);
+        }
         lock(&controller.self_tests).reset();
         self.forget_host(controller.index);
     }

@@ -53,6 +53,10 @@ impl Sanitize {
         }
     }
 
+    pub fn is_in_failure_mode(&self) -> bool {
+        self.check().is_err_and(|refusal| refusal.status == SANITIZE_FAILED)
+    }
+
     #[inline]
     pub fn note_data(&self) {
         if !self.has_data.load(Relaxed) {

@@ -62,6 +62,11 @@ impl Snapshot {
         self.namespaces.iter().flatten()
     }
 
+    /// Each namespace's UUID and format, whether or not it is attached.
+    pub(super) fn formats(&self) -> impl Iterator<Item = impl PartialEq + use<>> {
+        self.all().map(|allocated| (allocated.namespace.uuid, allocated.namespace.format))
+    }
+
     pub fn attached(&self, controller: usize) -> impl Iterator<Item = &Arc<Namespace>> {
         self.all().filter(move |allocated| allocated.is_attached(controller)).map(|allocated| &allocated.namespace)
     }

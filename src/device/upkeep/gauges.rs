@@ -29,6 +29,7 @@ impl Vitals {
     }
 }
 
+#[derive(Clone)]
 pub struct Gauges {
     vitals: Vitals,
     /// The critical warnings that the whole subsystem has.
@@ -53,6 +54,10 @@ impl Gauges {
 
     pub fn set(&mut self, vitals: Vitals, common: u8) {
         *self = Self { vitals, common, hot: self.hot(), changed: Instant::now(), ..*self };
+    }
+
+    pub fn vitals(&self) -> &Vitals {
+        &self.vitals
     }
 
     fn hot(&self) -> [Duration; 2] {

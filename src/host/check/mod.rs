@@ -80,6 +80,14 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
+    /// For a case that must be the controller's driver. `why` is the reason under Linux.
+    fn skip_as_bystander(&self, why: &str) -> Result<Verdict> {
+        if self.device.transport.is_out_of_band() {
+            return skip("needs the controller's own socket: a management endpoint only reads");
+        }
+        skip(&format!("needs a socket: {why}"))
+    }
+
     /// Both logs. They are read once, so that all cases judge the same bytes.
     fn pages(&mut self) -> Result<Rc<Pages>> {
         if let Some(pages) = &self.pages {

@@ -1,13 +1,14 @@
-//! A driver for any NVMe controller, behind Linux's passthrough or a vfio-user socket.
+//! A driver for any NVMe controller, behind Linux's passthrough, a vfio-user socket or a management endpoint.
 //!
 //! It decodes the reachability logs and works out reach by itself, so that it can judge devices that are not ours.
 //!
-//! May use: `spec`, `util`.
+//! May use: `mctp`, `spec`, `util`.
 
 pub mod compute;
 mod control;
 mod copy;
 mod format;
+mod management;
 mod namespace;
 pub mod pages;
 mod passthrough;
@@ -28,6 +29,7 @@ pub use zones::Zoning;
 
 use crate::spec::admin::*;
 use crate::spec::identify::{Controller, LIST_LENGTH, cns};
+use crate::spec::mi::LONGEST_DATA;
 use crate::spec::status::SUCCESS;
 use crate::spec::{Command, PAGE, Status, prefix};
 use anyhow::{Context, Result, bail};
@@ -94,8 +96,12 @@ pub trait Transport {
     fn io_with_metadata(&mut self, _command: Command, _data: Data, _metadata: Data) -> Result<Answer> {
         bail!("there is no way to pass it separate metadata")
     }
-    /// Whether we are the controller's driver, and reset it when we came. Otherwise Linux is.
+    /// Whether we are the controller's driver, and reset it when we came. Otherwise Linux is, or anybody.
     fn is_ours(&self) -> bool;
+    /// Whether it goes through a management endpoint, which only reads.
+    fn is_out_of_band(&self) -> bool {
+        false
+    }
     /// Keeps an event request outstanding, and waits for it. Only where [`Self::is_ours`].
     fn event(&mut self, wait: Duration) -> Result<Option<Event>>;
     /// Disables the controller and enables it again.
@@ -127,6 +133,12 @@ impl Device {
             _ => Self::new(Box::new(passthrough::Passthrough::open(path)?)),
         };
         open().with_context(|| path.display().to_string())
+    }
+
+    /// The controller with that ID, through the socket of its subsystem's management endpoint.
+    pub fn open_out_of_band(path: &Path, controller: u16) -> Result<Self> {
+        let open = || Self::new(Box::new(management::OutOfBand::connect(path, controller)?));
+        Ok(Self { max_transfer: LONGEST_DATA, ..open().with_context(|| path.display().to_string())? })
     }
 }
 

@@ -43,7 +43,7 @@ pub struct Driver {
 
 impl From<Completion> for Answer {
     fn from(entry: Completion) -> Self {
-        Self { status: Status(entry.status >> 1 & Status::MASK), result: entry.result }
+        Self { status: Status::of_completion(entry.status), result: entry.result }
     }
 }
 

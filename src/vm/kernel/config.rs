@@ -23,11 +23,9 @@ const ALWAYS: &[Need] = &[
     ("CONFIG_SERIAL_8250", None),
 ];
 const X86_64: &[Need] = &[("CONFIG_ACPI", None), ("CONFIG_SERIAL_8250_CONSOLE", None)];
-const AARCH64: &[Need] = &[
-    ("CONFIG_PCI_HOST_GENERIC", Some("pci_host_generic")),
-    ("CONFIG_SERIAL_AMBA_PL011_CONSOLE", None),
-    ("CONFIG_SERIAL_8250_PCI", Some("8250_pci")),
-];
+const AARCH64: &[Need] =
+    &[("CONFIG_PCI_HOST_GENERIC", Some("pci_host_generic")), ("CONFIG_SERIAL_AMBA_PL011_CONSOLE", None), SERIAL_CARD];
+const SERIAL_CARD: Need = ("CONFIG_SERIAL_8250_PCI", Some("8250_pci"));
 const VIRTIO: Need = ("CONFIG_VIRTIO_PCI", Some("virtio_pci"));
 const INTEL_IOMMU: Need = ("CONFIG_INTEL_IOMMU", None);
 const VIRTIO_IOMMU: Need = ("CONFIG_VIRTIO_IOMMU", Some("virtio_iommu"));
@@ -35,6 +33,9 @@ const HOTPLUG: &[Need] = &[("CONFIG_HOTPLUG_PCI_PCIE", None)];
 const HOST_FILES: &[Need] = &[VIRTIO, ("CONFIG_VIRTIO_FS", Some("virtiofs"))];
 const HOST_ROOT: &[Need] = &[("CONFIG_OVERLAY_FS", Some("overlay")), ("CONFIG_TMPFS_XATTR", None)];
 const NVME: &[Need] = &[("CONFIG_BLK_DEV_NVME", Some("nvme"))];
+/// A guest boots without these, and says what it lacks.
+const MCTP: Need = ("CONFIG_MCTP_SERIAL", Some("mctp_serial"));
+const MANAGEMENT: &[Need] = &[SERIAL_CARD, MCTP];
 
 pub fn iommu_option(arch: Arch) -> &'static str {
     if arch == Arch::X86_64 { INTEL_IOMMU.0 } else { VIRTIO_IOMMU.0 }
@@ -53,11 +54,17 @@ impl Config {
         self.0.lines().find_map(|line| line.strip_prefix(option)?.strip_prefix('='))
     }
 
+    pub fn has_mctp(&self) -> bool {
+        self.value(MCTP.0).is_some()
+    }
+
     /// The modules that the guest must load first; or an error that names every option that it would miss.
     pub fn modules_to_load(&self, needs: &Needs, built: Option<&Modules>) -> Result<Vec<&'static str>> {
-        let &Needs { arch, iommu, hotplug, host_files, host_root, driver, .. } = needs;
+        let &Needs { arch, iommu, hotplug, host_files, host_root, driver, management, .. } = needs;
         let is_x86 = arch == Arch::X86_64;
         let has_driver = self.value(NVME[0].0).is_some();
+        let optional: Vec<Need> =
+            MANAGEMENT.iter().copied().filter(|(option, _)| self.value(option).is_some()).collect();
         let groups = [
             (true, "", ALWAYS),
             (true, "", if is_x86 { X86_64 } else { AARCH64 }),
@@ -66,6 +73,7 @@ impl Config {
             (host_files, if host_root { " (for --host-root)" } else { " (for --share)" }, HOST_FILES),
             (host_root, " (for --host-root)", HOST_ROOT),
             (has_driver || driver, "", NVME),
+            (management, "", &optional),
         ];
         let (mut modules, mut missing) = (Vec::new(), Vec::new());
         for (_, purpose, group) in groups.into_iter().filter(|(wanted, ..)| *wanted) {
@@ -93,7 +101,8 @@ mod tests {
     #[test]
     fn the_fragment_that_the_errors_point_to_meets_every_need() {
         let fragment = Config(KERNEL_CONFIG.into());
-        let needs = [ALWAYS, X86_64, AARCH64, &[INTEL_IOMMU, VIRTIO_IOMMU], HOTPLUG, HOST_FILES, HOST_ROOT, NVME];
+        let needs =
+            [ALWAYS, X86_64, AARCH64, &[INTEL_IOMMU, VIRTIO_IOMMU], HOTPLUG, HOST_FILES, HOST_ROOT, NVME, MANAGEMENT];
         for (option, _) in needs.concat() {
             assert_eq!(fragment.value(option), Some("y"), "{option}");
         }

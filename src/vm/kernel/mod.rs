@@ -32,6 +32,8 @@ pub(super) struct Needs {
     pub host_root: bool,
     /// The NVMe driver, unless the job brings its own.
     pub driver: bool,
+    /// The link to a management endpoint, if it can.
+    pub management: bool,
 }
 
 pub(super) struct Kernel {
@@ -76,6 +78,11 @@ impl Kernel {
             Ok(Self { image, first_modules, build })
         };
         find().with_context(|| format!("--kernel {}", path.display()))
+    }
+
+    /// Only its configuration can rule that out.
+    pub fn may_have_mctp(&self) -> bool {
+        self.build.as_ref().is_none_or(|build| build.config.has_mctp())
     }
 
     /// Appends the configuration and the modules to an initramfs.

@@ -1,23 +1,24 @@
 //! Get Features and Set Features (Base §5.2.11, §5.2.26): the table of features, and what holds for them all.
 
 use super::settings::*;
-use super::{host_memory, placement, power, reservations, write_protection};
+use super::{host_memory, host_metadata, placement, power, reservations, write_protection};
 use crate::device::commands::context::{
-    AdminContext, EVERYWHERE, FeatureValues, HostMemory, IO_CONTROLLERS, Needs, Offered, Profile,
+    AdminContext, EVERYWHERE, IO_CONTROLLERS, Needs, Offered, Profile, ReadContext, Reply,
 };
-use crate::device::connection::Connection;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
-use crate::device::dma::Bus;
 use crate::device::queue::Step;
-use crate::device::subsystem::{Namespaces, Subsystem};
+use crate::device::subsystem::{ControllerState, Namespaces, Subsystem};
+use crate::device::upkeep::{FeatureValues, Power};
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
+use crate::spec::host_memory::Attributes;
 use crate::spec::logs::effect;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, Kind, ana};
 use crate::topology::Capability;
 use crate::util::threads::lock;
 use crate::util::when;
+use std::sync::Mutex;
 
 /// For a feature's `get`.
 pub struct Query<'a> {
@@ -27,13 +28,18 @@ pub struct Query<'a> {
     pub profile: Profile<'a>,
     pub namespaces: Namespaces<'a>,
     pub subsystem: &'a Subsystem,
-    pub connection: &'a Connection,
-    pub host_memory: &'a HostMemory,
-    /// For a feature that has data beside dword 0.
-    pub bus: &'a mut Bus,
+    pub controller: &'a ControllerState,
+    pub host_memory: Option<Attributes>,
+    pub power: &'a Mutex<Power>,
+    reply: Reply,
 }
 
 impl Query<'_> {
+    /// For a feature that has data beside dword 0: `length` bytes, which are those of `bytes` and then zeros.
+    pub fn deliver(&mut self, bytes: &[u8], length: usize) {
+        (self.reply.bytes, self.reply.length) = (bytes.into(), length as u64);
+    }
+
     /// For a feature that is kept elsewhere than in `values`, and whose default and saved value are zeros.
     pub fn current<T: Default>(&self, value: T) -> T {
         if self.command.is_set(SEL) { T::default() } else { value }
@@ -146,6 +152,13 @@ const FEATURES: &[Feature] = &[
     Feature::new(fid::PLACEMENT_EVENTS, IO_CONTROLLERS, placement::get_events, placement::set_events)
         .of_group()
         .per_namespace(),
+    Feature::new(fid::ENHANCED_METADATA, EVERYWHERE, host_metadata::get, host_metadata::set)
+        .needing(Capability::ManagementEndpoint),
+    Feature::new(fid::CONTROLLER_METADATA, EVERYWHERE, host_metadata::get, host_metadata::set)
+        .needing(Capability::ManagementEndpoint),
+    Feature::new(fid::NAMESPACE_METADATA, IO_CONTROLLERS, host_metadata::get, host_metadata::set)
+        .per_namespace()
+        .needing(Capability::ManagementEndpoint),
     Feature::new(fid::HOST_IDENTIFIER, EVERYWHERE, reservations::get_host, reservations::set_host)
         .needing(Capability::Reservations),
     Feature::new(fid::RESERVATION_MASK, IO_CONTROLLERS, reservations::get_mask, reservations::set_mask)
@@ -179,7 +192,7 @@ pub fn effects(profile: Profile, kind: Kind) -> [u32; 256] {
 }
 
 /// The feature, and whether the command names one namespace.
-fn find(context: &AdminContext) -> Result<(&'static Feature, bool), Refusal> {
+fn find(context: ReadContext) -> Result<(&'static Feature, bool), Refusal> {
     let (id, nsid) = (context.command.get(FID) as u8, context.command.nsid());
     let feature = features(context.profile).find(|feature| feature.id == id);
     let feature = feature.ok_or_else(|| refuse!(INVALID_FIELD, FID, "this controller has no feature {id:02X}h"))?;
@@ -199,10 +212,30 @@ fn find(context: &AdminContext) -> Result<(&'static Feature, bool), Refusal> {
 }
 
 pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
-    const CHANGEABLE: u64 = 0b100;
-    const PER_NAMESPACE: u64 = 0b010;
-    const SAVEABLE: u64 = 0b001;
-    let &mut AdminContext { command, profile, namespaces, subsystem, connection, .. } = context;
+    let (state, power) = (&context.state, &context.connection.power);
+    let Reply { result, bytes, length } =
+        read(context.reading(), &state.features, state.host_memory.attributes(), power)?;
+    if length > 0 {
+        context.bus.deliver(context.command, &bytes, length)?;
+    }
+    Ok(Step::Done(result.into()))
+}
+
+pub fn get_out_of_band(context: ReadContext) -> Result<Reply, Refusal> {
+    let settings = lock(&context.controller.host_settings).clone();
+    read(context, &settings.features, settings.host_memory, &settings.power)
+}
+
+fn read(
+    context: ReadContext,
+    current: &FeatureValues,
+    host_memory: Option<Attributes>,
+    power: &Mutex<Power>,
+) -> Result<Reply, Refusal> {
+    const CHANGEABLE: u32 = 0b100;
+    const PER_NAMESPACE: u32 = 0b010;
+    const SAVEABLE: u32 = 0b001;
+    let ReadContext { command, profile, namespaces, subsystem, controller } = context;
     let (feature @ Feature { id, .. }, named) = find(context)?;
     // All namespaces can be set at once, but they have no one value to get (Base §4.4).
     let ambiguous = feature.is_per_namespace() && feature.saving != Saving::InGroup && !named && command.get(SEL) != 3;
@@ -210,22 +243,22 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
     let status = if is_of_reservations { INVALID_FIELD } else { INVALID_NAMESPACE_OR_FORMAT };
     ensure!(!ambiguous, status, NSID, "feature {id:02X}h is read one namespace at a time");
     let values = match command.get(SEL) {
-        0 => &context.state.features,
+        0 => current,
         1 => &FeatureValues::default(),
-        2 => &saved_values(context),
+        2 => &FeatureValues::from_saved(&lock(&controller.saved)),
         3 => {
             let bits = when(feature.is_per_namespace(), PER_NAMESPACE) | when(feature.can_be_saved(profile), SAVEABLE);
-            return Ok(Step::Done(CHANGEABLE | bits));
+            return Ok(Reply { result: CHANGEABLE | bits, ..Reply::default() });
         }
         other => return Err(refuse!(INVALID_FIELD, SEL, "SEL {other} is reserved")),
     };
-    let (host_memory, bus) = (&context.state.host_memory, &mut *context.bus);
-    let mut query = Query { command, values, profile, namespaces, subsystem, connection, host_memory, bus };
-    Ok(Step::Done((feature.get)(&mut query)?.into()))
+    let reply = Reply::default();
+    let mut query = Query { command, values, profile, namespaces, subsystem, controller, host_memory, power, reply };
+    Ok(Reply { result: (feature.get)(&mut query)?, ..query.reply })
 }
 
 pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let (feature @ Feature { id, .. }, named) = find(context)?;
+    let (feature @ Feature { id, .. }, named) = find(context.reading())?;
     let (command, namespaces, saves) = (context.command, context.namespaces, context.command.is_set(SV));
     let fits = !named || feature.is_per_namespace();
     ensure!(fits, FEATURE_NOT_NAMESPACE_SPECIFIC, NSID, "feature {id:02X}h is not one that each namespace has");
@@ -246,18 +279,13 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
     if let Some(saved) = saved {
         *lock(&context.controller.saved) = saved.saveable;
     }
-    context.state.features.publish(context.connection);
+    context.state.publish(context.connection);
     Ok(step)
-}
-
-/// What has not been saved has its default.
-fn saved_values(context: &AdminContext) -> FeatureValues {
-    FeatureValues { saveable: lock(&context.controller.saved).clone(), ..FeatureValues::default() }
 }
 
 /// What the saved values become by the command.
 fn set_saved(context: &mut AdminContext, feature: &Feature) -> Result<FeatureValues, Refusal> {
-    let saved = saved_values(context);
+    let saved = FeatureValues::from_saved(&lock(&context.controller.saved));
     let current = std::mem::replace(&mut context.state.features, saved);
     let outcome = (feature.set)(context);
     let saved = std::mem::replace(&mut context.state.features, current);

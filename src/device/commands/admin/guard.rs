@@ -1,7 +1,7 @@
 //! What may keep an admin command from running: a sanitize operation, the ANA state of the namespace that it names,
 //! and a reservation on that.
 
-use crate::device::commands::context::AdminContext;
+use crate::device::commands::context::{AdminContext, ReadContext};
 use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::subsystem::{Namespace, Namespaces, one_nsid};
 use crate::spec::admin::*;
@@ -29,7 +29,7 @@ const WITHOUT_PATH: [Op; 9] = [
 ];
 
 /// For a command that does not act on the queues.
-pub fn admit(&AdminContext { command, namespaces, subsystem, .. }: &AdminContext) -> Result<(), Refusal> {
+pub fn admit(ReadContext { command, namespaces, subsystem, .. }: ReadContext) -> Result<(), Refusal> {
     let is_among = |ops: &[Op]| ops.iter().any(|op| op.code == command.opcode());
     let is_open_log = is_among(&[GET_LOG_PAGE]) && LOGS_DURING_SANITIZE.contains(&(command.get(LID) as u8));
     if !is_among(&DURING_SANITIZE) && !is_open_log {

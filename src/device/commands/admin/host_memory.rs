@@ -14,8 +14,8 @@ use zerocopy::IntoBytes;
 pub const MAX_DESCRIPTORS: u16 = 1024;
 
 pub fn get(query: &mut Query) -> Result<u32, Refusal> {
-    let attributes = query.current(query.host_memory.attributes());
-    query.bus.deliver(query.command, attributes.unwrap_or_default().as_bytes(), PAGE as u64)?;
+    let attributes = query.current(query.host_memory);
+    query.deliver(attributes.unwrap_or_default().as_bytes(), PAGE);
     Ok(attributes.is_some().into())
 }
 

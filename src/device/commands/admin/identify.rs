@@ -1,23 +1,23 @@
 //! The Identify command (Base §5.2.13).
 
 use super::identify_controller;
-use crate::device::commands::context::{AdminContext, CommandSet, Needs, Profile};
+use crate::device::commands::context::{AdminContext, CommandSet, Needs, ReadContext, Reply};
 use crate::device::commands::sets::{self, nvm};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
-use crate::device::subsystem::{AllocatedNamespace, ControllerState, Namespaces, Subsystem, one_nsid};
+use crate::device::subsystem::{AllocatedNamespace, one_nsid};
 use crate::spec::admin::{CNS, CNTID, CSI, FIDX};
 use crate::spec::command::NSID;
 use crate::spec::identify::{ControllerList, Descriptor, Independent, LIST_LENGTH, cns};
 use crate::spec::placement::ENDGID;
 use crate::spec::status::*;
-use crate::spec::{BROADCAST, Command, Kind, PAGE};
+use crate::spec::{BROADCAST, Kind, PAGE};
 use crate::topology::Capability;
 use zerocopy::IntoBytes;
 
 pub fn identify(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let &mut AdminContext { command, profile, namespaces, subsystem, controller, .. } = context;
-    let bytes = Query { command, profile, namespaces, subsystem, controller }.answer()?;
+    let &mut AdminContext { command, namespaces, controller, .. } = context;
+    let bytes = context.reading().answer()?;
     context.bus.deliver(command, &bytes, PAGE as u64)?;
     // Only an inactive namespace is described by nothing.
     if command.get(CNS) as u8 == cns::NAMESPACE && bytes.is_empty() {
@@ -26,13 +26,8 @@ pub fn identify(context: &mut AdminContext) -> Result<Step, Refusal> {
     Step::DONE
 }
 
-/// What an answer is made from. It needs no guest memory, and changes nothing.
-struct Query<'a> {
-    command: &'a Command,
-    profile: Profile<'a>,
-    namespaces: Namespaces<'a>,
-    subsystem: &'a Subsystem,
-    controller: &'a ControllerState,
+pub fn identify_out_of_band(context: ReadContext) -> Result<Reply, Refusal> {
+    Ok(Reply { result: 0, bytes: context.answer()?, length: PAGE as u64 })
 }
 
 /// Which namespaces a CNS is about.
@@ -42,7 +37,7 @@ enum Among {
     Allocated,
 }
 
-impl Query<'_> {
+impl ReadContext<'_> {
     /// What the answer lacks of a page is zeros.
     fn answer(&self) -> Result<Vec<u8>, Refusal> {
         use Among::*;

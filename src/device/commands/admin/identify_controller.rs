@@ -6,9 +6,8 @@ use super::offered;
 use super::queues::MAX_EVENT_REQUESTS;
 use crate::device::commands::context::Profile;
 use crate::device::commands::sets::{self, nvm};
-use crate::device::connection::Power;
 use crate::device::subsystem::{ControllerState, ERROR_ENTRIES, Snapshot, Subsystem};
-use crate::device::upkeep::{BURST_SHIFT, CRITICAL_KELVINS, Download, WARNING_KELVINS};
+use crate::device::upkeep::{BURST_SHIFT, CRITICAL_KELVINS, Download, Power, WARNING_KELVINS};
 use crate::spec::admin::enable;
 use crate::spec::identify::Controller as Id;
 use crate::spec::registers::{Cc, VERSION_1_2};
@@ -82,6 +81,8 @@ fn common(settings: &Settings) -> Id {
         ver: when(hardware.version >= VERSION_1_2, hardware.version),
         rtd3e: when(has(Capability::IoHints), SHUTDOWN),
         crdt: hardware.retry_delays,
+        nvmsr: when(has(Capability::ManagementEndpoint), Id::NVMSR_STORAGE_DEVICE),
+        mec: when(has(Capability::ManagementEndpoint), Id::MEC_TWO_WIRE),
         frmw: if firmware { Id::FRMW_WITHOUT_RESET | hardware.firmware_slots << 1 } else { Id::FRMW_ONE_FIXED_SLOT },
         mtfa: when(firmware, MAX_PAUSE),
         mptfawr: when(firmware, MAX_PAUSE),

@@ -1,7 +1,9 @@
 //! Get Log Page (Base §5.2.12): the table of logs, and the one routine that slices them all.
 
 use super::{features, offered, placement, power, reservations, telemetry};
-use crate::device::commands::context::{AdminContext, CommandSet, Contents, Log, LogContext, Needs, Profile};
+use crate::device::commands::context::{
+    AdminContext, CommandSet, Contents, Log, LogContext, Needs, Profile, ReadContext, Reply,
+};
 use crate::device::commands::sets;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
@@ -38,7 +40,7 @@ const LOGS: &[Log] = &[
     Log::of_namespace(lid::PLACEMENT_EVENTS, placement::events).needing(Placement),
     Log::new(lid::SELF_TEST, |context| Contents::of(&lock(&context.controller.self_tests).log()))
         .everywhere_with(SelfTest),
-    Log { after: telemetry::after_hosts, ..Log::new(lid::HOST_TELEMETRY, telemetry::log).everywhere_with(Telemetry) },
+    Log { keep: telemetry::keep_capture, ..Log::new(lid::HOST_TELEMETRY, telemetry::log).everywhere_with(Telemetry) },
     Log {
         after: telemetry::after_controllers,
         ..Log::new(lid::CONTROLLER_TELEMETRY, telemetry::log).everywhere_with(Telemetry)
@@ -61,7 +63,7 @@ fn logs(profile: Profile, set: &'static CommandSet) -> impl Iterator<Item = &'st
 }
 
 /// The log that the command asks for, and the command set whose page it is.
-fn find(context: &AdminContext) -> Result<(&'static Log, &'static CommandSet), Refusal> {
+fn find(context: ReadContext) -> Result<(&'static Log, &'static CommandSet), Refusal> {
     let (command, profile, id) = (context.command, context.profile, context.command.get(LID) as u8);
     // The CSI counts only when CC.CSS enables every command set, and only for a log that uses it.
     let common = LOGS.iter().any(|log| log.id == id && !log.per_set);
@@ -83,17 +85,27 @@ fn find(context: &AdminContext) -> Result<(&'static Log, &'static CommandSet), R
     Ok((log, set))
 }
 
+/// The whole page, and the byte of it at which the command starts.
+fn read(
+    context: ReadContext,
+    log: &Log,
+    set: &'static CommandSet,
+    events: &Events,
+) -> Result<(Contents, usize), Refusal> {
+    let ReadContext { command, profile, namespaces, subsystem, controller } = context;
+    let contents = (log.read)(&LogContext { command, profile, namespaces, subsystem, controller, events, set })?;
+    let start = start(command, &contents, (log.indexed)(&profile))?;
+    Ok((contents, start))
+}
+
 pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let &mut AdminContext { command, profile, namespaces, subsystem, controller, .. } = context;
-    let (log, set) = find(context)?;
-    let length = ((command.get(NUMDU) << 16 | command.get(NUMDL)) + 1) * 4;
+    let (command, length) = (context.command, log_length(context.command));
+    let (log, set) = find(context.reading())?;
     context.bus.within_limit(length).map_err(|refusal| refusal.at(NUMDL))?;
 
     // Held until the event is cleared, or a change in between would lose its notice.
-    let mut events = lock(&controller.events);
-    let contents =
-        (log.read)(&LogContext { command, profile, namespaces, subsystem, controller, events: &events, set })?;
-    let start = start(command, &contents, (log.indexed)(&profile))?;
+    let mut events = lock(&context.controller.events);
+    let (contents, start) = read(context.reading(), log, set, &events)?;
     context.bus.deliver(command, &contents.bytes[start..], length)?;
     if let Some(count) = contents.change_count {
         context.state.sequences.log_read(log.id, start == 0, count);
@@ -101,8 +113,27 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
     if !command.is_set(RAE) {
         events.clear(log.id);
     }
+    (log.keep)(&mut events, command, &contents.bytes);
     (log.after)(&mut events, command, contents.bytes, start + length as usize);
     Step::DONE
+}
+
+/// RAE is taken as 1 (MI Figure 134), and no entry is used up, so the host finds all that it would have.
+pub fn get_out_of_band(context: ReadContext) -> Result<Reply, Refusal> {
+    let ReadContext { command, controller, .. } = context;
+    let (log, set) = find(context)?;
+    // From a copy, as the controller's threads must not wait while a long page is made.
+    let mut events = lock(&controller.events).clone();
+    if log.id == lid::CONTROLLER_TELEMETRY {
+        match lock(&controller.health_status).telemetry() {
+            Some(offered) => events.telemetry = offered.clone(),
+            None => events.telemetry.release(),
+        }
+    }
+    let (Contents { bytes: mut page, .. }, start) = read(context, log, set, &events)?;
+    (log.keep)(&mut lock(&controller.events), command, &page);
+    page.truncate(start + log_length(command) as usize);
+    Ok(Reply { result: 0, bytes: page.split_off(start), length: log_length(command) })
 }
 
 /// The byte at which the host wants to begin.

@@ -9,6 +9,7 @@ mod features;
 mod firmware;
 mod guard;
 mod host_memory;
+mod host_metadata;
 mod identify;
 mod identify_controller;
 mod logs;
@@ -25,7 +26,7 @@ mod write_protection;
 
 use crate::device::commands::context::{
     AdminCommand, AdminContext, AdminState, CommandSet, EVERYWHERE, Handler, IO_CONTROLLERS, Offered, Profile,
-    QueueContext,
+    QueueContext, ReadContext, Reply,
 };
 use crate::device::commands::sets;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
@@ -44,13 +45,13 @@ const GUEST_CONTROL: Offered = |profile| profile.options.guest_control;
 const COMMANDS: &[AdminCommand] = &[
     AdminCommand::on_queues(&DELETE_SQ, queues::delete_sq, IO_CONTROLLERS),
     AdminCommand::on_queues(&CREATE_SQ, queues::create_sq, IO_CONTROLLERS),
-    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE),
+    AdminCommand::new(&GET_LOG_PAGE, logs::get, EVERYWHERE).also_out_of_band(logs::get_out_of_band),
     AdminCommand::on_queues(&DELETE_CQ, queues::delete_cq, IO_CONTROLLERS),
     AdminCommand::on_queues(&CREATE_CQ, queues::create_cq, IO_CONTROLLERS),
-    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE),
+    AdminCommand::new(&IDENTIFY, identify::identify, EVERYWHERE).also_out_of_band(identify::identify_out_of_band),
     AdminCommand::on_queues(&ABORT, queues::abort, EVERYWHERE),
     AdminCommand::new(&SET_FEATURES, features::set, EVERYWHERE),
-    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE),
+    AdminCommand::new(&GET_FEATURES, features::get, EVERYWHERE).also_out_of_band(features::get_out_of_band),
     AdminCommand::on_queues(&EVENT_REQUEST, queues::event_request, EVERYWHERE),
     AdminCommand::new(&NAMESPACE_MANAGEMENT, namespaces::manage, EVERYWHERE)
         .with_effects(INVENTORY_CHANGE)
@@ -117,13 +118,19 @@ pub fn execute(mut queues: QueueContext, state: &mut AdminState) -> Result<Step,
             let (bus, io_queues) = (&mut queues.admin_queue.bus, &*queues.io_queues);
             let mut context =
                 AdminContext { command, profile, bus, namespaces, subsystem, controller, state, connection, io_queues };
-            guard::admit(&context).and_then(|()| run(&mut context))
+            guard::admit(context.reading()).and_then(|()| run(&mut context))
         }
         None if opcode == CONTROL_SEND.code => {
             Err(refuse!(INVALID_OPCODE, OPCODE, "control from a guest needs serve --guest-control"))
         }
         None => Err(refuse!(INVALID_OPCODE, OPCODE, "this controller has no admin command {opcode:02X}h")),
     }
+}
+
+/// The way to run an admin command that has come through a management endpoint, if that takes its opcode.
+pub fn out_of_band(opcode: u8) -> Option<impl Fn(ReadContext) -> Result<Reply, Refusal>> {
+    let run = COMMANDS.iter().find(|row| row.op.code == opcode)?.out_of_band?;
+    Some(move |context: ReadContext| guard::admit(context).and_then(|()| run(context)))
 }
 
 /// For a command that does not use the NSID field (Base Figure 92).

@@ -151,7 +151,7 @@ pub fn get_events(query: &mut Query) -> Result<u32, Refusal> {
     let handle = membership.group.enabled_handles()?.all[handle(membership, query.command)?];
     let enabled = [handle.events, 0, handle.saved_events][query.command.get(SEL) as usize];
     let list: Vec<u8> = (0..).zip(SUPPORTED_EVENTS).flat_map(|(place, kind)| [kind, enabled >> place & 1]).collect();
-    query.bus.deliver(query.command, &list, list.len() as u64)?;
+    query.deliver(&list, list.len());
     Ok(SUPPORTED_EVENTS.len() as u32)
 }
 

@@ -2,20 +2,22 @@
 
 use super::features::Query;
 use crate::device::commands::context::{AdminContext, Contents, LogContext};
-use crate::device::connection::Power;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::media::EnduranceGroups;
 use crate::device::queue::Step;
+use crate::device::upkeep::Power;
 use crate::spec::admin::{LSI, POWER_STATE, VALUE, WORKLOAD_HINT};
 use crate::spec::command::PRP1;
 use crate::spec::power::{APSTE, RotationalLog, SCE, Transition, Transitions};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::{Command, prefix};
+use crate::util::threads::lock;
 use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::IntoBytes;
 
 pub fn get_state(query: &mut Query) -> Result<u32, Refusal> {
-    let state = Command::default().with(POWER_STATE, query.current(query.connection.power_state()));
+    let now = lock(query.power).settle(query.subsystem.sanitize.last_busy());
+    let state = Command::default().with(POWER_STATE, query.current(now));
     Ok(state.with(WORKLOAD_HINT, query.values.workload_hint).get(VALUE) as u32)
 }
 
@@ -32,7 +34,7 @@ pub fn set_state(context: &mut AdminContext) -> Result<Step, Refusal> {
 
 pub fn get_transitions(query: &mut Query) -> Result<u32, Refusal> {
     let values = &query.values.saveable;
-    query.bus.deliver(query.command, values.transitions.as_bytes(), size_of::<Transitions>() as u64)?;
+    query.deliver(values.transitions.as_bytes(), size_of::<Transitions>());
     Ok(values.is_autonomous.into())
 }
 

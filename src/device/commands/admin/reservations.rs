@@ -18,7 +18,7 @@ pub fn get_host(query: &mut Query) -> Result<u32, Refusal> {
     let (host, is_wide) = (query.subsystem.host_of(query.namespaces.controller), query.command.is_set(EXHID));
     let differs = query.current(host.differs_in_width(is_wide));
     ensure!(!differs, HOST_IDENTIFIER_INCONSISTENT_FORMAT, EXHID, "the identifier of {host} has the other size");
-    query.bus.deliver(query.command, &query.current(host.id()), identifier_bytes(query.command))?;
+    query.deliver(&query.current(host.id()), identifier_bytes(query.command) as usize);
     Ok(is_wide.into())
 }
 
@@ -30,7 +30,7 @@ pub fn set_host(context: &mut AdminContext) -> Result<Step, Refusal> {
 
 pub fn get_mask(query: &mut Query) -> Result<u32, Refusal> {
     let namespace = block_namespace(query.namespaces, query.command)?;
-    Ok(query.current(lock(&query.connection.controller.events).reservations.mask(namespace.id, namespace.uuid)))
+    Ok(query.current(lock(&query.controller.events).reservations.mask(namespace.id, namespace.uuid)))
 }
 
 pub fn set_mask(context: &mut AdminContext) -> Result<Step, Refusal> {

@@ -2,9 +2,10 @@
 
 use super::features::Query;
 use crate::device::commands::context::{AdminContext, Needs, Profile};
-use crate::device::connection::{Clock, MAX_IO_QUEUES, QUEUES};
+use crate::device::connection::{MAX_IO_QUEUES, QUEUES};
 use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::queue::Step;
+use crate::device::upkeep::Clock;
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
 use crate::spec::status::*;
@@ -135,12 +136,14 @@ fn vector(command: &Command) -> Result<usize, Refusal> {
 }
 
 pub fn get_vector(&mut Query { command, values, .. }: &mut Query) -> Result<u32, Refusal> {
-    Ok(value(&Command::default().with(VECTOR, command.get(VECTOR)).with(CD, values.uncoalesced[vector(command)?])))
+    Ok(value(
+        &Command::default().with(VECTOR, command.get(VECTOR)).with(CD, values.uncoalesced >> vector(command)? & 1 != 0),
+    ))
 }
 
 pub fn set_vector(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let command = context.command;
-    context.state.features.uncoalesced[vector(command)?] = command.is_set(CD);
+    let (bit, uncoalesced) = (1 << vector(context.command)?, &mut context.state.features.uncoalesced);
+    *uncoalesced = if context.command.is_set(CD) { *uncoalesced | bit } else { *uncoalesced & !bit };
     Step::DONE
 }
 
@@ -164,7 +167,7 @@ pub fn get_behavior(query: &mut Query) -> Result<u32, Refusal> {
     if query.namespaces.snapshot.topology.settings.copy_formats_always && query.profile.is_io {
         behavior.cdfe = ENABLED_COPY_FORMATS;
     }
-    query.bus.deliver(query.command, behavior.as_bytes(), size_of::<HostBehavior>() as u64)?;
+    query.deliver(behavior.as_bytes(), size_of::<HostBehavior>());
     Ok(0)
 }
 
@@ -184,7 +187,7 @@ pub fn set_behavior(context: &mut AdminContext) -> Result<Step, Refusal> {
 }
 
 pub fn get_timestamp(query: &mut Query) -> Result<u32, Refusal> {
-    query.bus.deliver(query.command, query.values.clock.now().as_bytes(), size_of::<Timestamp>() as u64)?;
+    query.deliver(query.values.clock.now().as_bytes(), size_of::<Timestamp>());
     Ok(0)
 }
 

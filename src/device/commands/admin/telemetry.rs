@@ -27,7 +27,7 @@ pub fn log(&LogContext { command, controller, events, .. }: &LogContext) -> Resu
     Ok(Contents { bytes: telemetry.log(log), is_endless: true, ..Contents::default() })
 }
 
-pub fn after_hosts(events: &mut Events, command: &Command, page: Vec<u8>, _: usize) {
+pub fn keep_capture(events: &mut Events, command: &Command, page: &[u8]) {
     if command.is_set(CTHID) {
         events.telemetry.capture_for_host(page[Telemetry::BLOCK..].into());
     }

@@ -1,7 +1,7 @@
 //! What admin commands may touch.
 
+use super::HostMemory;
 use super::sequences::SequenceChecks;
-use super::{FeatureValues, HostMemory};
 use crate::device::connection::Connection;
 use crate::device::control::Exchanges;
 use crate::device::dma::Bus;
@@ -9,12 +9,14 @@ use crate::device::options::Options;
 use crate::device::poller::IoQueues;
 use crate::device::queue::QueueSet;
 use crate::device::subsystem::{ControllerState, Namespaces, Subsystem};
-use crate::device::upkeep::Download;
+use crate::device::upkeep::{Download, FeatureValues, HostSettings};
 use crate::spec::Command;
 use crate::spec::admin::enable;
 use crate::spec::registers::Cc;
 use crate::topology::{Capability, Settings};
+use crate::util::threads::lock;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// What a controller's admin commands remember from one to the next.
 #[derive(Default)]
@@ -31,6 +33,19 @@ impl AdminState {
     pub fn reset(&mut self) {
         let Self { sequences, host_memory, .. } = std::mem::take(self);
         *self = Self { sequences, host_memory: host_memory.after_reset(), ..Self::default() };
+    }
+
+    /// Passes on what the host of an enabled controller has set: to the other threads, and to a management endpoint.
+    pub fn publish(&self, connection: &Connection) {
+        connection.publish(&self.features);
+        if connection.subsystem.settings.has(Capability::ManagementEndpoint) {
+            *lock(&connection.controller.host_settings) = Arc::new(HostSettings {
+                features: self.features.clone(),
+                host_memory: self.host_memory.attributes(),
+                power: connection.power.clone(),
+                has_nvm_only: !connection.features.all_sets.load(Relaxed),
+            });
+        }
     }
 }
 
@@ -80,6 +95,33 @@ pub struct AdminContext<'a> {
     /// For the features and the power state that other threads go by.
     pub connection: &'a Connection,
     pub io_queues: &'a IoQueues,
+}
+
+impl<'a> AdminContext<'a> {
+    pub fn reading(&self) -> ReadContext<'a> {
+        let &Self { command, profile, namespaces, subsystem, controller, .. } = self;
+        ReadContext { command, profile, namespaces, subsystem, controller }
+    }
+}
+
+/// For what an admin command can find out with no host: it may have come through a management endpoint.
+#[derive(Clone, Copy)]
+pub struct ReadContext<'a> {
+    pub command: &'a Command,
+    pub profile: Profile<'a>,
+    pub namespaces: Namespaces<'a>,
+    pub subsystem: &'a Subsystem,
+    pub controller: &'a ControllerState,
+}
+
+/// What such a command gives.
+#[derive(Default)]
+pub struct Reply {
+    /// Dword 0.
+    pub result: u32,
+    /// Its data is `length` bytes: those of `bytes`, then zeros.
+    pub bytes: Vec<u8>,
+    pub length: u64,
 }
 
 /// For an admin command that acts on the queues themselves.

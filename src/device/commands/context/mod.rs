@@ -5,14 +5,12 @@
 //! `options`, `topology`, `spec`, `util`.
 
 mod admin;
-mod features;
 mod host_memory;
 mod io;
 mod rows;
 mod sequences;
 
-pub use admin::{AdminContext, AdminState, Profile, QueueContext};
-pub use features::FeatureValues;
+pub use admin::{AdminContext, AdminState, Profile, QueueContext, ReadContext, Reply};
 pub use host_memory::{HostMemory, Loan};
 pub use io::IoContext;
 pub use rows::*;

@@ -1,7 +1,7 @@
 //! The rows of the tables of commands, logs and command sets. One row both dispatches a thing and
 //! says how it is advertised, so the two cannot drift apart.
 
-use super::{AdminContext, IoContext, Profile, QueueContext};
+use super::{AdminContext, IoContext, Profile, QueueContext, ReadContext, Reply};
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::Bus;
 use crate::device::queue::Step;
@@ -87,6 +87,7 @@ impl IoCommand {
 
 type AdminHandler = fn(&mut AdminContext) -> Result<Step, Refusal>;
 type QueueHandler = fn(&mut QueueContext) -> Result<Step, Refusal>;
+pub type ReadHandler = fn(ReadContext) -> Result<Reply, Refusal>;
 
 #[derive(Clone, Copy)]
 pub enum Handler {
@@ -99,6 +100,8 @@ pub enum Handler {
 pub struct AdminCommand {
     pub op: &'static Op,
     pub run: Handler,
+    /// For one that a management endpoint takes.
+    pub out_of_band: Option<ReadHandler>,
     pub offered: Offered,
     /// Its effects in log 05h, and its bit of OACS.
     pub effects: u32,
@@ -108,11 +111,15 @@ pub struct AdminCommand {
 
 impl AdminCommand {
     pub const fn new(op: &'static Op, run: AdminHandler, offered: Offered) -> Self {
-        Self { op, run: Handler::Admin(run), offered, effects: 0, oacs: 0, needs: Needs(None) }
+        Self { op, run: Handler::Admin(run), out_of_band: None, offered, effects: 0, oacs: 0, needs: Needs(None) }
     }
 
     pub const fn on_queues(op: &'static Op, run: QueueHandler, offered: Offered) -> Self {
-        Self { op, run: Handler::Queues(run), offered, effects: 0, oacs: 0, needs: Needs(None) }
+        Self { op, run: Handler::Queues(run), out_of_band: None, offered, effects: 0, oacs: 0, needs: Needs(None) }
+    }
+
+    pub const fn also_out_of_band(self, run: ReadHandler) -> Self {
+        Self { out_of_band: Some(run), ..self }
     }
 
     pub const fn with_effects(self, effects: u32) -> Self {
@@ -171,8 +178,10 @@ pub struct Log {
     /// Whether each command set has a page of its own, which the CSI selects.
     pub per_set: bool,
     pub needs: Needs,
-    /// What a read does to the log, once its event has been cleared or retained. It is given the page, and the byte of
-    /// it at which the read ended.
+    /// Keeps what a read has asked to be made, whoever reads. It is given the page.
+    pub keep: fn(&mut Events, &Command, &[u8]),
+    /// What a host's read does to the log, once its event has been cleared or retained. It is given the page, and the
+    /// byte of it at which the read ended.
     pub after: fn(&mut Events, &Command, Vec<u8>, usize),
 }
 
@@ -186,6 +195,7 @@ impl Log {
             of_namespace: false,
             per_set: false,
             needs: Needs(None),
+            keep: |_, _, _| {},
             after: |_, _, _, _| {},
         }
     }
