@@ -7,7 +7,8 @@ topology=$1/topology.toml
 rm -f "$1/cached.img"
 truncate -s 64M "$1/cached.img"
 # Linux leaves a smaller controller memory buffer unused. The power is never cut, and the image stands for write caches.
-sed -E 's/^(controller_memory_buffer = ).*/\1"16MiB"/; s/^(namespaces = .*)\]/\1, 20]/; /^write_cache/d' \
+# The driver has no part in a management endpoint.
+sed -E 's/^(controller_memory_buffer = ).*/\1"16MiB"/; s/^(namespaces = .*)\]/\1, 20]/; /^(write_cache|management)/d' \
     "$(dirname "$0")/../../topologies/everything.toml" >"$topology"
 cat >>"$topology" <<END
 

@@ -9,6 +9,7 @@ mod earlier;
 mod formats;
 mod guest;
 mod host;
+mod management;
 mod neighbour;
 mod scale;
 mod write_cache;
@@ -36,6 +37,7 @@ fn main() {
         ("write-cache", write_cache::run),
         ("idle", host::idle),
         ("neighbour", neighbour::run),
+        ("management", management::run),
         ("earlier", earlier::run),
         ("scale", scale::run),
         ("compute", compute::run),

@@ -2,6 +2,7 @@
 //! and statuses here and in the tests are written out from the specifications.
 #![allow(dead_code)]
 
+pub mod bmc;
 pub mod bully;
 mod host;
 pub mod seccomp;

@@ -10,6 +10,7 @@ mod kernels;
 mod lifetimes;
 mod locks;
 mod machine;
+mod management;
 mod power;
 mod recipes;
 mod suites;

@@ -132,12 +132,14 @@ fn a_host_with_a_short_identifier_gets_a_report_though_a_long_one_is_left_in_it(
 
 #[test]
 fn a_full_queue_of_notifications_shows_the_loss_in_its_last_count() {
-    let (_server, [mut holder, mut host]) = start_two("", &[PLAIN]);
+    let (server, [mut holder, mut host]) = start_two("management_endpoint = true", &[PLAIN]);
     host.register(1, 2);
     holder.register(1, 1);
     for round in 0..300 {
         assert_eq!(holder.acquire(1, round.min(PREEMPT), 1 + round % 2, [1, 1]), 0);
     }
+    // A BMC sees the oldest, and leaves it for the host.
+    assert_eq!(bmc::Bmc::connect(&server).log(2, 0x80, 8), Ok(qwords(&[1])));
     let pages = std::iter::from_fn(|| host.log(0x80, 64).ok().filter(|page| page[8] != 0));
     let counts: Vec<_> = pages.map(|page| (u64_at(&page, 0), page[9])).collect();
     assert_eq!(counts, Vec::from_iter((1..256).chain([299]).zip((0..=255).rev())));

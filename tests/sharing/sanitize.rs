@@ -20,7 +20,8 @@ fn start_slow() -> (Held, Server, [Host; 2]) {
     (held, server, hosts)
 }
 
-const MORE: &str = "self_test = true\nfirmware_slots = 2\nfused_commands = true\nmax_nsid = 8";
+const MORE: &str =
+    "self_test = true\nfirmware_slots = 2\nfused_commands = true\nmax_nsid = 8\nmanagement_endpoint = true";
 const SMALL_IMAGE: &str = "size = '4K'\nfile = 'disk.img'";
 
 /// Base Figure 143.
@@ -134,6 +135,17 @@ fn after_a_restricted_failure_only_a_restricted_operation_recovers() {
     assert_eq!(ways_out.map(|dword10| other.admin(sanitize(dword10))), [SANITIZE_FAILED; 2]);
     assert_eq!((other.admin(sanitize(CRYPTO_ERASE)), other.await_sanitize()), (0, ERASED | SANITIZED));
     assert_eq!((host.read(1, 0, 4096), host.event(), other.event()), (vec![0; 4096], None, Some(SANITIZE_EVENT)));
+}
+
+#[test]
+fn a_management_endpoint_is_barred_as_a_host_is_and_reports_a_failure() {
+    let (held, server, [mut host, _other]) = start_slow();
+    let mut bmc = bmc::Bmc::connect(&server);
+    let mut look = || (bmc.log(1, 0x1a, 16).err(), bmc.log(1, 0x81, 4).is_ok(), bmc.command(1, 0, 0).1[0] & 1 << 6);
+    assert_eq!((host.admin(sanitize(BLOCK_ERASE | UNRESTRICTED)), look()), (0, (Some(SANITIZING), true, 0)));
+    held.let_through(Some(libc::EIO));
+    assert_eq!((host.await_sanitize(), look()), (FAILED, (Some(SANITIZE_FAILED), true, 1 << 6)));
+    assert_eq!((host.admin(sanitize(EXIT_FAILURE_MODE)), look()), (0, (None, true, 0)));
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod data;
 mod help;
 mod layers;
 mod limits;
+mod management;
 mod serve;
 mod show;
 mod support;

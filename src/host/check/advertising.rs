@@ -117,7 +117,7 @@ fn logs_listed(probe: &mut Probe) -> Result<Verdict> {
 /// Enables the notices, resets the controller, and passes if Get Features then shows both off.
 fn notices_off(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
-        return probe.skip_as_bystander("we do not reset Linux's controller");
+        return skip(probe.excuse("needs a socket: we do not reset Linux's controller"));
     }
     // A refusal here is the next case's business.
     let _ = probe.device.enable_notices();
@@ -130,7 +130,7 @@ fn notices_off(probe: &mut Probe) -> Result<Verdict> {
 /// Sets each bit alone and then neither, and passes if Get Features gives each value back.
 fn notices_settable(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
-        return probe.skip_as_bystander("the feature is Linux's");
+        return skip(probe.excuse("needs a socket: the feature is Linux's"));
     }
     for bits in [enable::GROUPS, enable::ASSOCIATIONS, 0] {
         probe.device.set_feature(fid::EVENT_CONFIGURATION, bits)?;

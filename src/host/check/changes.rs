@@ -73,8 +73,8 @@ fn with_record(probe: &mut Probe, case: impl Fn(&ChangeRecord) -> Result<Verdict
 
 /// As [`with_record`], for a case that must be skipped where notices cannot be heard.
 fn with_notices(probe: &mut Probe, case: fn(&ChangeRecord) -> Result<Verdict>) -> Result<Verdict> {
-    let unheard = probe.skip_as_bystander("Linux passes no notice on")?;
-    with_record(probe, |record| if record.has_notices() { case(record) } else { Ok(unheard.clone()) })
+    let unheard = probe.excuse("needs a socket: Linux passes no notice on");
+    with_record(probe, |record| if record.has_notices() { case(record) } else { skip(unheard) })
 }
 
 fn page_counts(record: &ChangeRecord) -> Result<Verdict> {

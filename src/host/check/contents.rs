@@ -4,7 +4,7 @@
 //! association, and lists groups. A case that says nothing of what it sends judges [`Probe::pages`] alone.
 
 use super::Verdict::{self, Note, Pass};
-use super::{Case, LOGS, Probe};
+use super::{Case, LOGS, Probe, skip};
 use crate::host::driver::log_command;
 use crate::host::driver::pages::Page;
 use crate::host::driver::reach::Reach;
@@ -269,7 +269,7 @@ fn steady(probe: &mut Probe) -> Result<Verdict> {
 /// is a note. In one that does, a descriptor must count 1, or 0 if it keeps no count.
 fn after_reset(probe: &mut Probe) -> Result<Verdict> {
     if !probe.device.transport.is_ours() {
-        return probe.skip_as_bystander("we do not reset Linux's controller");
+        return skip(probe.excuse("needs a socket: we do not reset Linux's controller"));
     }
     for (log, page) in probe.pages()?.both() {
         if page.header.change_count != 0 {

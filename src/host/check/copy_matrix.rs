@@ -56,7 +56,7 @@ pub fn with_matrix(probe: &mut Probe, case: fn(&CopyMatrix) -> Result<Verdict>) 
 impl CopyMatrix {
     fn make(probe: &mut Probe) -> Result<Findings<Self>> {
         if !probe.destructive {
-            return skip_all("needs --destructive");
+            return skip_all(probe.excuse("needs --destructive"));
         }
         let pages = probe.pages()?;
         let reach = Reach::new(&pages);

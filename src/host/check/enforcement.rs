@@ -88,7 +88,7 @@ fn fast_only(matrix: &CopyMatrix) -> Result<Verdict> {
 /// exactly the pairs that reach each other are accepted. The status of a refusal is not specified, so any will do.
 fn program_memory(probe: &mut Probe) -> Result<Verdict> {
     if !probe.destructive {
-        return skip("needs --destructive");
+        return skip(probe.excuse("needs --destructive"));
     }
     let pages = probe.pages()?;
     let reach = Reach::new(&pages);

@@ -80,12 +80,9 @@ pub struct Probe<'a> {
 }
 
 impl Probe<'_> {
-    /// For a case that must be the controller's driver. `why` is the reason under Linux.
-    fn skip_as_bystander(&self, why: &str) -> Result<Verdict> {
-        if self.device.transport.is_out_of_band() {
-            return skip("needs the controller's own socket: a management endpoint only reads");
-        }
-        skip(&format!("needs a socket: {why}"))
+    /// Why a case that does more than read is skipped: `in_band`, unless there is a better reason.
+    fn excuse(&self, in_band: &'static str) -> &'static str {
+        if self.device.transport.is_out_of_band() { "a management endpoint only reads" } else { in_band }
     }
 
     /// Both logs. They are read once, so that all cases judge the same bytes.

@@ -13,7 +13,8 @@ use zerocopy::IntoBytes;
 const KEYS: &str = "subsystem = { ana = true, reservations = true, subsystem_reset = true, firmware_slots = 2, \
     retry_delays = [\"100ms\", \"1s\"], host_memory_buffer = 8192, controller_memory_buffer = 16384, msi = true, \
     max_page_size = 16384, noncontiguous_queues = true, sanitize = true, self_test = true, telemetry = true, \
-    saved_features = true, write_protection = true, namespace_smart = true, temperature_sensors = 2, io_hints = true,";
+    saved_features = true, write_protection = true, namespace_smart = true, temperature_sensors = 2, io_hints = true, \
+    management_endpoint = true,";
 const CACHE: &str = "write_cache = 'volatile', write_cache_size = 16384";
 
 /// A sanitize operation needs every namespace to be writable, so the one that was not is rotational instead.
@@ -40,6 +41,7 @@ pub const HOST_MEMORY_LIST: u64 = LIST + 4096;
 pub fn add_samples(add: Add) {
     let keys = |current: u64, other: u64| [current, other].as_bytes().to_vec();
     add(&SET_FEATURES, 0, &[fid::HOST_IDENTIFIER.into(), 0, 1], &[7; 16]);
+    add(&SET_FEATURES, 1, &[fid::NAMESPACE_METADATA.into()], &[2, 0, 1, 0, 1, 0, 7, 2, 0, 2, 0, 8, 9]);
     add(&nvm::RESERVATION_REGISTER, 1, &[0, 0, 3], &keys(0, 5));
     add(&nvm::RESERVATION_ACQUIRE, 1, &[0, 0, 2], &keys(5, 0));
     add(&SET_FEATURES, 0, &[fid::HOST_IDENTIFIER.into()], &[9; 8]);

@@ -2,7 +2,7 @@
 //!
 //! `fuzz/run` drives them with libFuzzer. The unit tests give each a quick run from a fixed seed.
 //!
-//! May use: `host`, `device`, `topology`, `spec`.
+//! May use: `host`, `device`, `topology`, `mctp`, `spec`.
 
 mod commands;
 mod control;
@@ -13,6 +13,7 @@ mod guest;
 mod hardware;
 mod input;
 mod logs;
+mod management;
 mod messages;
 #[cfg(test)]
 mod tests;
@@ -36,4 +37,4 @@ macro_rules! targets {
     };
 }
 
-targets!(messages, device, control, topology, logs, ebpf);
+targets!(messages, device, control, topology, logs, ebpf, management);

@@ -89,6 +89,11 @@ fn ebpf_survives_mutations() {
     quick_run(ebpf::run, &ebpf::seeds(), 2000);
 }
 
+#[test]
+fn management_survives_mutations() {
+    quick_run(management::run, &management::seeds(), 1500);
+}
+
 /// Answers at once, with small transfers of a log whose descriptors all have the same length.
 struct LongLog;
 

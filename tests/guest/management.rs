@@ -1,0 +1,55 @@
+//! The management endpoint in a guest.
+
+use super::common::{BASIC, Server, bmc};
+use super::*;
+
+fn server() -> Server {
+    Server::start(&BASIC.replace("[subsystem]", "[subsystem]\nmanagement_endpoint = true"))
+}
+
+/// Get Endpoint ID goes down the port, and its response comes back.
+fn port_answers_without_mctp(options: &[&str], port: &str) {
+    let request = bmc::packet(0xc8, &[0, 0x80, 2]);
+    let response = bmc::frame(&[1, 8, 9, 0xc0, 0, 0, 2, 0, 9, 2, 0]);
+    let text = |bytes: &[u8]| bytes.iter().map(|byte| format!("\\{byte:o}")).collect::<String>();
+    let script = format!(
+        "exec 4<>{port}; printf '{}' >&4; printf '{}' >/tmp/expected; head -c {} <&4 | cmp - /tmp/expected",
+        text(&request),
+        text(&response),
+        response.len()
+    );
+    let (status, out, errors) = output(&mut shell(options, &script));
+    let said = format!(
+        "nvreach: the kernel lacks CONFIG_MCTP_SERIAL, so the management endpoint is only the serial port {port};"
+    );
+    assert!(status == 0 && errors.contains(&said), "{status}: {out}{errors}");
+}
+
+#[test]
+fn debians_kernel_gets_the_port_of_another_server_and_is_told_what_it_lacks() {
+    let server = server();
+    port_answers_without_mctp(&["--connect", server.socket("c0").to_str().unwrap()], "/dev/ttyS4");
+}
+
+#[test]
+fn so_does_one_on_arm() {
+    let folder = awkward_folder();
+    let options = ["topologies/everything.toml", "--arch", "aarch64", "--namespaces", "0", "--run-dir"];
+    port_answers_without_mctp(&[&options[..], &[folder.path().to_str().unwrap()]].concat(), "/dev/ttyS0");
+}
+
+#[test]
+#[ignore = "it builds a kernel; run it with `cargo test --test guest management -- --ignored`"]
+fn nvme_cli_reads_out_of_band_what_it_reads_in_band() {
+    let mut build = Command::new(format!("{ROOT}/tests/guest/build-kernel.sh"));
+    let kernel = passes(build.arg("tiny").stderr(Stdio::inherit()));
+    let options = ["topologies/everything.toml", "--kernel", kernel.trim(), "--deny", "all"];
+    let out = passes(vm(&options).args(["--", "sh", "guest-tests/management.sh"]));
+    assert_eq!(out.lines().filter(|line| line.starts_with("ok ")).count(), 6, "{out}");
+
+    // With the host's root, and with an image whose configuration is not known.
+    let (server, image) = (server(), format!("{}/arch/x86/boot/bzImage", kernel.trim()));
+    let mut guest = bare_vm(&["--host-root", "--kernel", &image, "--connect"]);
+    let out = passes(guest.arg(server.socket("c0")).args(["--", "nvme", "id-ctrl", "mctp:1,9:1"]));
+    assert!(out.lines().any(|line| line.split_whitespace().eq(["mec", ":", "1"])), "{out}");
+}
