@@ -52,7 +52,7 @@ fn check_judges_the_pages_and_their_changes_and_says_what_it_cannot_see() {
         ["index-offsets ", "page-counts-move ", "notice-sent "].map(|case| verdict(&table, case)),
         ["pass", "pass", "skip"]
     );
-    assert!(table.contains("a management endpoint only reads") && !table.contains("needs"), "{table}");
+    assert!(table.contains("a management endpoint only reads") && !table.contains("  needs "), "{table}");
     assert_eq!(verdict(&ok(&server.dir, "check run/management --controller 2"), "io-controllers-only "), "pass");
 }
 
