@@ -17,7 +17,7 @@ mod source;
 mod trace;
 mod vm;
 
-use crate::device::server::{control_socket, management_socket};
+use crate::device::server::is_management_socket;
 use crate::host::driver::{self, Device};
 use crate::topology::EXAMPLES;
 use clap::builder::PossibleValuesParser;
@@ -94,10 +94,9 @@ fn open_controller(path: &Path, id: Option<u16>) -> Result<Device, Failure> {
     if !driver::is_device(path) {
         return Err(Failure::input(format_args!("{} is neither an NVMe device node nor a socket", path.display())));
     }
-    let is_endpoint = path.parent().is_some_and(|dir| path == management_socket(dir) && control_socket(dir).exists());
     match id {
         Some(id) => Ok(Device::open_out_of_band(path, id)?),
-        None if is_endpoint => Err(Failure::input(format_args!(
+        None if is_management_socket(path) => Err(Failure::input(format_args!(
             "{} is a management endpoint, which only `show` and `check` take, with --controller ID",
             path.display()
         ))),

@@ -5,7 +5,7 @@ use super::power_watch::PowerWatch;
 use super::{Exit, Failure, source};
 use crate::device::diagnostics::Check;
 use crate::device::options::Options;
-use crate::device::server::{Server, StartError, management_socket, run_dir_of};
+use crate::device::server::{Server, StartError, is_management_socket, management_socket, run_dir_of};
 use crate::device::subsystem::Subsystem;
 use crate::topology::Topology;
 use crate::util::value::{duration, suggest};
@@ -254,7 +254,7 @@ impl Vm {
 /// behind, so it must answer.
 fn endpoint_beside(controllers: &[PathBuf]) -> Option<PathBuf> {
     let mut sockets = controllers.iter().filter_map(|socket| run_dir_of(socket)).map(|dir| management_socket(&dir));
-    sockets.find(|socket| UnixStream::connect(socket).is_ok())
+    sockets.find(|socket| is_management_socket(socket) && UnixStream::connect(socket).is_ok())
 }
 
 /// Linux makes one node for a shared namespace, or without multipath one for each path.

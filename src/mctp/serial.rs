@@ -69,8 +69,8 @@ fn unframe(bytes: &mut &[u8]) -> Result<Packet, Unread> {
 #[derive(Default)]
 pub struct Receiver {
     bytes: Vec<u8>,
-    /// Whether the bytes up to the next flag belong to a loss that has been reported.
-    is_skipping: bool,
+    /// From a loss until the next sound frame.
+    is_lost: bool,
 }
 
 impl Receiver {
@@ -78,24 +78,29 @@ impl Receiver {
         self.bytes.extend(bytes);
     }
 
-    /// None until more has been pushed. After a bad frame it looks for the next within that one, so a frame that was
-    /// cut short does not take its successor along.
+    /// None until more has been pushed. All that is wrong between two sound frames is one loss.
     pub fn next(&mut self) -> Option<Result<Packet, Loss>> {
-        let strays = self.bytes.iter().take_while(|byte| **byte != FLAG).count();
-        self.bytes.drain(..strays);
-        if strays > 0 && !std::mem::replace(&mut self.is_skipping, true) {
-            return Some(Err(Loss::new(BAD_PACKET, "bytes came outside any frame")));
+        loop {
+            let outcome = self.scan()?;
+            if !std::mem::replace(&mut self.is_lost, outcome.is_err()) || outcome.is_ok() {
+                return Some(outcome.map_err(|cause| Loss::new(BAD_PACKET, cause)));
+            }
         }
+    }
+
+    /// After a bad frame it looks for the next within that one, so a frame that was cut short does not take its
+    /// successor along.
+    fn scan(&mut self) -> Option<Result<Packet, &'static str>> {
+        let strays = self.bytes.iter().take_while(|byte| **byte != FLAG).count();
         let flags = self.bytes.iter().take_while(|byte| **byte == FLAG).count();
-        self.bytes.drain(..flags.checked_sub(1)?);
-        let mut rest = &self.bytes[1..];
-        let (used, outcome) = match unframe(&mut rest) {
-            Ok(packet) => (self.bytes.len() - rest.len(), Ok(packet)),
-            Err(Unread::Bad(cause)) => (1, Err(Loss::new(BAD_PACKET, cause))),
-            Err(Unread::Incomplete) => return None,
+        let mut rest = &self.bytes[flags..];
+        let (used, outcome) = match (strays == 0).then(|| unframe(&mut rest)) {
+            None => (strays, Some(Err("bytes came outside any frame"))),
+            Some(Ok(packet)) => (self.bytes.len() - rest.len(), Some(Ok(packet))),
+            Some(Err(Unread::Bad(cause))) => (flags, Some(Err(cause))),
+            Some(Err(Unread::Incomplete)) => (flags.saturating_sub(1), None),
         };
         self.bytes.drain(..used);
-        self.is_skipping = outcome.is_err();
-        Some(outcome)
+        outcome
     }
 }

@@ -55,6 +55,9 @@ fields! {
     VPD_OFFSET = 2, 0, 16;
     VPD_LENGTH = 3, 0, 16;
 
+    /// Reset. Its only type is 0, an NVM Subsystem Reset.
+    RSTTYP = 2, 24, 8;
+
     /// Admin commands.
     CTLID = 1, 16, 16;
     DOFST = 7, 0, 32;
@@ -131,6 +134,7 @@ pub mod opcode {
     pub const SET_CONFIGURATION: u8 = 0x03;
     pub const GET_CONFIGURATION: u8 = 0x04;
     pub const READ_VPD: u8 = 0x05;
+    pub const RESET: u8 = 0x07;
 }
 
 /// Values of DTYP.
@@ -281,6 +285,7 @@ impl TwoWirePort {
     pub const LARGEST_UNIT: u16 = 250;
     /// Where a management endpoint is unless it has been moved.
     pub const ADDRESS: u8 = 0x3a;
+    pub const VPD_ADDRESS: u8 = 0xa6;
 }
 
 impl SubsystemHealth {

@@ -5,10 +5,11 @@ use super::child::inherit;
 use super::kernel::{Kernel, Needs};
 use super::{Debugger, HostFiles, Job, Machine, Scripts};
 use anyhow::{Context, Result};
+use rustix::fs::{Mode, OFlags};
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::io::{self, Seek};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 
 pub struct Guest<'a> {
@@ -44,7 +45,10 @@ impl Guest<'_> {
         let image = job.build_image(machine, files, &kernel, needs.management, scripts)?;
         kernel.add_to_image(&image, &needs).context("cannot add the kernel's modules to the guest's image")?;
         let held = [File::open(&kernel.image)?, File::open(&image)?];
-        Ok(Prepared { guest: self, qemu, paths: [kernel.image, image], held })
+        let hold = |path| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
+        let management =
+            self.management.map(hold).transpose().context("cannot open the management endpoint's socket")?;
+        Ok(Prepared { guest: self, qemu, paths: [kernel.image, image], held, management })
     }
 }
 
@@ -56,13 +60,16 @@ pub struct Prepared<'a> {
     paths: [PathBuf; 2],
     /// The same, whatever a guest that shares their folders has since put in their place.
     held: [File; 2],
+    /// The endpoint's socket likewise, or the guest could have any of the host's on its serial port.
+    management: Option<OwnedFd>,
 }
 
 impl Prepared<'_> {
     /// Starts the daemons that serve the host's files. `number` counts from 1. Each later boot needs `scripts` of its
     /// own, which no guest has had the chance to change.
     pub fn boot<'a>(&self, scripts: &'a Scripts, number: u64) -> Result<Boot<'a>> {
-        let Guest { machine, files, job, debugger, append, controllers, management, .. } = self.guest;
+        let Guest { machine, files, job, debugger, append, controllers, .. } = self.guest;
+        let management = self.management.as_ref().map(OwnedFd::as_fd);
         let paths =
             if number == 1 { self.paths.clone() } else { self.copy_to(scripts).context("cannot boot again")? };
         let exports = files.export(scripts)?;
@@ -77,7 +84,10 @@ impl Prepared<'_> {
         let append: Vec<&str> = ours.chain(append.iter().map(String::as_str)).collect();
         let mut command = scripts.command("launch.sh");
         command.arg(&self.qemu).args(paths).arg(scripts.path("")).arg(append.join(" "));
-        command.args(machine.qemu_arguments(controllers, *management, &exports));
+        command.args(machine.qemu_arguments(controllers, management, &exports));
+        if let Some(socket) = management {
+            inherit(&mut command, socket);
+        }
         if let Some(debugger) = debugger {
             command.args(debugger.qemu_arguments());
             inherit(&mut command, debugger.as_fd());

@@ -3,7 +3,7 @@
 use super::arch::Arch;
 use super::host_files::{Export, MOST_SHARES};
 use anyhow::{Context, Result, bail};
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::PermissionsExt;
@@ -42,11 +42,11 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// For `launch.sh`, from the memory's size on.
+    /// For `launch.sh`, from the memory's size on. QEMU must inherit `management`, which stands for a socket's path.
     pub(super) fn qemu_arguments(
         &self,
         controllers: &[PathBuf],
-        management: Option<&Path>,
+        management: Option<BorrowedFd>,
         exports: &[Export],
     ) -> Vec<OsString> {
         let mut arguments = vec![format!("{}M", self.memory.div_ceil(1 << 20)).into()];
@@ -75,13 +75,17 @@ impl Machine {
             arguments.extend(option("-device", device.into()));
         }
         for (index, Export { tag, socket, .. }) in exports.iter().enumerate() {
-            let chardev = socket_chardev(&format!("fs-{tag}"), socket);
+            let mut chardev = OsString::from(format!("socket,id=fs-{tag},path="));
+            chardev.push(escape_commas(socket.as_os_str()));
             let address = address(SHARE_SLOTS, index);
             let device = format!("vhost-user-fs-pci,chardev=fs-{tag},tag={tag},addr={address},multifunction=on");
             arguments.extend([option("-chardev", chardev), option("-device", device.into())].concat());
         }
         if let Some(socket) = management {
-            arguments.extend(option("-chardev", socket_chardev("management", socket)));
+            arguments.extend(option(
+                "-chardev",
+                format!("socket,id=management,path=/proc/self/fd/{}", socket.as_raw_fd()).into(),
+            ));
             // The four ports of a PC are taken, and the first on Arm's card is free.
             arguments.extend(match self.arch {
                 Arch::X86_64 => {
@@ -112,10 +116,8 @@ fn address(first_slot: usize, index: usize) -> String {
     format!("{:x}.{}", first_slot + index / 8, index % 8)
 }
 
-/// The value of QEMU's `-chardev`, in which a comma of the path is doubled.
-fn socket_chardev(id: &str, socket: &Path) -> OsString {
-    let path = socket.as_os_str().as_bytes().split(|byte| *byte == b',').collect::<Vec<_>>().join(&b",,"[..]);
-    OsString::from_vec([format!("socket,id={id},path=").into_bytes(), path].concat())
+fn escape_commas(value: &OsStr) -> OsString {
+    OsString::from_vec(value.as_bytes().split(|byte| *byte == b',').collect::<Vec<_>>().join(&b",,"[..]))
 }
 
 /// The value of QEMU's `-device` for controller `index` of `count`, on the root bus.

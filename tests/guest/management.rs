@@ -7,15 +7,19 @@ fn server() -> Server {
     Server::start(&BASIC.replace("[subsystem]", "[subsystem]\nmanagement_endpoint = true"))
 }
 
+/// For `printf`.
+fn escaped(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("\\{byte:o}")).collect()
+}
+
 /// Get Endpoint ID goes down the port, and its response comes back.
 fn port_answers_without_mctp(options: &[&str], port: &str) {
     let request = bmc::packet(0xc8, &[0, 0x80, 2]);
     let response = bmc::frame(&[1, 8, 9, 0xc0, 0, 0, 2, 0, 9, 2, 0]);
-    let text = |bytes: &[u8]| bytes.iter().map(|byte| format!("\\{byte:o}")).collect::<String>();
     let script = format!(
         "exec 4<>{port}; printf '{}' >&4; printf '{}' >/tmp/expected; head -c {} <&4 | cmp - /tmp/expected",
-        text(&request),
-        text(&response),
+        escaped(&request),
+        escaped(&response),
         response.len()
     );
     let (status, out, errors) = output(&mut shell(options, &script));
@@ -31,8 +35,28 @@ fn debians_kernel_gets_the_port_of_another_server_and_is_told_what_it_lacks() {
     port_answers_without_mctp(&["--connect", server.socket("c0").to_str().unwrap()], "/dev/ttyS4");
 }
 
+/// The guest shares the run directory, and puts a link to the control socket in the endpoint's place.
 #[test]
-fn so_does_one_on_arm() {
+fn a_guest_cannot_swap_the_socket_for_its_next_boot() {
+    let (folder, request) = (tempfile::tempdir().unwrap(), escaped(&bmc::packet(0xc8, &[0, 0x80, 2])));
+    let dir = folder.path().to_str().unwrap();
+    let script = format!(
+        "if [ $NVREACH_BOOT = 1 ]; then ln -sf control {dir}/management; ctl power-cut; sleep 100; fi
+         exec 4<>/dev/ttyS4; printf '{request}\\n' >&4; head -c 1 <&4"
+    );
+    assert_eq!(passes(&mut shell(&["topologies/everything.toml", "--run-dir", dir, "--share", dir], &script)), "~");
+}
+
+#[test]
+fn a_socket_of_that_name_in_a_folder_that_all_can_write_is_not_given_to_the_guest() {
+    let server = server();
+    std::fs::set_permissions(server.path("run"), std::os::unix::fs::PermissionsExt::from_mode(0o777)).unwrap();
+    let out = passes(&mut shell(&["--connect", server.socket("c0").to_str().unwrap()], "ls /dev/ttyS*"));
+    assert_eq!(out.lines().last(), Some("/dev/ttyS3"));
+}
+
+#[test]
+fn an_arm_guest_gets_the_port_too() {
     let folder = awkward_folder();
     let options = ["topologies/everything.toml", "--arch", "aarch64", "--namespaces", "0", "--run-dir"];
     port_answers_without_mctp(&[&options[..], &[folder.path().to_str().unwrap()]].concat(), "/dev/ttyS0");

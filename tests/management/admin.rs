@@ -138,6 +138,32 @@ fn features_are_the_saved_ones_while_no_host_has_enabled_the_controller() {
 }
 
 #[test]
+fn a_power_cut_or_a_subsystem_reset_resets_a_controller_that_has_no_client() {
+    let zoned = "{ id = 2, kind = 'zoned', zone_size = '256KiB',";
+    let server = Server::start(&topology("subsystem_reset = true").replace("{ id = 2,", zoned));
+    let mut bmc = Bmc::connect(&server);
+    let changed_zones = get_log(0xbf, 4).dw(1, 2).dw(14, 2 << 24);
+    let starts = |bmc: &mut Bmc| {
+        [get_log(0x1a, 4), get_log(0x04, 4), get_log(0x01, 4), changed_zones]
+            .map(|log| bmc.run(1, log, 4).unwrap().1[0])
+    };
+    for (round, is_cut) in [(1, true), (2, false)] {
+        for change in
+            [format!("move 1 {}", 3 - round), format!("zone 2 {round} offline"), "health c0 --internal-error".into()]
+        {
+            must(&server, &change);
+        }
+        assert_eq!(starts(&mut bmc), [1, 1, round, 1]);
+        if is_cut {
+            must(&server, "power-cut")
+        } else {
+            bmc.send(1, &sealed(&mi(7, 0, 0)))
+        }
+        assert_eq!(starts(&mut bmc), [0; 4]);
+    }
+}
+
+#[test]
 fn a_read_clears_no_notice_and_uses_up_no_entry() {
     let (server, mut bmc) = start("");
     let mut host = Host::ready(&server, "c0");
@@ -229,7 +255,9 @@ fn only_the_key_brings_the_socket_and_it_cannot_change() {
 
         let other = if has { plain.clone() } else { topology("") };
         let reply = server.ask(json!({"verb": "apply", "topology": other, "name": "other", "directory": "/"}));
-        assert!(has || reply["error"].as_str().unwrap().contains("management_endpoint"), "{reply}");
+        // As with every such key, one that is left out stays in force.
+        let is_refused = reply["error"].as_str().is_some_and(|cause| cause.contains("management_endpoint"));
+        assert_eq!((reply["ok"] == true, is_refused, socket.exists()), (has, !has, has), "{reply}");
         assert_eq!(host.identify(1, 0, 0).unwrap()[253], u8::from(has));
         assert_eq!((server.stop(rustix::process::Signal::TERM), socket.exists()), (Some(0), false));
     }

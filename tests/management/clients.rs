@@ -1,7 +1,7 @@
 //! Clients that stall, flood, hang up or are too many, and a host that is stuck: none holds up another.
 
 use crate::support::*;
-use std::io::{ErrorKind, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 
 /// Sends requests for 4 KiB each and reads nothing, until the server has stopped taking them.
 fn stall(server: &Server) -> Bmc {
@@ -87,4 +87,30 @@ fn it_answers_while_a_controller_waits_for_its_disk_and_is_silent_while_the_powe
         held.answer(write, None);
     });
     assert_eq!(bmc.state(), 0);
+}
+
+#[test]
+fn a_flood_that_the_trace_cannot_keep_up_with_costs_a_host_none_of_its_lines() {
+    let dir = tempfile::TempDir::new().unwrap();
+    rustix::fs::mkfifoat(rustix::fs::CWD, dir.path().join("trace"), rustix::fs::Mode::RWXU).unwrap();
+    let server = Server::start_in(dir, &topology("power_states = true"), &["--trace", "trace"]);
+    let (mut bmc, mut host) = (Bmc::connect(&server), Host::ready(&server, "c0"));
+    bmc.write(&[0x7e, 0].repeat(100_000));
+    bmc.write(&packet(TO, &[0]).repeat(40_000));
+    assert_eq!((bmc.state(), server.log().matches("no frame of revision 1").count()), (1 << 13 | 1 << 10, 1));
+    // Meanwhile it reads what I/O changes.
+    std::thread::scope(|scope| {
+        let writing = scope.spawn(|| (0..1000).for_each(|block| host.write(1, block, &[7; 512])));
+        while !writing.is_finished() {
+            assert_eq!((bmc.run(1, get_feature(2, 0), 0).unwrap().0, bmc.log(1, 2, 512).is_ok()), (0, true));
+        }
+    });
+    must(&server, "move 2 1");
+    let lines = BufReader::new(std::fs::File::open(server.path("trace")).unwrap()).lines().map(Result::unwrap);
+    let (sender, counted) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        let before_the_move = lines.take_while(|line| !line.contains(r#""verb":"move""#));
+        sender.send(before_the_move.filter(|line| line.contains(r#""name":"write""#)).count())
+    });
+    assert_eq!(counted.recv_timeout(std::time::Duration::from_secs(60)), Ok(1000));
 }

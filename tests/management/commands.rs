@@ -15,7 +15,7 @@ fn the_data_structures_describe_the_subsystem_that_a_host_sees() {
     let (server, mut bmc) = start("pci_id = 'abcd:1357'");
     structure(&mut bmc, 0, 32, "01 02 01 01");
     structure(&mut bmc, 0x0100_0000, 32, "01 00 00 00 00 00 00 00 00 07 00 04 00");
-    structure(&mut bmc, 0x0101_0000, 32, "02 01 FA 00 00 00 00 00 00 00 3A 03");
+    structure(&mut bmc, 0x0101_0000, 32, "02 01 FA 00 00 00 00 00 A6 00 3A 03");
     structure(&mut bmc, 0x0200_0000, 8, "03 00 01 00 02 00 03 00");
     structure(&mut bmc, 0x0200_0003, 4, "01 00 03 00");
     structure(&mut bmc, 0x0200_ffff, 2, "");
@@ -99,4 +99,14 @@ fn the_vpd_is_a_sound_fru_record_with_the_model_and_the_serial_number() {
             [invalid(8, 0), invalid(12, 0)]
         );
     }
+}
+
+#[test]
+fn reset_is_there_where_a_host_has_it_and_gets_no_response() {
+    let (server, mut bmc) = start("subsystem_reset = true");
+    let mut host = Host::ready(&server, "c0");
+    structure(&mut bmc, 0x0400_0001, 4, "01 00 08 07");
+    assert_eq!((bmc.ask(&mi(7, 1 << 24, 0)), host.csts()), (invalid(11, 0).into(), 1));
+    bmc.send(1, &sealed(&mi(7, 0, 0)));
+    assert_eq!((bmc.state(), bmc.control(REPLAY, 0, 0), host.csts()), (1 << 14, 0, 1 << 4));
 }

@@ -179,12 +179,14 @@ fn the_bmc_and_the_host_each_let_go_of_a_capture_by_themselves() {
     let capture = bmc.log(1, 8, 1024).unwrap();
     assert!(capture[382] == 1 && capture[384..].starts_with(b"critical warning 01h"));
     assert_eq!((host.log(8, 1024), host.log(8, 512).unwrap()[382]), (Ok(capture.clone()), 0));
-    assert_eq!((bmc.log(1, 8, 1024), take(&mut bmc, 1)), (Ok(capture), (0x121, 0x3900)));
+    // Byte 382 speaks of the host's page, whoever reads.
+    let released = [&capture[..382], &[0], &capture[383..]].concat();
+    assert_eq!((bmc.log(1, 8, 1024), take(&mut bmc, 1)), (Ok(released), (0x121, 0x3900)));
 
     must(&server, "health c0 --temperature 400");
     assert_eq!(take(&mut bmc, 1).0, 0x121);
     let (ours, hosts) = (bmc.log(1, 8, 512).unwrap(), host.log(8, 512).unwrap());
-    assert_eq!((ours[8], ours[382], hosts[8] > 0, hosts[382]), (0, 0, true, 1));
+    assert_eq!((ours[8], ours[382], hosts[8] > 0, hosts[382]), (0, 1, true, 1));
 
     // What the BMC has captured is what the host then finds.
     let made = bmc.run(1, get_log(7, 1024).dw(10, 255 << 16 | 1 << 8 | 7), 1024).unwrap().1;

@@ -147,3 +147,12 @@ fn a_namespace_has_the_log_only_with_its_key() {
     assert_eq!(host.fetch(0, get_log(2, 512).dw(1, 1), 512), Err(0x002));
     server.wait_for_log("namespace_smart = true");
 }
+
+#[test]
+fn a_hosts_threshold_ends_with_its_reset() {
+    let (server, mut host) = start("");
+    let warning = || server.ctl(json!({"verb": "status"}))["controllers"][0]["health"]["critical_warning"].take();
+    assert_eq!((host.set_feature(4, 290).status, warning()), (0, json!(2)));
+    host.disable();
+    assert_eq!(warning(), 0);
+}

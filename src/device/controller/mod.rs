@@ -1,12 +1,11 @@
 //! One NVMe controller, from a client's connection to its hang-up: its registers, resets and
 //! shutdown. One thread owns it. This is where queues are joined to commands.
 //!
-//! May use: `commands`, `poller`, `queue`, `connection`, `subsystem`, `upkeep`, `dma`, `diagnostics`, `options`,
+//! May use: `commands`, `poller`, `queue`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`,
 //! `topology`, `spec`, `util`.
 
 mod admin_queue;
 mod buffer;
-mod management;
 mod memory;
 mod modes;
 mod power_cut;
@@ -106,13 +105,10 @@ impl Controller {
         self.admin_state.sequences.raise_overdue(state, None);
         // From here on, nothing that another controller does leaves a notification for the old host.
         connection.subsystem.after_reset_of(state);
-        let mut events = lock(&state.events);
         if let Some(cause) = connection.run_state.failure() {
-            state.capture(&mut events, &format!("fatal: {cause}"));
+            state.capture(&mut lock(&state.events), &format!("fatal: {cause}"));
         }
-        events.reset();
-        drop(events);
-        state.health.clear_errors();
+        state.reset();
         connection.doorbells.reset();
         connection.interrupts.reset();
         connection.run_state.recover();
@@ -120,7 +116,7 @@ impl Controller {
         self.admin_state.reset();
         self.has_run = false;
         self.registers.reset();
-        self.report_reset();
+        self.report_registers();
     }
 
     /// As [`Self::reset`], but the admin queue's registers go too.

@@ -8,9 +8,11 @@ use crate::device::options::DoorbellMode;
 use crate::device::queue::{CompletionQueueSpec, MAX_ENTRIES, SubmissionQueueSpec};
 use crate::spec::PAGE;
 use crate::spec::admin::Event;
+use crate::spec::mi::controller_status as status;
 use crate::spec::registers::*;
 use crate::topology::Capability;
 use crate::util::threads::lock;
+use crate::util::when;
 use serde_json::json;
 use std::sync::atomic::Ordering::*;
 
@@ -20,7 +22,7 @@ const TIMEOUT: u8 = 20;
 #[derive(Default)]
 pub struct Registers {
     pub cc: Cc,
-    pub ready: bool,
+    ready: bool,
     aqa: Aqa,
     asq: u64,
     acq: u64,
@@ -76,6 +78,16 @@ impl Controller {
             CRTO => TIMEOUT.into(),
             _ => self.buffer.as_ref().map_or(0, |buffer| buffer.read_register(offset)),
         }
+    }
+
+    /// Tells a management endpoint, after a change to CC or CSTS.
+    pub(super) fn report_registers(&self) {
+        let bits = when(self.registers.ready, status::READY)
+            | when(self.registers.cc.enable(), status::ENABLED)
+            | u16::from(self.shutdown.status()) << status::SHUTDOWN.trailing_zeros();
+        // Held first, as a polling thread may be about to report a failure.
+        let mut health_status = lock(&self.connection.controller.health_status);
+        health_status.set_registers(bits | when(self.connection.run_state.is_fatal(), status::FATAL));
     }
 
     fn trace_write(&self, offset: u64, value: u32) {

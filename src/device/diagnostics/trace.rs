@@ -41,6 +41,7 @@ enum Record {
 pub struct Tracer {
     queue: Sender<(Instant, Record)>,
     dropped: Arc<AtomicU64>,
+    gives_way: bool,
 }
 
 impl Tracer {
@@ -59,7 +60,12 @@ impl Tracer {
                 log::error!("the trace cannot be written, and ends here: {error}");
             }
         })?;
-        Ok(Self { queue, dropped })
+        Ok(Self { queue, dropped, gives_way: false })
+    }
+
+    /// A clone that leaves half of the queue to the others, so that its flood costs them no line.
+    pub fn giving_way(&self) -> Self {
+        Self { gives_way: true, ..self.clone() }
     }
 
     pub fn command(&self, command: Traced) {
@@ -82,7 +88,7 @@ impl Tracer {
     }
 
     fn send(&self, record: Record) {
-        if self.queue.try_send((Instant::now(), record)).is_err() {
+        if (self.gives_way && self.queue.len() >= QUEUE / 2) || self.queue.try_send((Instant::now(), record)).is_err() {
             self.dropped.fetch_add(1, Relaxed);
         }
     }

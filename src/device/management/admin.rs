@@ -78,7 +78,7 @@ pub fn run(subsystem: &Subsystem, options: &Options, reporter: &Reporter, reques
             (result, status, Vec::new(), Some(cause))
         }
     };
-    if let Some(tracer) = &subsystem.tracer {
+    if let Some(tracer) = &reporter.tracer {
         tracer.command(Traced {
             controller: controller.index,
             sq: None,

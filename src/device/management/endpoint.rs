@@ -85,15 +85,20 @@ impl Endpoint {
     pub fn exchange(&mut self, subsystem: &Subsystem, bytes: &[u8]) -> Vec<u8> {
         self.receiver.push(bytes);
         while let Some(packet) = self.receiver.next() {
-            if self.state.resets != subsystem.resets.count.load(SeqCst) {
-                self.state = State::new(subsystem);
-            }
+            self.follow_reset(subsystem);
             if let Err(loss) = packet.and_then(|packet| self.take(subsystem, packet)) {
                 self.report_loss(loss);
             }
+            self.follow_reset(subsystem);
             self.send_owed();
         }
         self.sender.take()
+    }
+
+    fn follow_reset(&mut self, subsystem: &Subsystem) {
+        if self.state.resets != subsystem.resets.count.load(SeqCst) {
+            self.state = State::new(subsystem);
+        }
     }
 
     fn report_loss(&mut self, Loss { flag, cause }: Loss) {
@@ -108,7 +113,7 @@ impl Endpoint {
         self.sender.send(request.reply_from(self.state.eid), message, self.state.configuration.unit);
     }
 
-    pub(super) fn send_owed(&mut self) {
+    fn send_owed(&mut self) {
         let State { eid, configuration, slots, is_paused: false, .. } = &mut self.state else { return };
         for slot in slots {
             if let (Some(request), Some(response)) = (slot.owed_to.take(), &slot.response) {

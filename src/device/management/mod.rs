@@ -3,7 +3,7 @@
 //!
 //! `endpoint` takes packets to messages and keeps the command slots. The rest answer the kinds of message.
 //!
-//! May use: `commands`, `subsystem`, `diagnostics`, `options`, `mctp`, `spec`, `util`.
+//! May use: `commands`, `subsystem`, `diagnostics`, `options`, `topology`, `mctp`, `spec`, `util`.
 
 mod admin;
 mod command_set;

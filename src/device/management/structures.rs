@@ -7,6 +7,7 @@ use super::request::{Answer, Rejection, Success};
 use crate::device::subsystem::{ControllerState, Subsystem};
 use crate::spec::mi::*;
 use crate::spec::{Command, Field};
+use crate::topology::Capability;
 use crate::util::when;
 use std::sync::atomic::Ordering::SeqCst;
 use zerocopy::IntoBytes;
@@ -55,7 +56,10 @@ pub fn read(subsystem: &Subsystem, fields: &Command) -> Answer {
             let ids = [vendor, device, vendor, device];
             ControllerInformation { port: PCIE_PORT, ids, ..Default::default() }.as_bytes().into()
         }
-        // There are none, for any controller.
+        // There is no optional admin command, so the controller does not matter.
+        structure::OPTIONAL_COMMANDS if subsystem.settings.has(Capability::SubsystemReset) => {
+            [1u16.as_bytes(), &[kind::COMMAND << (NMIMT.shift % 8), opcode::RESET]].concat()
+        }
         structure::OPTIONAL_COMMANDS => 0u16.as_bytes().into(),
         other => return Err(Rejection::parameter(DTYP, format!("there is no data structure {other:02X}h"))),
     };
@@ -76,6 +80,8 @@ fn port(subsystem: &Subsystem, id: u8) -> Result<Vec<u8>, Rejection> {
         kind: TwoWirePort::KIND,
         capabilities: TwoWirePort::AUTO_PAUSE,
         largest_unit: TwoWirePort::LARGEST_UNIT,
+        // With no frequency, as only VPD Read gets at it.
+        vpd_address: TwoWirePort::VPD_ADDRESS,
         address: TwoWirePort::ADDRESS,
         frequency: configuration::MHZ_1,
         ..TwoWirePort::default()

@@ -1,7 +1,7 @@
 //! The management endpoint's socket. Each client has a serial line of its own, and one that does not read stops only that.
 
 use super::clients::Service;
-use crate::device::diagnostics::Reporter;
+use crate::device::diagnostics::{Reporter, Tracer};
 use crate::device::management::Endpoint;
 use crate::device::options::Options;
 use crate::device::subsystem::Subsystem;
@@ -20,7 +20,7 @@ pub struct Management {
 
 impl Management {
     pub fn new(subsystem: &Arc<Subsystem>, options: Options) -> Self {
-        let reporter = Arc::new(Reporter::new(Self::NAME, subsystem.tracer.clone()));
+        let reporter = Arc::new(Reporter::new(Self::NAME, subsystem.tracer.as_ref().map(Tracer::giving_way)));
         Self { subsystem: Arc::downgrade(subsystem), reporter, options }
     }
 }

@@ -13,7 +13,7 @@ mod management;
 mod run_dir;
 mod session;
 
-pub use run_dir::{control_socket, controller_socket, management_socket, run_dir_of};
+pub use run_dir::{control_socket, controller_socket, is_management_socket, management_socket, run_dir_of};
 #[cfg(any(test, fuzzing))]
 pub use {channel::Channel, channel::Message, session::Session};
 

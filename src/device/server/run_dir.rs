@@ -23,6 +23,14 @@ pub fn management_socket(dir: &Path) -> PathBuf {
     dir.join("management")
 }
 
+/// Whether `path` is a management endpoint's socket by its name and by its company. Nobody else can have put it there.
+pub fn is_management_socket(path: &Path) -> bool {
+    let is_socket = |path: &Path| path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
+    let is_private = |dir: &Path| dir.join(".").metadata().is_ok_and(|metadata| metadata.mode() & 0o002 == 0);
+    let is_run_dir = |dir: &Path| is_private(dir) && is_socket(&control_socket(dir));
+    is_socket(path) && path.parent().is_some_and(|dir| path == management_socket(dir) && is_run_dir(dir))
+}
+
 /// The run directory that a controller's socket would be in, if its server is one of ours.
 pub fn run_dir_of(controller: &Path) -> Option<PathBuf> {
     Some(controller.canonicalize().ok()?.parent()?.parent()?.to_owned())

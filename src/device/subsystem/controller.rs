@@ -6,7 +6,7 @@ use super::health::Health;
 use super::recall::Mailbox;
 use crate::device::diagnostics::{Check, Reporter, Tracer};
 use crate::device::storage::Syncer;
-use crate::device::upkeep::{HealthStatus, HostSettings, Preferences, SelfTests};
+use crate::device::upkeep::{FeatureValues, HealthStatus, HostSettings, Preferences, SelfTests};
 use crate::spec::admin::Event;
 use crate::spec::logs::ErrorEntry;
 use crate::topology::{Capability, ControllerKind};
@@ -130,6 +130,18 @@ impl ControllerState {
                 lock(&self.health_status).offer_telemetry(&events.telemetry);
             }
         }
+    }
+
+    /// Its part of a Controller Level Reset, after which the features are the saved ones.
+    pub fn reset(&self) {
+        let features = FeatureValues::from_saved(&lock(&self.saved));
+        let mut events = lock(&self.events);
+        events.reset();
+        events.gauges.thresholds = features.saveable.thresholds;
+        self.review_health(&events);
+        drop(events);
+        self.health.clear_errors();
+        *lock(&self.host_settings) = Arc::new(HostSettings { features, ..HostSettings::default() });
     }
 
     /// After a change to its gauges or their thresholds.

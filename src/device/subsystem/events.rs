@@ -80,6 +80,15 @@ impl Events {
         self.posted.clear();
     }
 
+    /// A copy that is quick to make, as it has the changed zones of only one namespace.
+    pub fn copy_for(&mut self, nsid: u32) -> Self {
+        let zones = std::mem::take(&mut self.changed_zones);
+        let changed_zones = zones.get(&nsid).map(|starts| (nsid, starts.clone())).into_iter().collect();
+        let copy = Self { changed_zones, ..self.clone() };
+        self.changed_zones = zones;
+        copy
+    }
+
     pub fn enabled(&self) -> u32 {
         self.enabled
     }

@@ -64,9 +64,15 @@ impl Subsystem {
         let is_reported = !has_activated && may_be_reported;
         self.resets.is_reported.store(is_reported, SeqCst);
         let status = when(has_activated, controller_status::FIRMWARE) | when(is_reported, controller_status::RESET);
+        let switching = lock(&self.switch);
         for controller in &self.controllers {
+            // One that has a client follows on its own thread.
+            if !controller.connected.load(SeqCst) {
+                controller.reset();
+            }
             lock(&controller.health_status).reset(status);
         }
+        drop(switching);
         self.inhibit_spinup();
         self.resets.count.fetch_add(1, SeqCst);
         self.wake_all();

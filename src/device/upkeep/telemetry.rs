@@ -13,6 +13,10 @@ struct Capture {
 }
 
 impl Capture {
+    fn emptied(&self) -> Self {
+        Self { generation: self.generation, ..Self::default() }
+    }
+
     fn replace(&mut self, reason: &str, mut data: Vec<u8>) {
         data.resize(data.len().next_multiple_of(Telemetry::BLOCK), b' ');
         *self = Self { generation: self.generation.wrapping_add(1), reason: reason.into(), data };
@@ -50,7 +54,13 @@ impl Telemetry {
 
     pub fn release(&mut self) {
         self.is_available = false;
-        self.own = Capture { generation: self.own.generation, ..Capture::default() };
+        self.own = self.own.emptied();
+    }
+
+    /// Takes the controller's capture from what a BMC has been offered, if anything. Whether one is available stays the
+    /// host's truth (Base Figure 220).
+    pub fn show_out_of_band(&mut self, offered: Option<&Self>) {
+        self.own = offered.map_or(self.own.emptied(), |offered| offered.own.clone());
     }
 
     /// Log 07h or 08h.

@@ -54,7 +54,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
             .concat(),
         [command(3, 1 << 24 | 3, 200), command(4, 1 << 24 | 1, 0), command(5, 8, 100), page.clone()].concat(),
         [primitive(0), page.clone(), primitive(3), primitive(1), primitive(4), primitive(2)].concat(),
-        [page.clone(), step(CHANGE, 1, &[]), step(RESET, 0, &[]), page.clone()].concat(),
+        [page.clone(), step(CHANGE, 1, &[]), step(RESET, 0, &[]), command(7, 0, 0), page.clone()].concat(),
         [step(ODD_MESSAGE, 1, &page[3..]), step(ODD_MESSAGE, 200, &page[3..]), page].concat(),
         [control(&[1, 0, 20]), control(&[3]), control(&[4, 0xff]), step(NOISE, 0, &noise), primitive(3)].concat(),
     ];

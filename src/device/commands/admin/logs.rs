@@ -123,13 +123,8 @@ pub fn get_out_of_band(context: ReadContext) -> Result<Reply, Refusal> {
     let ReadContext { command, controller, .. } = context;
     let (log, set) = find(context)?;
     // From a copy, as the controller's threads must not wait while a long page is made.
-    let mut events = lock(&controller.events).clone();
-    if log.id == lid::CONTROLLER_TELEMETRY {
-        match lock(&controller.health_status).telemetry() {
-            Some(offered) => events.telemetry = offered.clone(),
-            None => events.telemetry.release(),
-        }
-    }
+    let mut events = lock(&controller.events).copy_for(command.nsid());
+    events.telemetry.show_out_of_band(lock(&controller.health_status).telemetry());
     let (Contents { bytes: mut page, .. }, start) = read(context, log, set, &events)?;
     (log.keep)(&mut lock(&controller.events), command, &page);
     page.truncate(start + log_length(command) as usize);
