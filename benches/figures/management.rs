@@ -5,23 +5,21 @@ use super::common::*;
 use super::*;
 
 pub fn run() {
-    let topology = format!("{}[subsystem]\nmanagement_endpoint = true", scale::topology(4000, 0));
-    let [server, other] = [(); 2].map(|()| Server::with(&topology, &["--doorbells", "trapped"]));
+    let server = Server::start(&format!("{}[subsystem]\nmanagement_endpoint = true", scale::topology(4000, 0)));
     let socket = server.socket("c0");
-    // Reading another server's log takes as much of the processors, and none of this one's locks.
-    let beside = |read: &Server, flags: &str| {
-        let mut bmc = Bmc::connect(read);
-        std::thread::scope(|scope| {
-            let measuring = scope.spawn(|| rate(&socket, &format!("--nsid 1 {flags}")));
-            while !measuring.is_finished() {
-                bmc.log(1, 0x1b, 4096).unwrap();
-            }
-            measuring.join().unwrap()
-        })
-    };
     for flags in ["--depth 32", "--depth 1"] {
-        let name = format!("{flags} beside a BMC, against beside one that reads another server");
-        compare(&name, "k/s", || beside(&server, flags), || beside(&other, flags));
+        let alone = || rate(&socket, &format!("--nsid 1 {flags}"));
+        let mut bmc = Bmc::connect(&server);
+        let beside = || {
+            std::thread::scope(|scope| {
+                let measuring = scope.spawn(alone);
+                while !measuring.is_finished() {
+                    bmc.log(1, 0x1b, 4096).unwrap();
+                }
+                measuring.join().unwrap()
+            })
+        };
+        compare(&format!("{flags} beside a BMC, against alone"), "k/s", beside, alone);
     }
     let show =
         |socket: &Path, flags: &[&str]| 1e3 * seconds(|| drop(stdout(nvreach().arg("show").arg(socket).args(flags))));

@@ -141,9 +141,14 @@ impl Server {
 
     /// How many of its threads have that name.
     pub fn threads_named(&self, name: &str) -> usize {
+        self.nice_values(name).len()
+    }
+
+    /// One for each of its threads that has that name.
+    pub fn nice_values(&self, name: &str) -> Vec<i32> {
         let threads = fs::read_dir(format!("/proc/{}/task", self.child.id())).unwrap();
-        let names = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("comm")).ok());
-        names.filter(|found| found.trim_end() == name).count()
+        let stats = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("stat")).ok());
+        stats.filter_map(|stat| stat.split_once(&format!(" ({name}) "))?.1.split(' ').nth(16)?.parse().ok()).collect()
     }
 
     /// How often a host check was raised on the first controller.

@@ -38,6 +38,14 @@ fn clients_that_read_nothing_cost_little_and_hold_up_nobody() {
 }
 
 #[test]
+fn clients_are_served_at_a_lower_priority_than_hosts() {
+    let (server, mut bmc) = start("");
+    bmc.state();
+    let usual = server.nice_values("nvreach")[0];
+    assert_eq!(server.nice_values("management-clie"), [(usual + 12).min(19)]);
+}
+
+#[test]
 fn a_client_that_hangs_up_leaves_nothing_to_the_next() {
     let (server, mut first) = start("");
     first.command(3, 1 << 24 | 3, 200);

@@ -5,6 +5,7 @@ use crate::device::diagnostics::{Reporter, Tracer};
 use crate::device::management::Endpoint;
 use crate::device::options::Options;
 use crate::device::subsystem::Subsystem;
+use crate::util::threads::{LOW_PRIORITY, lower_priority};
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Weak};
@@ -30,6 +31,7 @@ impl Service for Management {
     const MAX_CLIENTS: usize = 16;
 
     fn serve(&self, mut stream: &UnixStream) -> io::Result<()> {
+        lower_priority(LOW_PRIORITY);
         let (mut endpoint, mut bytes) = (None, [0; PORTION]);
         loop {
             let length = stream.read(&mut bytes)?;

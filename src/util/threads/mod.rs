@@ -10,6 +10,14 @@ pub use pool::Pool;
 pub use waker::Waker;
 pub use workers::{Work, Workers, in_background};
 
+/// The nice value of what can keep a processor busy for long, as it competes with the polling threads and the guests.
+pub const LOW_PRIORITY: i32 = 12;
+
+/// On Linux this sets the calling thread's priority alone.
+pub fn lower_priority(nice: i32) {
+    let _ = rustix::process::nice(nice);
+}
+
 /// Locks `mutex` even if a thread died holding it, so that one failure does not spread.
 pub fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)

@@ -75,8 +75,7 @@ impl Pool {
     }
 
     fn work(&self) {
-        // On Linux this sets the calling thread's priority alone.
-        let _ = rustix::process::nice(self.nice);
+        super::lower_priority(self.nice);
         let mut state = lock(&self.state);
         loop {
             state.idle += 1;

@@ -1,6 +1,6 @@
 //! Each controller's own worker threads, so that none waits in line behind another's work.
 
-use super::Pool;
+use super::{LOW_PRIORITY, Pool};
 use std::sync::{Arc, LazyLock};
 
 /// Each kind has its own threads, so that what is short never waits behind what is long.
@@ -37,15 +37,14 @@ impl Work {
 pub struct Workers([Arc<Pool>; 7]);
 
 impl Default for Workers {
-    /// What can keep a processor busy for long has few threads and a low priority, as it competes
-    /// with the polling threads and the guests.
+    /// What can keep a processor busy for long has few threads.
     fn default() -> Self {
         Self([
             Pool::new("short", 32, 0),
-            Pool::new("large", 2, 12),
+            Pool::new("large", 2, LOW_PRIORITY),
             Pool::new("sync", 16, 0),
-            Pool::new("long", 2, 12),
-            Pool::new("program", 2, 12),
+            Pool::new("long", 2, LOW_PRIORITY),
+            Pool::new("program", 2, LOW_PRIORITY),
             Pool::new("recall", 16, 0),
             Pool::new("pause", 2, 0),
         ])
