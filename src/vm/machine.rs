@@ -82,10 +82,8 @@ impl Machine {
             arguments.extend([option("-chardev", chardev), option("-device", device.into())].concat());
         }
         if let Some(socket) = management {
-            arguments.extend(option(
-                "-chardev",
-                format!("socket,id=management,path=/proc/self/fd/{}", socket.as_raw_fd()).into(),
-            ));
+            let chardev = format!("socket,id=management,path=/proc/self/fd/{}", socket.as_raw_fd());
+            arguments.extend(option("-chardev", chardev.into()));
             // The four ports of a PC are taken, and the first on Arm's card is free.
             arguments.extend(match self.arch {
                 Arch::X86_64 => {

@@ -35,6 +35,18 @@ fn debians_kernel_gets_the_port_of_another_server_and_is_told_what_it_lacks() {
     port_answers_without_mctp(&["--connect", server.socket("c0").to_str().unwrap()], "/dev/ttyS4");
 }
 
+#[test]
+fn a_kernel_with_no_driver_for_the_port_is_told_so_and_runs_the_command() {
+    let server = server();
+    let (socket, no_driver) = (server.socket("c0"), "initcall_blacklist=serial_pci_driver_init");
+    let (status, _, errors) =
+        output(&mut shell(&["--connect", socket.to_str().unwrap(), "--append", no_driver], "exit 7"));
+    assert!(
+        status == 7 && errors.contains("no serial port: the kernel lacks CONFIG_SERIAL_8250_PCI"),
+        "{status}: {errors}"
+    );
+}
+
 /// The guest shares the run directory, and puts a link to the control socket in the endpoint's place.
 #[test]
 fn a_guest_cannot_swap_the_socket_for_its_next_boot() {

@@ -93,7 +93,10 @@ impl<'a> Request<'a> {
             reporter.log(log::Level::Info, format_args!("{name} refused with {status:02X}h {status_name}: {cause}"));
         }
         reporter.trace("management", || {
-            json!({"out_of_band": true, "name": name, "slot": self.slot(), "status": status, "status_name": status_name, "cause": cause})
+            json!({
+                "out_of_band": true, "name": name, "slot": self.slot(),
+                "status": status, "status_name": status_name, "cause": cause,
+            })
         });
     }
 
