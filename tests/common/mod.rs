@@ -45,3 +45,7 @@ pub fn pattern(seed: u64, length: usize) -> Vec<u8> {
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
 }
+
+pub fn basic_with(keys: &str) -> String {
+    BASIC.replace("[subsystem]", &format!("[subsystem]\n{keys}"))
+}

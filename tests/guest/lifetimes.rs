@@ -80,7 +80,7 @@ fn qemu_is_killed_under_io_and_started_again() {
 /// Without MSI-X, because QEMU 11.1 aborts when any vfio-user device that has it is unplugged.
 #[test]
 fn hot_plug_and_unplug() {
-    let server = Server::start(&BASIC.replace("[subsystem]", "[subsystem]\nmsix = false"));
+    let server = Server::start(&basic_with("msix = false"));
     let monitor = server.path("qmp");
     let qmp = format!("--qemu-arg=unix:{},server=on,wait=off", monitor.display());
     let port = "--qemu-arg=pcie-root-port,id=slot0,chassis=1,mem-reserve=2M";

@@ -77,7 +77,7 @@ fn gdb_replaces_no_file() {
 /// Without MSI-X, because QEMU 11.1 aborts when any vfio-user device that has it is unplugged.
 #[test]
 fn the_monitor_unplugs_a_controller_and_plugs_it_in_again_by_the_documented_names() {
-    let server = common::Server::start(&common::BASIC.replace("[subsystem]", "[subsystem]\nmsix = false"));
+    let server = common::Server::start(&common::basic_with("msix = false"));
     let (socket, monitor) = (server.socket("c0"), server.path("qmp"));
     let qmp = format!("--qemu-arg=unix:{},server=on,wait=off", monitor.display());
     let options = ["--connect", socket.to_str().unwrap(), "--namespaces", "7", "--hotplug", "--qemu-arg=-qmp", &qmp];

@@ -1,10 +1,10 @@
 //! The management endpoint in a guest.
 
-use super::common::{BASIC, Server, bmc};
+use super::common::{Server, basic_with, bmc};
 use super::*;
 
 fn server() -> Server {
-    Server::start(&BASIC.replace("[subsystem]", "[subsystem]\nmanagement_endpoint = true"))
+    Server::start(&basic_with("management_endpoint = true"))
 }
 
 /// For `printf`.

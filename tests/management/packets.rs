@@ -23,11 +23,6 @@ fn padded(length: usize) -> Vec<u8> {
     sealed(&[mi(1, 0, 0), pattern(1, length - 20)].concat())
 }
 
-fn changed(mut bytes: Vec<u8>, at: usize, value: u8) -> Vec<u8> {
-    bytes[at] = value;
-    bytes
-}
-
 #[test]
 fn a_bad_frame_or_packet_is_dropped_alone_and_explained() {
     let (server, mut bmc) = start("");

@@ -39,9 +39,7 @@ fn a_pause_holds_the_responses_of_both_slots_until_it_is_resumed() {
 #[test]
 fn a_command_can_pause_the_endpoint_itself() {
     let (_server, mut bmc) = start("");
-    let mut pausing = request(0);
-    pausing[2] = 0b10;
-    bmc.send(1, &sealed(&pausing));
+    bmc.send(1, &sealed(&changed(request(0), 2, 0b10)));
     assert_eq!(states(&mut bmc), [PAUSED | TRANSMITTING, PAUSED]);
     bmc.control(RESUME, 0, 0);
     assert_eq!(bmc.receive(1)[..5], [0x84, 0x90, 0, 0, 0]);
@@ -105,23 +103,19 @@ fn replay_repeats_a_slots_last_response_from_any_packet() {
 #[test]
 fn a_malformed_request_gets_the_status_and_the_location_of_its_fault() {
     let (server, mut bmc) = start("");
-    let with = |mut request: Vec<u8>, at: usize, value| {
-        request[at] = value;
-        request
-    };
     for (request, expected) in [
         (primitive(5, 0, 0), error(3)),
         (primitive(0xf0, 1, 0), error(3)),
         (primitive(PAUSE, 0, 0)[..7].into(), error(5)),
         ([primitive(PAUSE, 0, 0), vec![0]].concat(), error(5)),
-        (with(primitive(PAUSE, 0, 0), 2, 1), invalid(2, 0)),
-        (with(primitive(PAUSE, 0, 0), 2, 2), invalid(2, 1)),
-        (with(mi(1, 0, 0), 2, 1), invalid(2, 0)),
+        (changed(primitive(PAUSE, 0, 0), 2, 1), invalid(2, 0)),
+        (changed(primitive(PAUSE, 0, 0), 2, 2), invalid(2, 1)),
+        (changed(mi(1, 0, 0), 2, 1), invalid(2, 0)),
         (mi(1, 0, 0)[..12].into(), error(5)),
         (mi(1, 0, 0)[..4].into(), error(5)),
-        (with(mi(0, 0, 0), 1, 3 << 3), invalid(1, 3)),
-        (with(mi(0, 0, 0), 1, 4 << 3), error(3)),
-        (with(mi(0, 0, 0), 1, 5 << 3), invalid(1, 3)),
+        (changed(mi(0, 0, 0), 1, 3 << 3), invalid(1, 3)),
+        (changed(mi(0, 0, 0), 1, 4 << 3), error(3)),
+        (changed(mi(0, 0, 0), 1, 5 << 3), invalid(1, 3)),
     ] {
         assert_eq!((bmc.ask(&request), bmc.state()), (expected.into(), 0), "{request:02x?}");
     }

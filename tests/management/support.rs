@@ -33,6 +33,11 @@ pub fn hex(text: &str) -> Vec<u8> {
     text.split_whitespace().map(|byte| u8::from_str_radix(byte, 16).unwrap()).collect()
 }
 
+pub fn changed(mut bytes: Vec<u8>, at: usize, value: u8) -> Vec<u8> {
+    bytes[at] = value;
+    bytes
+}
+
 pub fn identify_controller() -> Cmd {
     cmd(0x06, 0).dw(10, 1)
 }

@@ -40,10 +40,6 @@ pub fn folder(topology: impl AsRef<[u8]>) -> TempDir {
     dir
 }
 
-pub fn basic_with(keys: &str) -> String {
-    BASIC.replace("[subsystem]", &format!("[subsystem]\n{keys}"))
-}
-
 /// Whether a table has this line, however its columns are spaced.
 pub fn has_row(table: &str, row: &str) -> bool {
     table.lines().any(|line| line.split_whitespace().eq(row.split_whitespace()))

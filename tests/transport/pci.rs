@@ -90,7 +90,7 @@ fn a_function_level_reset_spares_the_links_settings_and_the_clients_reset_does_n
 
 #[test]
 fn without_msix_neither_the_guest_nor_the_client_is_offered_it() {
-    let server = Server::start(&BASIC.replace("[subsystem]", "[subsystem]\nmsix = false"));
+    let server = Server::start(&basic_with("msix = false"));
     let mut client = Client::connect(&server.socket("c0"));
     assert!(capabilities(&mut client).iter().map(|it| it.0).eq([0x01, 0x10]));
     let counts = [0, 2].map(|index| u32_at(&client.call(7, &dwords(&[16, 0, index, 0]), &[]).body, 12));

@@ -1,7 +1,6 @@
 //! The two health polls (MI §5.3, §5.6).
 
 use super::request::{Answer, Success, require};
-use super::structures::is_link_up;
 use crate::device::subsystem::Subsystem;
 use crate::spec::Command;
 use crate::spec::mi::{ALL, CLEAR, ControllerHealth, INCF, MAXRENT, SCTLID, SubsystemHealth, WANTED_CHANGES, changed};
@@ -31,7 +30,7 @@ pub fn poll_subsystem(subsystem: &Subsystem, fields: &Command) -> Answer {
     let health = SubsystemHealth {
         status: SubsystemHealth::FUNCTIONAL
             | SubsystemHealth::NEEDS_NO_RESET
-            | when(is_link_up(subsystem), SubsystemHealth::LINK_ACTIVE)
+            | when(subsystem.has_client(), SubsystemHealth::LINK_ACTIVE)
             | when(subsystem.sanitize.is_in_failure_mode(), SubsystemHealth::SANITIZE_FAILED),
         warnings: !gauges.iter().fold(0, |warnings, gauges| warnings | gauges.warnings()),
         celsius: SubsystemHealth::celsius(if is_cold { temperatures.min() } else { temperatures.max() }.unwrap_or(0)),

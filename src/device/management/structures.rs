@@ -9,7 +9,6 @@ use crate::spec::mi::*;
 use crate::spec::{Command, Field};
 use crate::topology::Capability;
 use crate::util::when;
-use std::sync::atomic::Ordering::SeqCst;
 use zerocopy::IntoBytes;
 
 pub const PCIE_PORT: u8 = 0;
@@ -18,11 +17,6 @@ pub const OWN_PORT: u8 = 1;
 pub const SPEEDS: u8 = 0b111;
 const SPEED: u8 = 3;
 pub const LANES: u8 = 4;
-
-/// While any controller has a client.
-pub fn is_link_up(subsystem: &Subsystem) -> bool {
-    subsystem.controllers.iter().any(|controller| controller.connected.load(SeqCst))
-}
 
 /// The controller whose ID is in that field.
 pub fn controller<'a>(
@@ -67,7 +61,7 @@ pub fn read(subsystem: &Subsystem, fields: &Command) -> Answer {
 }
 
 fn port(subsystem: &Subsystem, id: u8) -> Result<Vec<u8>, Rejection> {
-    let is_up = is_link_up(subsystem);
+    let is_up = subsystem.has_client();
     let pcie = PciePort {
         kind: PciePort::KIND,
         speeds: SPEEDS,

@@ -23,10 +23,14 @@ pub fn management_socket(dir: &Path) -> PathBuf {
     dir.join("management")
 }
 
+fn anybody_can_write(metadata: &fs::Metadata) -> bool {
+    metadata.mode() & 0o002 != 0
+}
+
 /// Whether `path` is a management endpoint's socket by its name and by its company. Nobody else can have put it there.
 pub fn is_management_socket(path: &Path) -> bool {
     let is_socket = |path: &Path| path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
-    let is_private = |dir: &Path| dir.join(".").metadata().is_ok_and(|metadata| metadata.mode() & 0o002 == 0);
+    let is_private = |dir: &Path| dir.join(".").metadata().is_ok_and(|metadata| !anybody_can_write(&metadata));
     let is_run_dir = |dir: &Path| is_private(dir) && is_socket(&control_socket(dir));
     is_socket(path) && path.parent().is_some_and(|dir| path == management_socket(dir) && is_run_dir(dir))
 }
@@ -74,7 +78,7 @@ impl RunDir {
         let metadata = lock.metadata().map_err(failed(path))?;
         // Whoever can replace a socket can pose as the device, and read all of the guest's memory.
         let user = rustix::process::geteuid();
-        if metadata.uid() != user.as_raw() && !user.is_root() || metadata.mode() & 0o002 != 0 {
+        if metadata.uid() != user.as_raw() && !user.is_root() || anybody_can_write(&metadata) {
             return Err(StartError::Input(format!(
                 "other users can write in {}; name a folder of your own inside it",
                 path.display()

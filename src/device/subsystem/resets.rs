@@ -91,13 +91,17 @@ impl Subsystem {
         self.forget_host(controller.index);
     }
 
+    pub fn has_client(&self) -> bool {
+        self.controllers.iter().any(|controller| controller.connected.load(SeqCst))
+    }
+
     /// For a controller whose client has gone. With the last client, the subsystem is switched off.
     pub fn disconnect(&self, controller: &ControllerState) {
         self.power_down(controller);
         controller.connected.store(false, SeqCst);
         // A client that comes meanwhile must not have its reservations taken for those of before.
         let _switching = lock(&self.switch);
-        if !self.controllers.iter().any(|other| other.connected.load(SeqCst)) {
+        if !self.has_client() {
             self.switch_off();
         }
     }

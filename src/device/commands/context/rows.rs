@@ -87,7 +87,7 @@ impl IoCommand {
 
 type AdminHandler = fn(&mut AdminContext) -> Result<Step, Refusal>;
 type QueueHandler = fn(&mut QueueContext) -> Result<Step, Refusal>;
-pub type ReadHandler = fn(ReadContext) -> Result<Reply, Refusal>;
+type ReadHandler = fn(ReadContext) -> Result<Reply, Refusal>;
 
 #[derive(Clone, Copy)]
 pub enum Handler {
