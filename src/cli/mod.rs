@@ -8,6 +8,7 @@ mod check;
 mod ctl;
 mod data;
 mod failure;
+mod logging;
 mod power_watch;
 mod program;
 mod replies;
@@ -158,7 +159,7 @@ fn run(command: Command, out: &mut impl Write) -> Exit {
 /// Runs the `nvreach` command on the process's arguments.
 pub fn main() -> ExitCode {
     let command = Cli::parse().command;
-    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("warn")).format_target(false).init();
+    logging::start();
     let mut out = BufWriter::new(io::stdout());
     let exit = run(command, &mut out);
     let flushed = out.flush();

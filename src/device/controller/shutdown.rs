@@ -7,7 +7,7 @@ use crate::device::diagnostics::Refusal;
 use crate::device::queue::sync_all;
 use crate::spec::registers::Csts;
 use crate::util::threads::Work;
-use crossbeam::channel::{Receiver, bounded};
+use crossbeam_channel::{Receiver, bounded};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::*};
 use std::time::Duration;

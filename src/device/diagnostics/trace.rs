@@ -4,7 +4,7 @@
 use crate::spec::command::FUSE;
 use crate::spec::{self, Command, Kind, Status};
 use crate::util::threads;
-use crossbeam::channel::{Receiver, Sender, bounded};
+use crossbeam_channel::{Receiver, Sender, bounded};
 use serde_json::{Map, Value, json};
 use std::fs::File;
 use std::io::{self, BufWriter, Write};

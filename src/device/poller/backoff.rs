@@ -3,17 +3,18 @@
 use std::time::{Duration, Instant};
 
 pub struct Backoff {
-    spin: Duration,
     last_work: Instant,
 }
 
 impl Backoff {
+    /// Long enough to span the pause between two commands of a guest or its firmware under software emulation.
+    pub const SPIN: Duration = Duration::from_millis(1);
     /// The longest that a mapped doorbell goes unread. Waking costs up to 75 microseconds in a
     /// VM, so this keeps an idle server under 2% of a core.
     pub const LONGEST_NAP: Duration = Duration::from_millis(5);
 
-    pub fn new(spin: Duration) -> Self {
-        Self { spin, last_work: Instant::now() }
+    pub fn new() -> Self {
+        Self { last_work: Instant::now() }
     }
 
     pub fn worked(&mut self, now: Instant) {
@@ -24,6 +25,6 @@ impl Backoff {
     /// which one adds to a command is small beside the pause before it.
     pub fn nap(&self, now: Instant) -> Option<Duration> {
         let idle = now.saturating_duration_since(self.last_work);
-        (idle >= self.spin).then(|| (idle / 8).min(Self::LONGEST_NAP))
+        (idle >= Self::SPIN).then(|| (idle / 8).min(Self::LONGEST_NAP))
     }
 }

@@ -7,7 +7,7 @@ use super::thread::Order;
 use crate::device::connection::{Connection, Doorbell};
 use crate::device::queue::{Ack, CompletionQueueSpec, Executor, QueueSet, SubmissionQueueSpec};
 use crate::util::cache;
-use crossbeam::channel::bounded;
+use crossbeam_channel::bounded;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;

@@ -13,7 +13,7 @@ pub use io_queues::IoQueues;
 
 use crate::device::queue::{Ack, Executor};
 use crate::util::threads::{self, Waker};
-use crossbeam::channel::{Sender, unbounded};
+use crossbeam_channel::{Sender, unbounded};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;

@@ -6,13 +6,11 @@ use crate::device::connection::Connection;
 use crate::device::options::{DoorbellMode, Idle};
 use crate::device::queue::{Ack, Executor, QueueSet};
 use crate::util::threads::Waker;
-use crossbeam::channel::{Receiver, TryRecvError};
+use crossbeam_channel::{Receiver, TryRecvError};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-/// Long enough to span the pause between two commands of a guest under software emulation.
-const SPIN: Duration = Duration::from_millis(1);
 /// While some queue is busy, the idle ones are looked at this often.
 const SWEEP: Duration = Duration::from_micros(25);
 /// How often the doorbell page is searched for writes that belong to no queue.
@@ -53,7 +51,7 @@ impl Poller {
     }
 
     pub fn run<E: Executor>(mut self) {
-        let mut backoff = Backoff::new(SPIN);
+        let mut backoff = Backoff::new();
         let (mut now, mut next_sweep) = (Instant::now(), Instant::now());
         loop {
             let sweep = now >= next_sweep || !self.controllers.iter().any(|polled| polled.queues.is_hot());
@@ -86,7 +84,8 @@ impl Poller {
             }
             if progress {
                 backoff.worked(now);
-            } else if let Some(nap) = backoff.nap(now).or(self.controllers.is_empty().then_some(SPIN)).filter(|_| sweep)
+            } else if let Some(nap) =
+                backoff.nap(now).or(self.controllers.is_empty().then_some(Backoff::SPIN)).filter(|_| sweep)
             {
                 self.rest(now, nap);
                 now = Instant::now();

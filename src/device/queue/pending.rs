@@ -8,7 +8,7 @@ use crate::device::diagnostics::Refusal;
 use crate::device::subsystem::Recall;
 use crate::spec::Status;
 use crate::spec::status::ABORT_REQUESTED;
-use crossbeam::channel::{Receiver, Sender, unbounded};
+use crossbeam_channel::{Receiver, Sender, unbounded};
 use slab::Slab;
 use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;

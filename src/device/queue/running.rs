@@ -10,7 +10,7 @@ use crate::device::options::ImageIo;
 use crate::device::subsystem::Recall;
 use crate::spec::status::{ABORT_REQUESTED, ABORTED_BY_POWER_LOSS};
 use crate::util::cache;
-use crossbeam::channel::{Sender, bounded};
+use crossbeam_channel::{Sender, bounded};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 

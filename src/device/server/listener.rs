@@ -14,8 +14,6 @@ use std::time::{Duration, Instant};
 
 /// How long a newcomer waits for the current client, which may be just about to leave.
 const PATIENCE: Duration = Duration::from_millis(500);
-/// Admin commands come in runs, so the thread stays awake for the next one.
-const SPIN: Duration = Duration::from_micros(200);
 /// Messages handled before the admin queue gets its turn.
 const BURST: usize = 64;
 
@@ -75,7 +73,7 @@ impl Listener {
     fn serve(&self, stream: UnixStream, next: &mut Option<(UnixStream, Instant)>) -> io::Result<()> {
         let mut channel = Channel::new(stream)?;
         let mut session = Session::new(self.subsystem.clone(), self.index, self.pollers.clone(), self.options)?;
-        let mut backoff = Backoff::new(SPIN);
+        let mut backoff = Backoff::new();
         let mut generation = self.subsystem.snapshot().generation;
         while !self.stopping() {
             for _ in 0..BURST {
@@ -103,6 +101,10 @@ impl Listener {
             // Once the naps are at their longest, a polling thread watches the doorbells for us.
             let polled = self.options.doorbells == DoorbellMode::Mapped && controller.connection.run_state.is_running();
             let nap = if polled { backoff.nap(now).or(Some(Duration::ZERO)) } else { worked.then_some(Duration::ZERO) };
+            if !worked && nap == Some(Duration::ZERO) {
+                // On a busy machine the host that we wait for may be waiting for this very processor.
+                std::thread::yield_now();
+            }
             let nap = nap.filter(|nap| *nap < Backoff::LONGEST_NAP).map(|nap| now + nap);
             let until =
                 [nap, controller.deadline(now), next.as_ref().map(|(_, until)| *until)].into_iter().flatten().min();

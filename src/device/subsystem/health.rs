@@ -2,7 +2,7 @@
 
 use crate::spec::logs::{self, ErrorEntry};
 use crate::util::threads::lock;
-use crossbeam::utils::CachePadded;
+use crossbeam_utils::CachePadded;
 use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

@@ -10,7 +10,7 @@ use crate::spec::Kind;
 use crate::topology::{Keep, PowerCut};
 use crate::util::cache;
 use crate::util::threads::{self, lock};
-use crossbeam::channel::{Receiver, bounded};
+use crossbeam_channel::{Receiver, bounded};
 use serde_json::{Value, json};
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
 use std::sync::{Arc, Mutex};

@@ -9,7 +9,7 @@ use crate::spec::admin::FORMAT_NVM;
 use crate::spec::nvm::{GET_LBA_STATUS, RESERVATION_ACQUIRE};
 use crate::spec::{Command, Status};
 use crate::util::threads::{Waker, lock};
-use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use std::sync::atomic::{AtomicBool, Ordering::*};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;

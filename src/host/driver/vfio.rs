@@ -49,7 +49,7 @@ impl From<Completion> for Answer {
 
 /// The client has no time-out of its own, so it connects on a thread that can be left behind.
 fn connect(path: &Path) -> Result<Client> {
-    let (sender, receiver) = crossbeam::channel::bounded(1);
+    let (sender, receiver) = crossbeam_channel::bounded(1);
     let path = path.to_owned();
     crate::util::threads::spawn("connect".into(), move || sender.send(Client::new(&path)).is_ok())?;
     match receiver.recv_timeout(Duration::from_secs(10)).map_err(|_| anyhow!("no vfio-user server answers there"))? {
