@@ -1,6 +1,6 @@
 //! Finds a pair of groups that one association calls fast to copy between and another does not.
 
-use super::{Association, Rule};
+use super::Rule;
 use crate::spec::reachability::Characteristics::{self, FastCopy, NoFastCopy};
 use foldhash::HashMap;
 use std::fmt;
@@ -28,8 +28,9 @@ impl fmt::Display for Contradiction {
 struct Bits {
     /// Only a group in associations of both kinds can be part of a contradiction.
     suspects: Vec<u32>,
-    /// For each association, the non-zero words of its set of suspects.
-    words: HashMap<u32, Vec<(usize, u64)>>,
+    /// The non-zero words of each association's set of suspects, which begin at its place in `starts`.
+    words: Vec<(usize, u64)>,
+    starts: Vec<usize>,
 }
 
 impl Bits {
@@ -38,33 +39,34 @@ impl Bits {
         let mut suspects: Vec<u32> =
             rule.groups().filter(|&group| has(group, FastCopy) && has(group, NoFastCopy)).collect();
         suspects.sort_unstable();
-        let words_of = |association: &Association| {
-            let mut words: Vec<(usize, u64)> = Vec::new();
-            for bit in association.groups.iter().filter_map(|group| suspects.binary_search(group).ok()) {
-                match words.last_mut() {
+        let bits: HashMap<u32, usize> = suspects.iter().copied().zip(0..).collect();
+        let (mut words, mut starts) = (Vec::<(usize, u64)>::new(), vec![0]);
+        for association in rule.associations() {
+            let start = words.len();
+            for bit in association.groups.iter().filter_map(|group| bits.get(group)) {
+                match words[start..].last_mut() {
                     Some((index, word)) if *index == bit / 64 => *word |= 1 << (bit % 64),
                     _ => words.push((bit / 64, 1 << (bit % 64))),
                 }
             }
-            words
-        };
-        let words = rule.associations().iter().map(|association| (association.id, words_of(association))).collect();
-        Self { suspects, words }
+            starts.push(words.len());
+        }
+        Self { suspects, words, starts }
     }
 }
 
 impl Rule {
     pub fn contradiction(&self) -> Option<Contradiction> {
-        let Bits { suspects, words } = Bits::new(self);
+        let Bits { suspects, words, starts } = Bits::new(self);
         let mut fast = vec![0u64; suspects.len().div_ceil(64)];
         for (own, &group) in suspects.iter().enumerate() {
             if let Some(found) = self.contradiction_in(group, group) {
                 return Some(found);
             }
             let partners = |kind: Characteristics| {
-                self.holding(group)
-                    .filter(move |association| association.characteristics == kind)
-                    .flat_map(|association| &words[&association.id])
+                self.places(group)
+                    .filter(move |place| self.associations()[*place].characteristics == kind)
+                    .flat_map(|place| &words[starts[place]..starts[place + 1]])
             };
             fast.fill(0);
             for &(index, word) in partners(FastCopy) {

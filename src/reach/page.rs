@@ -48,22 +48,26 @@ impl Page {
             return;
         }
         self.changes += 1;
-        let find = |entries: &[Entry], id| entries.binary_search_by_key(&id, |entry| entry.id).ok();
+        // Most are where they were, so that is where the search begins.
+        let find = |entries: &[Entry], id, guess: usize| match entries.get(guess) {
+            Some(entry) if entry.id == id => Some(guess),
+            _ => entries.binary_search_by_key(&id, |entry| entry.id).ok(),
+        };
         let counts = Arc::make_mut(&mut self.descriptor_changes);
-        for entry in self.entries.iter() {
-            let before = match find(&old, entry.id) {
+        for (now, entry) in self.entries.iter().enumerate() {
+            let before = match find(&old, entry.id, now) {
                 Some(place) if old[place] == *entry => None,
                 Some(_) => Some(counts.get(&entry.id).copied().unwrap_or(0)),
                 None => counts.get(&entry.id).copied().or(self.forgotten),
             };
             counts.extend(before.map(|count| (entry.id, count + 1)));
         }
-        for gone in old.iter().filter(|entry| find(&self.entries, entry.id).is_none()) {
+        for (_, gone) in old.iter().enumerate().filter(|(was, entry)| find(&self.entries, entry.id, *was).is_none()) {
             counts.entry(gone.id).or_insert(0);
         }
         if counts.len() > REMEMBERED {
             self.forgotten = self.forgotten.max(counts.values().copied().max());
-            counts.retain(|&id, _| find(&self.entries, id).is_some());
+            counts.retain(|&id, _| find(&self.entries, id, 0).is_some());
         }
     }
 

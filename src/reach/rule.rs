@@ -36,7 +36,7 @@ impl Rule {
         let mut holding = HashMap::<u32, Vec<u32>>::default();
         for (place, association) in (0..).zip(&associations) {
             for &group in association.groups.iter() {
-                holding.entry(group).or_default().push(place);
+                holding.entry(group).or_insert_with(|| Vec::with_capacity(6)).push(place);
             }
         }
         Self { associations, holding }
@@ -66,8 +66,12 @@ impl Rule {
     }
 
     pub(super) fn holding(&self, group: u32) -> impl Iterator<Item = &Association> {
-        let places = self.holding.get(&group).map_or(&[][..], Vec::as_slice);
-        places.iter().map(|&place| &self.associations[place as usize])
+        self.places(group).map(|place| &self.associations[place])
+    }
+
+    /// Where those are in [`Self::associations`].
+    pub(super) fn places(&self, group: u32) -> impl Iterator<Item = usize> {
+        self.holding.get(&group).map_or(&[][..], Vec::as_slice).iter().map(|&place| place as usize)
     }
 
     pub(super) fn groups(&self) -> impl Iterator<Item = u32> {

@@ -2,7 +2,7 @@
 //! ones), and the associations that hold at least one of those.
 
 use super::Rule;
-use std::collections::BTreeMap;
+use foldhash::HashSet;
 use std::sync::Arc;
 
 /// One descriptor of either log.
@@ -22,17 +22,15 @@ impl Entry {
     /// A descriptor for each group that `attached` names, in ascending order. `attached` gives each NSID with its
     /// group, in ascending order of NSID, and `byte` what a group has in place of characteristics.
     pub fn groups(attached: impl Iterator<Item = (u32, u32)>, byte: impl Fn(u32) -> u8) -> Arc<[Self]> {
-        let mut members = BTreeMap::<u32, Vec<u32>>::new();
-        for (nsid, group) in attached {
-            members.entry(group).or_default().push(nsid);
-        }
-        let group = |(id, nsids): (u32, Vec<u32>)| Self {
-            id,
-            characteristics: byte(id),
-            list: nsids.into(),
+        let mut members: Vec<(u32, u32)> = attached.map(|(nsid, group)| (group, nsid)).collect();
+        members.sort_unstable();
+        let group = |members: &[(u32, u32)]| Self {
+            id: members[0].0,
+            characteristics: byte(members[0].0),
+            list: members.iter().map(|(_, nsid)| *nsid).collect(),
             unavailable: Vec::new(),
         };
-        members.into_iter().map(group).collect()
+        members.chunk_by(|a, b| a.0 == b.0).map(group).collect()
     }
 }
 
@@ -63,10 +61,10 @@ impl View {
     /// `attached` gives each attached NSID with its group, in ascending order of NSID.
     pub fn new(rule: &Rule, attached: impl Iterator<Item = (u32, u32)>) -> Self {
         let groups = Entry::groups(attached, |_| 0);
-        let available: Vec<u32> = groups.iter().map(|group| group.id).collect();
+        let available: HashSet<u32> = groups.iter().map(|group| group.id).collect();
         let associations = rule.associations().iter().filter_map(|association| {
             let unavailable: Vec<u32> =
-                association.groups.iter().copied().filter(|group| available.binary_search(group).is_err()).collect();
+                association.groups.iter().copied().filter(|group| !available.contains(group)).collect();
             (unavailable.len() < association.groups.len()).then(|| Entry {
                 id: association.id,
                 characteristics: association.characteristics as u8,

@@ -1,13 +1,14 @@
 //! The topology file's tables and keys.
 
+use super::document::{self, Table};
 use super::format::FormatKeys;
 use super::section::{Located, Section};
 use super::text::Lines;
 use super::*;
+use crate::reach::Rule;
 use crate::util::value::{self, flag, keyword, number, quote, size};
-use std::collections::HashMap;
+use foldhash::{HashMap, HashMapExt, HashSet};
 use std::path::Path;
-use toml::de::DeTable;
 
 const TABLES: &[&str] = &["subsystem", "namespace", "association", "controller", "fault"];
 /// Beside the switches of [`Capability`], and the keys of [`Hardware`].
@@ -101,20 +102,24 @@ impl Topology {
 
     /// Errors read `NAME:LINE: cause`. Without a `folder`, the text may name no file.
     pub fn parse(text: &str, name: &str, folder: Option<&Path>) -> Result<Self, String> {
+        Ok(Self::parse_with_rule(text, name, folder)?.0)
+    }
+
+    pub fn parse_with_rule(text: &str, name: &str, folder: Option<&Path>) -> Result<(Self, Rule), String> {
         text::check_length(text.len())
             .and_then(|()| text::check_density(text))
             .map_err(|cause| format!("{name}: {cause}"))?;
-        let root = DeTable::parse(text).map_err(|error| {
+        let root = document::parse(text).map_err(|error| {
             let at = error.span().map_or(0, |span| span.start);
             Located(at, format!("{}{}", error.message(), text::lookalike(text, at).unwrap_or_default()))
         });
         let mut lines = Lines::new(text, name);
-        root.and_then(|root| read(root.get_ref(), folder, &mut lines))
+        root.and_then(|root| read(&root, folder, &mut lines))
             .map_err(|Located(at, cause)| format!("{}: {cause}", lines.locate(at)))
     }
 }
 
-fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topology, Located> {
+fn read(root: &Table, folder: Option<&Path>, lines: &mut Lines) -> Result<(Topology, Rule), Located> {
     let root = Section::new("the file", 0, root, TABLES)?;
     let keys = [SUBSYSTEM, &Capability::SWITCHES.map(Capability::key), &Hardware::KEYS].concat();
     let subsystem = root.tables("subsystem", &keys, 1)?.pop().unwrap_or(Section::empty("subsystem"));
@@ -123,7 +128,8 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
     let controllers = root.tables("controller", CONTROLLER, MAX_CONTROLLERS)?;
     let faults = root.tables("fault", FAULT, MAX_FAULTS)?;
 
-    let mut sections = HashMap::from([(Place::Subsystem, &subsystem)]);
+    let mut sections = HashMap::with_capacity(1 + namespaces.len() + associations.len());
+    sections.insert(Place::Subsystem, &subsystem);
     let mut note = |place: Place, section| match sections.insert(place, section) {
         Some(_) => Err(Located(section.at, format!("{place} is defined twice"))),
         None => Ok(()),
@@ -141,12 +147,12 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
         topology.namespaces.insert(id, namespace(id, section, folder, lines, controllers.len() > 1)?);
     }
     topology.settings.capabilities = capabilities(&subsystem, &topology)?;
-    let groups = topology.groups();
-    for section in &associations {
+    let groups = topology.namespaces.values().map(|namespace| namespace.group).collect();
+    let noted = associations.iter().map(|section| {
         let association = association(section, &groups)?;
-        note(Place::Association(association.id), section)?;
-        topology.associations.insert(association.id, association);
-    }
+        note(Place::Association(association.id), section).map(|()| (association.id, association))
+    });
+    topology.associations = noted.collect::<Result<_, _>>()?;
     let all: BTreeSet<u32> = topology.namespaces.keys().copied().collect();
     for (index, section) in controllers.iter().enumerate() {
         note(Place::Controller(index), section)?;
@@ -160,7 +166,7 @@ fn read(root: &DeTable, folder: Option<&Path>, lines: &mut Lines) -> Result<Topo
         topology.faults.push(fault(section)?);
     }
     match topology.validate() {
-        Ok(_) => Ok(topology),
+        Ok(rule) => Ok((topology, rule)),
         Err(Mistake { place, key, cause }) => {
             Err(Located(sections.get(&place).map_or(0, |section| section.place_of(key)), cause))
         }
@@ -272,7 +278,7 @@ fn namespace(
     })
 }
 
-fn association(section: &Section, known: &BTreeSet<u32>) -> Result<Association, Located> {
+fn association(section: &Section, known: &HashSet<u32>) -> Result<Association, Located> {
     let id = section.require("id", number)?;
     let group = |text: &str| match number(text)? {
         group if known.contains(&group) => Ok(group),

@@ -6,6 +6,7 @@
 mod capability;
 mod change;
 mod creation;
+mod document;
 mod examples;
 mod fault;
 mod fault_rule;
@@ -16,6 +17,7 @@ mod health;
 mod keywords;
 mod kinds;
 mod namespace;
+mod plain;
 mod power_cut;
 mod section;
 mod text;

@@ -1,49 +1,54 @@
 //! Reads the keys of one TOML table, and remembers where in the file each stands.
 
+use super::document::{Content, Entry, Table, Value};
 use crate::util::value::{fold, quote, suggest};
-use toml::Spanned;
-use toml::de::{DeTable, DeValue};
 
 /// A cause, and the byte of the file that it is about.
 pub struct Located(pub usize, pub String);
-
-type Value<'a> = Spanned<DeValue<'a>>;
 
 /// One table of the file, whose keys are all known ones. `at` is the byte at which it starts.
 pub struct Section<'a> {
     pub at: usize,
     name: &'static str,
     values: Vec<(&'static str, &'a Value<'a>)>,
+    /// A bit for the length of each key.
+    lengths: u32,
 }
 
 impl<'a> Section<'a> {
     /// Matches the table's keys with the `known` ones, in any letter case and with `-` for `_`.
-    pub fn new(name: &'static str, at: usize, table: &'a DeTable<'a>, known: &[&'static str]) -> Result<Self, Located> {
+    pub fn new(name: &'static str, at: usize, table: &'a Table<'a>, known: &[&'static str]) -> Result<Self, Located> {
         let mut values = Vec::with_capacity(table.len());
-        for (key, value) in table {
-            let (at, key) = (key.span().start, key.get_ref().as_ref());
+        for Entry { at, key, value } in table {
             let found =
-                known.iter().find(|name| **name == key).or_else(|| known.iter().find(|name| fold(name) == fold(key)));
+                known.iter().find(|name| *name == key).or_else(|| known.iter().find(|name| fold(name) == fold(key)));
             let Some(&found) = found else {
                 let hint = suggest(key, known.iter().copied());
-                return Err(Located(at, format!("unknown key {} in {name}; {hint}", quote(key))));
+                return Err(Located(*at, format!("unknown key {} in {name}; {hint}", quote(key))));
             };
             values.push((found, value));
         }
-        Ok(Self { at, name, values })
+        let lengths = values.iter().fold(0, |bits, (key, _)| bits | 1 << (key.len() % 32));
+        Ok(Self { at, name, values, lengths })
     }
 
+    /// Most keys are absent, which their lengths alone mostly show.
+    #[inline]
     fn value(&self, key: &str) -> Result<Option<&'a Value<'a>>, Located> {
+        if self.lengths >> (key.len() % 32) & 1 == 0 { Ok(None) } else { self.search(key) }
+    }
+
+    fn search(&self, key: &str) -> Result<Option<&'a Value<'a>>, Located> {
         let mut found = self.values.iter().filter(|(name, _)| *name == key).map(|(_, value)| *value);
         match (found.next(), found.next()) {
-            (Some(a), Some(b)) => Err(Located(a.span().start.max(b.span().start), format!("{key} is given twice"))),
+            (Some(a), Some(b)) => Err(Located(a.at.max(b.at), format!("{key} is given twice"))),
             (value, _) => Ok(value),
         }
     }
 
     /// Where `key` stands, or the table itself if it is absent.
     pub fn place_of(&self, key: &str) -> usize {
-        self.value(key).ok().flatten().map_or(self.at, |value| value.span().start)
+        self.value(key).ok().flatten().map_or(self.at, |value| value.at)
     }
 
     pub fn get<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<T>, Located> {
@@ -67,47 +72,36 @@ impl<'a> Section<'a> {
     pub fn tables(&self, key: &'static str, known: &[&'static str], limit: usize) -> Result<Vec<Self>, Located> {
         let mut tables: Vec<&Value> =
             self.values.iter().filter(|(name, _)| *name == key).flat_map(|(_, value)| items(value)).collect();
-        tables.sort_by_key(|table| table.span().start);
+        tables.sort_by_key(|table| table.at);
         if let Some(extra) = tables.get(limit) {
-            return Err(Located(
-                extra.span().start,
-                format!("{} {key} tables are past the limit of {limit}", tables.len()),
-            ));
+            return Err(Located(extra.at, format!("{} {key} tables are past the limit of {limit}", tables.len())));
         }
-        let section = |value: &'a Value| match value.get_ref() {
-            DeValue::Table(table) => Self::new(key, value.span().start, table, known),
-            _ => Err(Located(value.span().start, format!("{key} must be a table, written [[{key}]]"))),
+        let section = |value: &'a Value| match &value.content {
+            Content::Table(table) => Self::new(key, value.at, table, known),
+            _ => Err(Located(value.at, format!("{key} must be a table, written [[{key}]]"))),
         };
         tables.into_iter().map(section).collect()
     }
 
     /// A table that the file leaves out.
     pub fn empty(name: &'static str) -> Self {
-        Self { at: 0, name, values: Vec::new() }
+        Self { at: 0, name, values: Vec::new(), lengths: 0 }
     }
 }
 
 fn items<'a>(value: &'a Value<'a>) -> &'a [Value<'a>] {
-    match value.get_ref() {
-        DeValue::Array(items) => items,
+    match &value.content {
+        Content::List(items) => items,
         _ => std::slice::from_ref(value),
     }
 }
 
 fn scalar<T>(key: &str, value: &Value, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Located> {
-    let parsed = match value.get_ref() {
-        DeValue::String(text) if !text.is_ascii() && text.contains('\u{fffd}') => {
-            Err("the text is not UTF-8; save the file as UTF-8".into())
-        }
-        DeValue::String(text) => parse(text),
-        DeValue::Integer(integer) if integer.radix() == 10 => parse(integer.as_str()),
-        DeValue::Integer(integer) => match u64::from_str_radix(integer.as_str(), integer.radix()) {
-            Ok(number) => parse(&number.to_string()),
-            Err(error) => Err(error.to_string()),
-        },
-        DeValue::Float(float) => parse(float.as_str()),
-        DeValue::Boolean(flag) => parse(&flag.to_string()),
-        other => Err(format!("expected a single value, found {}", other.type_str())),
+    let parsed = match &value.content {
+        Content::Text(text) => parse(text),
+        Content::List(_) => Err("expected a single value, found array".into()),
+        Content::Table(_) => Err("expected a single value, found table".into()),
+        Content::Unfit(cause) => Err(cause.clone()),
     };
-    parsed.map_err(|cause| Located(value.span().start, format!("{key}: {cause}")))
+    parsed.map_err(|cause| Located(value.at, format!("{key}: {cause}")))
 }

@@ -3,7 +3,7 @@
 use super::*;
 use crate::reach::Rule;
 use crate::util::value::{quote, show_size};
-use std::collections::HashMap;
+use foldhash::{HashMap, HashMapExt};
 use std::fmt;
 
 /// A table of the topology.
@@ -45,13 +45,18 @@ impl Place {
 impl Topology {
     /// Checks the whole topology, and gives its rule.
     pub fn validate(&self) -> Result<Rule, Mistake> {
+        self.validate_knowing(None)
+    }
+
+    /// The same, but a `rule` that has come from these very associations spares them a second check.
+    pub fn validate_knowing(&self, rule: Option<Rule>) -> Result<Rule, Mistake> {
         self.check_settings()?;
         self.check_namespaces()?;
         self.check_controllers()?;
         for (index, fault) in self.faults.iter().enumerate() {
             FaultRule::new(fault, self).map_err(|(key, cause)| Mistake { place: Place::Fault(index), key, cause })?;
         }
-        self.check_associations()
+        rule.map_or_else(|| self.check_associations(), Ok)
     }
 
     fn check_settings(&self) -> Result<(), Mistake> {

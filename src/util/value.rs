@@ -49,23 +49,26 @@ pub fn flag(text: &str) -> Result<bool, String> {
 
 /// Decimal, or hexadecimal as `0x1e` or `1Eh`.
 pub fn number<T: TryFrom<u64>>(text: &str) -> Result<T, String> {
-    let value = text.parse().or_else(|_| {
-        let digits = text.trim().to_ascii_lowercase().replace('_', "");
-        match digits.strip_prefix("0x").or(digits.strip_suffix('h')) {
-            Some(hex) => u64::from_str_radix(hex, 16),
-            None => digits.parse(),
-        }
-    });
     let most = u64::MAX >> (64 - 8 * size_of::<T>());
-    value
-        .ok()
+    whole_number(text)
         .and_then(|value| T::try_from(value).ok())
         .ok_or_else(|| format!("{} is not a whole number from 0 to {most}", quote(text)))
 }
 
+fn whole_number(text: &str) -> Option<u64> {
+    text.parse().ok().or_else(|| {
+        let mut digits = text.trim().to_ascii_lowercase();
+        digits.retain(|digit| digit != '_');
+        match digits.strip_prefix("0x").or(digits.strip_suffix('h')) {
+            Some(hex) => u64::from_str_radix(hex, 16).ok(),
+            None => digits.parse().ok(),
+        }
+    })
+}
+
 /// A number of bytes, such as `4096`, `64M`, `64 MiB` or `1.5GiB`. Every unit is a power of 1024.
 pub fn size(text: &str) -> Result<u64, String> {
-    if let Ok(bytes) = number(text) {
+    if let Some(bytes) = whole_number(text) {
         return Ok(bytes);
     }
     let wrong = |why: &str| format!("{} {why}", quote(text));
@@ -80,7 +83,7 @@ pub fn size(text: &str) -> Result<u64, String> {
         },
     };
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
-    let scaled = u128::from(format!("{whole}{fraction}").parse::<u64>().map_err(|_| unreadable())?) << shift;
+    let scaled = u128::from([whole, fraction].concat().parse::<u64>().map_err(|_| unreadable())?) << shift;
     let divisor = 10u128.checked_pow(fraction.len() as u32).ok_or_else(unreadable)?;
     if scaled % divisor != 0 {
         return Err(wrong("is not a whole number of bytes"));

@@ -32,8 +32,7 @@ const OTHER_VERBS: [&str; 7] =
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Apply {
-    #[serde(rename = "verb")]
-    _verb: String,
+    verb: String,
     topology: String,
     name: Option<String>,
     directory: Option<PathBuf>,
@@ -100,6 +99,10 @@ fn carry_out(subsystem: &Arc<Subsystem>, request: &[u8], origin: Origin) -> Resu
     struct Verb {
         verb: String,
     }
+    // This one can be megabytes long, so it is not read twice.
+    if let Some(request) = serde_json::from_slice::<Apply>(request).ok().filter(|request| request.verb == "apply") {
+        return apply(subsystem, request, origin);
+    }
     let Verb { verb } = serde_json::from_slice(request)?;
     match verb.as_str() {
         "apply" => apply(subsystem, serde_json::from_slice(request)?, origin),
@@ -149,10 +152,10 @@ fn cut_power(subsystem: &Arc<Subsystem>, cut: PowerCut, origin: Origin) -> Resul
 fn apply(subsystem: &Subsystem, request: Apply, origin: Origin) -> Result<Value, Failure> {
     let folder = (origin == Origin::Host).then(|| request.directory.unwrap_or_default());
     let name: String = request.name.as_deref().unwrap_or("topology").chars().take(4096).collect();
-    let topology = Topology::parse(&request.topology, &name, folder.as_deref()).map_err(Failure::Invalid)?;
+    let (topology, rule) =
+        Topology::parse_with_rule(&request.topology, &name, folder.as_deref()).map_err(Failure::Invalid)?;
     let what = json!({"verb": "apply", "name": name});
-    let ((), snapshot) = subsystem.change(origin, what, |draft, _| draft.replace(topology, origin))?;
-    Ok(changed(&snapshot))
+    Ok(changed(&*subsystem.apply(origin, what, topology, rule)?))
 }
 
 fn add_fault(subsystem: &Subsystem, spec: FaultSpec, origin: Origin) -> Result<Value, Failure> {

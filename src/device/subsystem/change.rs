@@ -3,10 +3,11 @@
 use super::history::deleted;
 use super::notices::Impact;
 use super::{Draft, Namespace, Origin, Snapshot, Subsystem};
+use crate::reach::Rule;
 use crate::spec::admin::Event;
 use crate::spec::maintenance::Verdict;
 use crate::spec::mi::controller_status;
-use crate::topology::Change;
+use crate::topology::{Change, Topology};
 use crate::util::threads::lock;
 use serde_json::{Value, json};
 use std::sync::Arc;
@@ -61,10 +62,27 @@ impl Subsystem {
         what: Value,
         edit: impl FnOnce(&mut Draft, &Snapshot) -> Result<T, E>,
     ) -> Result<(T, Arc<Snapshot>), E> {
+        self.commit(origin, what, |old| {
+            let mut draft = Draft::after(old);
+            Ok((edit(&mut draft, old)?, draft))
+        })
+    }
+
+    /// The same for a whole topology, which comes with its rule.
+    pub fn apply(&self, origin: Origin, what: Value, topology: Topology, rule: Rule) -> Result<Arc<Snapshot>, String> {
+        let draft = |old: &Snapshot| Draft::replacing(old, topology, rule, origin).map(|draft| ((), draft));
+        Ok(self.commit(origin, what, draft)?.1)
+    }
+
+    fn commit<T, E: From<String>>(
+        &self,
+        origin: Origin,
+        what: Value,
+        draft: impl FnOnce(&Snapshot) -> Result<(T, Draft), E>,
+    ) -> Result<(T, Arc<Snapshot>), E> {
         let mut history = lock(&self.history);
         let old = self.snapshot();
-        let mut draft = Draft::after(&old);
-        let value = edit(&mut draft, &old)?;
+        let (value, draft) = draft(&old)?;
         let deleting = draft.deleting;
         let new = Arc::new(history.realize(draft, Some(&old), &self.identity, origin)?);
         let impacts: Vec<_> = (0..self.controllers.len()).map(|index| Impact::new(&old, &new, index)).collect();

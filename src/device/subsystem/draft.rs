@@ -2,6 +2,7 @@
 
 use super::conditions::Conditions;
 use super::{Fault, Namespace, Snapshot};
+use crate::reach::Rule;
 use crate::topology::{FaultSpec, Topology};
 use std::sync::Arc;
 
@@ -21,6 +22,8 @@ impl Origin {
 /// The next state of the subsystem, while it is being edited.
 pub struct Draft {
     pub topology: Topology,
+    /// That of a whole new topology, which has been checked already.
+    pub(super) rule: Option<Rule>,
     pub(super) conditions: Conditions,
     pub(super) faults: Vec<Arc<Fault>>,
     /// Rules to add to `faults`.
@@ -39,6 +42,7 @@ impl Draft {
         Self {
             conditions: Conditions::new(&topology),
             topology,
+            rule: None,
             faults: Vec::new(),
             new_faults: Vec::new(),
             formatted: Vec::new(),
@@ -53,21 +57,24 @@ impl Draft {
         Self { faults, conditions, new_topology: false, ..Self::first(old.topology.clone()) }
     }
 
-    /// Takes a whole new topology. Its fault rules replace those of the last one, and start afresh.
-    pub fn replace(&mut self, topology: Topology, origin: Origin) -> Result<(), String> {
-        let old = std::mem::replace(&mut self.topology, topology);
-        self.topology.settings.capabilities.keep(old.settings.capabilities);
+    /// One with a whole new topology. Its fault rules replace those of the last one, and start afresh.
+    pub(super) fn replacing(
+        old: &Snapshot,
+        mut topology: Topology,
+        rule: Rule,
+        origin: Origin,
+    ) -> Result<Self, String> {
+        topology.settings.capabilities.keep(old.topology.settings.capabilities);
         // A guest cannot name an image, so its topology would delete every namespace that has one.
         if origin == Origin::Guest
-            && let Some((nsid, _)) = old.namespaces.iter().find(|(_, spec)| spec.file.is_some())
+            && let Some((nsid, _)) = old.topology.namespaces.iter().find(|(_, spec)| spec.file.is_some())
         {
             return Err(format!(
                 "namespace {nsid} is on an image, so a whole topology can be applied only from the host"
             ));
         }
-        self.faults.retain(|fault| !fault.from_topology);
-        self.new_topology = true;
-        Ok(())
+        let faults = old.faults.iter().filter(|fault| !fault.from_topology).cloned().collect();
+        Ok(Self { faults, conditions: old.conditions.clone(), rule: Some(rule), ..Self::first(topology) })
     }
 
     /// Removes one rule, or all.

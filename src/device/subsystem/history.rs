@@ -56,12 +56,12 @@ impl History {
     /// After an error, nothing has changed.
     pub(super) fn realize(
         &mut self,
-        draft: Draft,
+        mut draft: Draft,
         old: Option<&Snapshot>,
         identity: &Identity,
         origin: Origin,
     ) -> Result<Snapshot, String> {
-        let rule = draft.topology.validate().map_err(|mistake| mistake.cause)?;
+        let rule = draft.topology.validate_knowing(draft.rule.take()).map_err(|mistake| mistake.cause)?;
         if let Some(old) = old {
             draft.topology.can_follow(&old.topology)?;
         }

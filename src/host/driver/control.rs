@@ -13,8 +13,10 @@ use std::path::Path;
 pub fn ask_socket(socket: &Path, request: &Value) -> Result<Value> {
     let mut stream =
         UnixStream::connect(socket).with_context(|| format!("no server answers at {}", socket.display()))?;
+    let mut bytes = serde_json::to_vec(request)?;
+    bytes.push(b'\n');
     // A server that refuses early still says why, so its reply counts for more than this.
-    let sent = stream.write_all(format!("{request}\n").as_bytes());
+    let sent = stream.write_all(&bytes);
     let mut line = String::new();
     let _ = BufReader::new(stream).read_line(&mut line);
     serde_json::from_str(&line)
