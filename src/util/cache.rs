@@ -3,19 +3,52 @@
 
 #[cfg(target_arch = "x86_64")]
 use std::arch::x86_64::*;
+use std::cell::Cell;
 use vm_memory::VolatileSlice;
 
 /// The smallest page of the machine that we run on.
 pub(super) const PAGE: usize = 4096;
+const LINE: usize = 64;
+/// About as much as a core can be loading at once. Asking for more makes it wait.
+const IN_FLIGHT: usize = 16 * LINE;
 
-/// Starts loading the range.
+thread_local! {
+    /// The address and the length of what [`expect`] has left to load. It is never read, so it may have been freed.
+    static EXPECTED: Cell<(usize, usize)> = const { Cell::new((0, 0)) };
+}
+
+#[inline(always)]
+fn load_line(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accesses nothing and cannot fault.
+    unsafe {
+        _mm_prefetch::<_MM_HINT_T1>(std::ptr::without_provenance(address))
+    };
+}
+
+#[inline(always)]
+fn load(address: usize, length: usize) {
+    (0..length).step_by(LINE).for_each(|line| load_line(address + line));
+}
+
+/// Starts loading a short range.
 #[inline]
 pub fn prefetch(range: VolatileSlice) {
-    #[cfg(target_arch = "x86_64")]
-    for line in (0..range.len()).step_by(64) {
-        // SAFETY: a prefetch accesses nothing and cannot fault.
-        unsafe { _mm_prefetch::<_MM_HINT_T1>(range.ptr_guard().as_ptr().wrapping_add(line).cast()) };
-    }
+    load(range.ptr_guard().as_ptr().addr(), range.len());
+}
+
+/// Starts loading a range, and leaves most of it to this thread's next [`copy`] or [`stream`]. Those ask for one line
+/// of it with each that they move, so the wait for memory and the copying overlap.
+#[inline]
+pub fn expect(range: VolatileSlice) {
+    let (address, now) = (range.ptr_guard().as_ptr().addr(), range.len().min(IN_FLIGHT));
+    load(address, now);
+    EXPECTED.set((address + now, range.len() - now));
+}
+
+#[inline]
+pub(super) fn copy(from: VolatileSlice, to: VolatileSlice) {
+    move_bytes::<false>(from, to, to.len() == PAGE);
 }
 
 /// Copies without loading the destination, if the ranges are fit for that: nobody is about to read
@@ -23,19 +56,26 @@ pub fn prefetch(range: VolatileSlice) {
 /// others only after its next [`fence`].
 #[inline]
 pub(super) fn stream(from: VolatileSlice, to: VolatileSlice) {
+    move_bytes::<true>(from, to, to.len() >= PAGE);
+}
+
+#[inline(always)]
+fn move_bytes<const STREAM: bool>(from: VolatileSlice, to: VolatileSlice, by_lines: bool) {
+    let expected = EXPECTED.take();
     #[cfg(target_arch = "x86_64")]
     {
         let (source, target) = (from.ptr_guard().as_ptr(), to.ptr_guard_mut().as_ptr());
-        if to.len() == from.len()
-            && to.len() >= PAGE
-            && (target.addr() | to.len()).is_multiple_of(64)
+        if by_lines
+            && to.len() == from.len()
+            && (target.addr() | to.len()).is_multiple_of(LINE)
             && source.addr().abs_diff(target.addr()) >= to.len()
             && is_x86_feature_detected!("avx")
         {
             // SAFETY: the conditions above are the ones that it needs.
-            return unsafe { stream_lines(source, target, to.len()) };
+            return unsafe { move_lines::<STREAM>(source, target, to.len(), expected) };
         }
     }
+    load(expected.0, expected.1);
     from.copy_to_volatile_slice(to)
 }
 
@@ -43,16 +83,22 @@ pub(super) fn stream(from: VolatileSlice, to: VolatileSlice) {
 /// Both ranges have `length` bytes and are apart, and the target is whole cache lines.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx")]
-unsafe fn stream_lines(source: *const u8, target: *mut u8, length: usize) {
+unsafe fn move_lines<const STREAM: bool>(source: *const u8, target: *mut u8, length: usize, expected: (usize, usize)) {
     // Over a longer range the processor's own prefetcher does better, and ours gets in its way.
-    let short = length <= 4 * PAGE;
-    for line in (0..length / 64).map(|index| 64 * index) {
-        if short && line + PAGE < length {
-            _mm_prefetch::<_MM_HINT_T1>(source.wrapping_add(line + PAGE).cast());
+    let ahead = if length <= 4 * PAGE { length.saturating_sub(PAGE) } else { 0 };
+    for line in (0..length / LINE).map(|index| LINE * index) {
+        if line < expected.1 {
+            load_line(expected.0 + line);
         }
-        for at in [line, line + 32] {
+        if line < ahead {
+            load_line(source.addr() + line + PAGE);
+        }
+        for at in [line, line + LINE / 2] {
             // SAFETY: the caller vouches for the ranges, and each offset is inside them.
-            unsafe { _mm256_stream_si256(target.add(at).cast(), _mm256_loadu_si256(source.add(at).cast())) };
+            unsafe {
+                let (bytes, place) = (_mm256_loadu_si256(source.add(at).cast()), target.add(at).cast());
+                if STREAM { _mm256_stream_si256(place, bytes) } else { _mm256_store_si256(place, bytes) }
+            }
         }
     }
 }

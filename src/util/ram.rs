@@ -202,7 +202,7 @@ impl Ram {
             if self.is_blank(at)? {
                 fill_with_zeros(piece)
             } else {
-                self.slice(at, piece.len())?.copy_to_volatile_slice(piece)
+                cache::copy(self.slice(at, piece.len())?, piece)
             }
             Ok(())
         })

@@ -140,6 +140,13 @@ impl Table {
         Ok(unsafe { VolatileSlice::new((window.host + offset as usize) as *mut u8, length) })
     }
 
+    /// The same, but only if it takes no search.
+    #[inline]
+    pub fn recent_slice(&self, address: u64, length: usize) -> Option<VolatileSlice<'_>> {
+        let window = self.recent.get();
+        (address.wrapping_sub(window.first) < window.length).then(|| self.slice(address, length, Access::Read).ok())?
+    }
+
     #[inline(never)]
     fn look_up(&self, address: u64, access: Access) -> Result<Window, Refusal> {
         let refuse = |check, why: &str| {

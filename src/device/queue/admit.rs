@@ -20,7 +20,7 @@ impl QueueSet {
     pub(super) fn admit(&mut self, request: &mut Request) -> bool {
         let Some(sq) = &mut self.sqs[usize::from(request.sq)] else { return false };
         request.owns_id = sq.take(request.command.cid());
-        let is_usual = request.owns_id && !request.command.is_set(FUSE) && !request.command.is_set(PSDT);
+        let is_usual = request.owns_id && !request.command.is_set(FUSE) && has_fit_pointers(request);
         let is_unwatched = self.connection.subsystem.tracer.is_none() && self.snapshot.faults.is_empty();
         (is_usual && is_unwatched) || self.examine(request)
     }
@@ -140,10 +140,14 @@ impl QueueSet {
     }
 }
 
+#[inline]
+fn has_fit_pointers(request: &Request) -> bool {
+    request.command.get(PSDT) <= if request.is_admin() { 0 } else { 2 }
+}
+
 fn check_pointers(request: &Request) -> Result<(), Refusal> {
     match request.command.get(PSDT) {
-        0 => Ok(()),
-        1 | 2 if !request.is_admin() => Ok(()),
+        _ if has_fit_pointers(request) => Ok(()),
         3 => Err(refuse!(INVALID_FIELD, PSDT, "PSDT 11b is reserved").check(Check::BadSgl)),
         _ => Err(refuse!(INVALID_FIELD, PSDT, "admin commands on PCIe take PRPs, not SGLs").check(Check::BadSgl)),
     }

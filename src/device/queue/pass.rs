@@ -93,7 +93,10 @@ impl QueueSet {
     #[inline(always)]
     fn is_quiet(&self, id: u16) -> bool {
         let doorbells = &self.connection.doorbells;
-        let is_empty = |sq: &SubmissionQueue| sq.head == sq.tail && doorbells.read(Doorbell::tail(id)) == sq.tail;
+        let is_empty = |sq: &SubmissionQueue| {
+            sq.prefetch_next(&self.bus.table);
+            sq.head == sq.tail && doorbells.read(Doorbell::tail(id)) == sq.tail
+        };
         self.shadow.is_none() && self.sqs[usize::from(id)].as_ref().is_some_and(is_empty)
     }
 
@@ -103,6 +106,9 @@ impl QueueSet {
         let count = self.fetch(id, BURST.min(self.connection.features.burst.load(Relaxed) as usize));
         for command in &self.batch[..count] {
             E::prefetch_parameters(&self.bus.table, command);
+        }
+        if count > 0 {
+            E::prefetch_data(&self.snapshot, &self.bus.table, &self.batch[0]);
         }
         let enough = self.bus.moved + BURST_BYTES;
         for index in 0..count {

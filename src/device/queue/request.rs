@@ -58,7 +58,7 @@ pub trait Executor {
     /// parameters into the processor's cache. Nothing about the command has been checked.
     fn prefetch_parameters(table: &Table, command: &Command);
 
-    /// Likewise for the data of the command that will run next.
+    /// Likewise for the data of the command that will run next, or is about to.
     fn prefetch_data(snapshot: &Snapshot, table: &Table, command: &Command);
 
     /// Must not wait for anything: what is slow is left to the step that it gives.

@@ -3,6 +3,7 @@
 use crate::device::diagnostics::Refusal;
 use crate::device::dma::{Ring, Table};
 use crate::spec::Command;
+use crate::util::cache;
 use zerocopy::IntoBytes;
 
 #[derive(Clone)]
@@ -72,6 +73,14 @@ impl SubmissionQueue {
             commands.len().min(self.waiting().min(self.spec.entries - self.head) as usize).min(run as usize / 64);
         table.read(address, commands[..count].as_mut_bytes())?;
         Ok(count)
+    }
+
+    /// Starts loading the entry at the head, so that a command and its doorbell travel side by side.
+    #[inline]
+    pub fn prefetch_next(&self, table: &Table) {
+        if let Some(entry) = table.recent_slice(self.spec.ring.locate(64 * u64::from(self.head)).0, 64) {
+            cache::prefetch(entry);
+        }
     }
 
     /// Takes the command at the head. Gives false if its ID is in use.

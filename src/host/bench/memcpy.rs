@@ -73,7 +73,7 @@ impl Tuned {
 impl Subject for Tuned {
     fn run(&mut self, plan: &Plan, _: &mut Histogram<u64>) -> Result<f64> {
         measure(plan, self.span, |offset, next, buffer| {
-            cache::prefetch(self.ram.slice(next, buffer.len())?);
+            cache::expect(self.ram.slice(next, buffer.len())?);
             let buffer = VolatileSlice::from(buffer);
             Ok(if plan.workload == Workload::Write {
                 self.ram.write(offset, buffer)

@@ -26,7 +26,7 @@ pub fn data(snapshot: &Snapshot, table: &Table, command: &Command) {
             && let format = namespace.format
             && let Some(page) = namespace.store.peek(format.bytes(block), (format.bytes(count) as usize).min(PAGE))
         {
-            cache::prefetch(page);
+            cache::expect(page);
         }
     };
     if command.opcode() == READ.code {
