@@ -3,15 +3,12 @@
 use super::common::*;
 use super::*;
 use serde_json::json;
-use std::path::PathBuf;
 
 /// Differences of a few percent are what is looked for.
 const MANY_ROUNDS: usize = 150;
 
 pub fn run() {
-    let Some(program) = std::env::var_os("NVREACH_EARLIER") else {
-        return println!("an earlier build: not measured; set NVREACH_EARLIER");
-    };
+    let Some(program) = earlier_build() else { return };
     let both = |name: &str, unit: &str, topology: &str, runs: usize, measure: &dyn Fn(&Server) -> f64| {
         // Where a server's pages happen to lie moves its rate by some percent, so it is replaced after so many runs.
         let side = |program: PathBuf| {
@@ -29,7 +26,7 @@ pub fn run() {
             &format!("{name}, against the earlier build"),
             unit,
             side(nvreach().get_program().into()),
-            side(program.clone().into()),
+            side(program.clone()),
         );
     };
     let image = format!("{ONE_NAMESPACE}file = 'disk.img'");
@@ -50,12 +47,9 @@ pub fn run() {
                 / 1e3
         });
     }
-    let (large, other) = (scale::topology(4000, 0), json!({"verb": "apply", "topology": scale::topology(4000, 1)}));
-    for (name, request) in [("move", json!({"verb": "move", "nsid": 9, "group": 10})), ("apply", other)] {
-        both(&format!("{name} among 4,000 namespaces"), "a second", &large, 1, &|server| {
-            1.0 / seconds(|| drop(server.ctl(request.clone())))
-        });
-    }
+    both("move among 4,000 namespaces", "a second", &scale::topology(4000, 0), 1, &|server| {
+        1.0 / seconds(|| drop(server.ctl(json!({"verb": "move", "nsid": 9, "group": 10}))))
+    });
     both("copy in, checksum, copy out", "MiB/s", COMPUTATIONAL, 1, &|server| {
         let mut host = Host::ready(server, "c0");
         (0..32).for_each(|piece| host.write(30, 256 * piece, &pattern(piece, 128 << 10)));
@@ -68,4 +62,21 @@ pub fn run() {
             || steps.iter().for_each(|(command, data)| assert_eq!(host.send(1, *command, data).status, 0));
         median((0..50).map(|_| 4.0 / seconds(&mut pipeline)))
     });
+}
+
+/// Here each build is its own client, as the time is that of the whole command.
+pub fn apply() {
+    let Some(earlier) = earlier_build() else { return };
+    let side = |program: PathBuf| {
+        let server = Server::of(&program, tempfile::tempdir().unwrap(), &scale::topology(4000, 0), &[]);
+        std::fs::write(server.path("other.toml"), scale::topology(4000, 1)).unwrap();
+        let mut files = ["other.toml", "topology.toml"].into_iter().cycle();
+        move || {
+            let mut command = Command::new(&program);
+            command.current_dir(&server.dir).args(["ctl", "--run-dir", "run", "apply"]).args(files.next());
+            seconds(|| drop(stdout(&mut command))) * 1e3
+        }
+    };
+    let name = "the time of ctl apply of 4,000 namespaces, against the earlier build";
+    compare(name, "ms", side(nvreach().get_program().into()), side(earlier));
 }

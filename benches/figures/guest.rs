@@ -2,23 +2,27 @@
 
 use super::*;
 
-/// `nvreach vm`, with QEMU's device on a file in memory. `properties` are those of its namespace, if it needs any.
-fn with_qemus_device(image: &tempfile::NamedTempFile, bytes: u64, properties: &str) -> Command {
+/// `vm`, with QEMU's device on a file in memory. `properties` are those of its namespace, if it needs any.
+pub fn with_qemus_device(
+    mut command: Command,
+    image: &tempfile::NamedTempFile,
+    bytes: u64,
+    properties: &str,
+) -> Command {
     image.as_file().set_len(bytes).unwrap();
-    let mut command = nvreach();
     let drive = format!("--qemu-arg=file={},format=raw,if=none,id=peer", image.path().display());
     command.args(["vm", "--qemu-arg=-drive", &drive, "--qemu-arg=-device"]);
     if properties.is_empty() {
-        command.arg("--qemu-arg=nvme,serial=peer,drive=peer");
+        command.arg("--qemu-arg=nvme,serial=peer,ioeventfd=on,drive=peer");
     } else {
-        command.args(["--qemu-arg=nvme,serial=peer", "--qemu-arg=-device"]);
+        command.args(["--qemu-arg=nvme,serial=peer,ioeventfd=on", "--qemu-arg=-device"]);
         command.arg(format!("--qemu-arg=nvme-ns,drive=peer,nsid=1,{properties}"));
     }
     command.env("NVREACH_NO_KVM", "1");
     command
 }
 
-const SIZE: u64 = 256 << 20;
+pub const SIZE: u64 = 256 << 20;
 const BLOCKS_OF_4K: &str = "logical_block_size=4096,physical_block_size=4096";
 
 /// One format, as each device is told of it.
@@ -48,7 +52,7 @@ fn compare_fio(format: Format, jobs: &[(&str, &str)]) {
             script += &job(&format!("{index}-{nsid}"), nsid, &format!("{options} --time_based --runtime=1"));
         }
     }
-    let mut guest = with_qemus_device(&image, SIZE + format.metadata_bytes, format.properties);
+    let mut guest = with_qemus_device(nvreach(), &image, SIZE + format.metadata_bytes, format.properties);
     let out = stdout(guest.arg(topology.path()).args(["--namespaces", "2", "--", "sh", "-c", &script]));
     // The reads a second and the writes a second, of which a job has only one.
     let rate = |fields: Vec<&str>| [7, 48].iter().map(|at| fields[*at].parse::<f64>().unwrap() / 1e3).sum::<f64>();
@@ -117,13 +121,4 @@ pub fn copy() {
     };
     let pairs: Vec<_> = rates("ours ").zip(rates("theirs ")).collect();
     report("nvreach copy of 256 MiB, against dd", "MiB/s", &pairs);
-}
-
-pub fn boot() {
-    let image = tempfile::NamedTempFile::new_in("/dev/shm").unwrap();
-    let time =
-        |command: &mut Command| seconds(|| drop(stdout(command.env("NVREACH_NO_KVM", "1").args(["--", "true"]))));
-    time(nvreach().arg("vm"));
-    let theirs = || time(with_qemus_device(&image, SIZE, "").args(["--no-device", "--namespaces", "1"]));
-    compare("the time of vm -- true, against QEMU's device", "s", || time(nvreach().arg("vm")), theirs);
 }

@@ -2,7 +2,6 @@
 
 use super::common::*;
 use super::*;
-use rustix::process::{Pid, Signal, kill_process};
 use std::fs;
 
 pub fn memcpy() {
@@ -15,34 +14,6 @@ pub fn memcpy() {
             "k/s",
             &rates(0).zip(rates(index)).collect::<Vec<_>>(),
         );
-    }
-}
-
-/// Needs a running target with a 256 MiB namespace in memory. It polls even when idle, so it is
-/// stopped during our turns; otherwise it would take the client's core on a small machine.
-pub fn spdk() {
-    let (Some(socket), Ok(pid)) = (std::env::var_os("SPDK_SOCKET"), std::env::var("SPDK_PID")) else {
-        return println!("SPDK: not measured; set SPDK_SOCKET and SPDK_PID");
-    };
-    struct Stopped(Pid);
-    impl Drop for Stopped {
-        fn drop(&mut self) {
-            let _ = kill_process(self.0, Signal::CONT);
-        }
-    }
-    let (server, pid) = (Server::start(ONE_NAMESPACE), Pid::from_raw(pid.parse().unwrap()).unwrap());
-    for flags in [
-        "--depth 32",
-        "--depth 32 --workload write",
-        "--depth 1",
-        "--depth 1 --workload write",
-        "--depth 8 --size 128K",
-    ] {
-        let ours = || {
-            let _stopped = kill_process(pid, Signal::STOP).map(|()| Stopped(pid)).unwrap();
-            rate(&server.socket("c0"), flags)
-        };
-        compare(&format!("{flags}, against SPDK"), "k/s", ours, || rate(Path::new(&socket), flags));
     }
 }
 

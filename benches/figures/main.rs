@@ -2,6 +2,7 @@
 //!
 //! Each is a ratio against a peer, as the median over rounds in which the two take turns to go first.
 
+mod boot;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod compute;
@@ -12,11 +13,12 @@ mod host;
 mod management;
 mod neighbour;
 mod scale;
+mod spdk;
 mod write_cache;
 
 use common::{nvreach, output};
 use serde_json::Value;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -28,7 +30,7 @@ const ONE_NAMESPACE: &str = "[[namespace]]\nid = 1\ngroup = 1\nsize = '256MiB'\n
 fn main() {
     let all = [
         ("memcpy", host::memcpy as fn()),
-        ("spdk", host::spdk),
+        ("spdk", spdk::run),
         ("image", host::image),
         ("copy", host::copy),
         ("queues", host::queues),
@@ -39,13 +41,16 @@ fn main() {
         ("neighbour", neighbour::run),
         ("management", management::run),
         ("earlier", earlier::run),
+        ("apply", earlier::apply),
         ("scale", scale::run),
         ("compute", compute::run),
         ("fio", guest::fio),
         ("fio-protected", guest::fio_protected),
         ("fio-zoned", guest::fio_zoned),
         ("guest-copy", guest::copy),
-        ("boot", guest::boot),
+        ("boot", boot::small),
+        ("host-root", boot::host_root),
+        ("firmware", boot::firmware),
     ];
     let wanted: Vec<String> = std::env::args().skip(1).filter(|it| !it.starts_with('-')).collect();
     assert!(wanted.iter().all(|name| all.iter().any(|it| it.0 == name)), "the names are {:?}", all.map(|it| it.0));
@@ -106,6 +111,15 @@ fn stdout(command: &mut Command) -> String {
     let (status, out, err) = output(command);
     assert_eq!(status, 0, "{out}\n{err}");
     out
+}
+
+/// The build to compare with.
+fn earlier_build() -> Option<PathBuf> {
+    let program = std::env::var_os("NVREACH_EARLIER").map(PathBuf::from);
+    if program.is_none() {
+        println!("an earlier build: not measured; set NVREACH_EARLIER");
+    }
+    program
 }
 
 /// The subjects of one `nvreach bench`.

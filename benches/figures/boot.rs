@@ -1,0 +1,80 @@
+//! From the command to its result, with a warm cache and under software emulation.
+
+use super::common::{Server, eventually};
+use super::guest::{SIZE, with_qemus_device};
+use super::*;
+use std::fs;
+use std::process::Stdio;
+
+const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+
+/// The path that one of the fetch scripts prints.
+fn fetched(script: &str) -> PathBuf {
+    stdout(&mut Command::new(format!("{ROOT}/{script}.sh"))).trim().into()
+}
+
+fn time(command: &mut Command) -> f64 {
+    seconds(|| drop(stdout(command.env("NVREACH_NO_KVM", "1").stdin(Stdio::null()).args(["--", "true"]))))
+}
+
+/// Each side runs once beforehand, which fills the cache.
+fn compare_boots(name: &str, ours: impl Fn() -> f64, theirs: impl Fn() -> f64) {
+    ours();
+    theirs();
+    compare(name, "s", ours, theirs);
+}
+
+pub fn small() {
+    let Some(earlier) = earlier_build() else { return };
+    let (image, kernel) = (tempfile::NamedTempFile::new_in("/dev/shm").unwrap(), fetched("qemu-scripts/fetch-kernel"));
+    let theirs = || {
+        let mut command = with_qemus_device(Command::new(&earlier), &image, SIZE, "");
+        time(command.args(["--no-device", "--namespaces", "1", "--kernel"]).arg(&kernel))
+    };
+    let name = "the time of vm -- true, against the earlier build on QEMU's device";
+    compare_boots(name, || time(nvreach().arg("vm")), theirs);
+}
+
+/// Both have our device, and the same kernel, QEMU and virtiofsd. vng needs the machine to have udev.
+pub fn host_root() {
+    let [kernel, qemu, virtiofsd, busybox] =
+        ["kernel", "qemu", "virtiofsd", "tools"].map(|name| fetched(&format!("qemu-scripts/fetch-{name}")));
+    let [virtiofsd, program] = [virtiofsd, nvreach().get_program().into()].map(|file| file.with_file_name(""));
+    let (folders, machine) =
+        ([program, busybox, fetched("tests/guest/fetch-test-tools"), virtiofsd], std::env::var_os("PATH").unwrap());
+    let path = std::env::join_paths(folders.into_iter().chain(std::env::split_paths(&machine))).unwrap();
+    let theirs = || {
+        let mut command = Command::new(format!("{ROOT}/recipes/virtme-ng.sh"));
+        command.env("PATH", &path).arg("--run").arg(&kernel).arg("--qemu").arg(&qemu);
+        time(command.args(["--disable-kvm", "--cpus", "1"]))
+    };
+    let name = "the time of vm --host-root -- true, against virtme-ng";
+    compare_boots(name, || time(nvreach().args(["vm", "--host-root"])), theirs);
+}
+
+/// OVMF identifies every NSID, several times over and one command at a time. The trace has the time from the first to the last.
+pub fn firmware() {
+    let (qemu, ovmf) = (fetched("qemu-scripts/fetch-qemu"), fetched("benches/figures/fetch-firmware"));
+    let probe = |doorbells| {
+        let topology = format!("[subsystem]\nmax_nsid = 512\n{ONE_NAMESPACE}");
+        let mut server = Server::with(&topology, &["--doorbells", doorbells, "--trace", "trace"]);
+        let socket = serde_json::json!({"type": "unix", "path": server.socket("c0")});
+        let device = serde_json::json!({"driver": "vfio-user-pci", "socket": socket, "x-no-posted-writes": true});
+        let machine = "-accel tcg -nodefaults -display none -serial file:console -machine q35,memory-backend=ram \
+                       -object memory-backend-memfd,id=ram,size=256M,share=on";
+        let mut command = Command::new(&qemu);
+        command.current_dir(&server.dir).args(machine.split(' ')).arg("-bios").arg(&ovmf);
+        let mut qemu = command.args(["-device", &device.to_string()]).spawn().unwrap();
+        let looks_for_a_system = || fs::read_to_string(server.path("console")).ok()?.find("BdsDxe");
+        eventually("the end of the firmware's probe", looks_for_a_system);
+        qemu.kill().and_then(|()| qemu.wait()).unwrap();
+        server.stop(rustix::process::Signal::TERM);
+        let trace = fs::read_to_string(server.path("trace")).unwrap();
+        let lines = trace.lines().map(|line| line.parse::<Value>().unwrap()).filter(|line| line["name"] == "identify");
+        let times: Vec<f64> = lines.map(|line| line["time_us"].as_f64().unwrap()).collect();
+        assert!(times.len() > 1024, "the firmware sent only {} commands", times.len());
+        (times[times.len() - 1] - times[0]) / times.len() as f64
+    };
+    let name = "the time of a firmware's admin command with mapped doorbells, against trapped ones";
+    compare(name, "us", || probe("mapped"), || probe("trapped"));
+}
