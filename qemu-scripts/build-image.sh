@@ -27,6 +27,8 @@ install -m 755 "$here/init.sh" "$root/init"
 install -m 644 "$here/host-root.sh" "$ours/"
 install -m 755 "$here/nvme-node.sh" "$ours/bin/nvme-node"
 ln -s /.nvreach/bin/nvme-node "$root/usr/bin/"
+# A kernel calls modprobe as it starts, when it has no modules yet. A call that finds no program is much the quickest.
+ln -s /.nvreach/modprobe "$root/usr/bin/"
 : >"$ours/controllers"
 : >"$ours/shares"
 

@@ -2,7 +2,7 @@
 
 use super::boot::Boot;
 use super::child::inherit;
-use super::kernel::{Kernel, Needs};
+use super::kernel::{Kernel, Needs, shortcuts};
 use super::{Debugger, HostFiles, Job, Machine, Scripts};
 use anyhow::{Context, Result};
 use rustix::fs::{Mode, OFlags};
@@ -39,6 +39,8 @@ impl Guest<'_> {
             host_root: files.root,
             driver: job.awaits_driver,
             management: self.management.is_some(),
+            // A QEMU that is named may be a script that brings firmware of its own.
+            unpacker: self.qemu.is_some() || !shortcuts::may_skip_unpacking(self.append, &machine.qemu_arg),
         };
         let kernel = Kernel::find(self.kernel, &needs, scripts)?;
         let qemu = scripts.run("fetch-qemu.sh", self.qemu.as_slice())?;
@@ -48,7 +50,8 @@ impl Guest<'_> {
         let hold = |path| rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty());
         let management =
             self.management.map(hold).transpose().context("cannot open the management endpoint's socket")?;
-        Ok(Prepared { guest: self, qemu, paths: [kernel.image, image], held, management })
+        let shortcuts = shortcuts::arguments(self.append).filter(|_| kernel.is_stock).collect();
+        Ok(Prepared { guest: self, qemu, shortcuts, paths: [kernel.image, image], held, management })
     }
 }
 
@@ -56,6 +59,8 @@ impl Guest<'_> {
 pub struct Prepared<'a> {
     guest: &'a Guest<'a>,
     qemu: OsString,
+    /// Kernel arguments that shorten the boot.
+    shortcuts: Vec<&'static str>,
     /// Its kernel and its image.
     paths: [PathBuf; 2],
     /// The same, whatever a guest that shares their folders has since put in their place.
@@ -80,6 +85,7 @@ impl Prepared<'_> {
         let ours = [&*variable]
             .into_iter()
             .chain(machine.kernel_arguments(management.is_some()))
+            .chain(self.shortcuts.iter().copied())
             .chain(debugger.map(|_| "nokaslr"));
         let append: Vec<&str> = ours.chain(append.iter().map(String::as_str)).collect();
         let mut command = scripts.command("launch.sh");

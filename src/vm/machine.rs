@@ -38,7 +38,7 @@ pub struct Machine {
     pub(super) iommu: bool,
     /// One more argument for QEMU, placed before the device's
     #[arg(long, value_name = "ARG", allow_hyphen_values = true)]
-    qemu_arg: Vec<OsString>,
+    pub(super) qemu_arg: Vec<OsString>,
 }
 
 impl Machine {

@@ -53,19 +53,15 @@ fn the_guest_runs_the_hosts_programs_and_changes_only_what_is_shared() {
     assert!(!path("new").exists() && !Path::new("/usr/nvreach-was-here").exists());
 }
 
+/// The path of the shell that finds that out looks like an assignment.
 #[test]
 fn with_the_hosts_root_added_files_are_still_in_work_and_a_missing_command_gives_127() {
-    let script = "[ $PWD = /work ] && [ -f guest-tests/lib.sh ] && [ -f \"$0/Cargo.toml\" ] && exec no-such-command";
-    let (status, _, err) = output(vm(&["--host-root", "--", "sh", "-c", script, ROOT]).env("LC_ALL", "C"));
-    assert_eq!((status, err.contains("no-such-command")), (127, true), "{err}");
-}
-
-#[test]
-fn with_the_hosts_root_a_command_whose_path_looks_like_an_assignment_is_run() {
     let dir = awkward_folder();
-    symlink("/bin/sh", dir.path().join("sh")).unwrap();
-    let (status, _, err) = output(bare_vm(&["--host-root", "--"]).arg(dir.path().join("sh")).args(["-c", "exit 7"]));
-    assert_eq!(status, 7, "{err}");
+    let sh = dir.path().join("sh");
+    symlink("/bin/sh", &sh).unwrap();
+    let script = "[ $PWD = /work ] && [ -f guest-tests/lib.sh ] && [ -f \"$0/Cargo.toml\" ] && exec no-such-command";
+    let (status, _, err) = output(vm(&["--host-root", "--"]).arg(sh).args(["-c", script, ROOT]).env("LC_ALL", "C"));
+    assert_eq!((status, err.contains("no-such-command")), (127, true), "{err}");
 }
 
 /// One of the shares holds the run's own folder, which the guest empties.
@@ -94,11 +90,6 @@ fn a_share_is_writable_at_its_path_and_shows_nothing_else() {
     assert_eq!(fs::read_to_string(path("real/inner/made")).unwrap(), "made\n");
     assert_eq!(path("real/inner/made").metadata().unwrap().uid(), rustix::process::geteuid().as_raw());
     assert_eq!(fs::read_dir(path("temporary")).unwrap().count(), 0);
-}
-
-#[test]
-fn without_these_flags_the_guest_has_no_way_to_the_hosts_files() {
-    assert_eq!(passes(&mut shell(&[], "ls /sys/bus/virtio/devices; ls /work")), "guest-tests\n");
 }
 
 #[test]

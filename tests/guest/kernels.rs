@@ -30,27 +30,8 @@ fn listing(tree: &TempDir) -> String {
     passes(Command::new("find").arg(tree.path()).args(["-printf", "%p %s %T@\n"]))
 }
 
-/// The ELF file inside a bzImage, whose header gives its place.
-fn unpack_vmlinux(tree: &TempDir) -> PathBuf {
-    let image = fs::read(tree.path().join("arch/x86/boot/bzImage")).unwrap();
-    let start = (usize::from(image[0x1f1]) + 1) * 512 + common::u32_at(&image, 0x248) as usize;
-    let packed = tree.path().join("vmlinux.zst");
-    fs::write(&packed, &image[start..][..common::u32_at(&image, 0x24c) as usize - 4]).unwrap();
-    passes(Command::new(test_tools().join("zstd")).args(["-dq", "--rm"]).arg(packed));
-    tree.path().join("vmlinux")
-}
-
-const HAS_MODULES: &str =
+pub const HAS_MODULES: &str =
     r#"modprobe null_blk; [ -b /dev/nullb0 ]; grep -x CONFIG_MODULES=y "/boot/config-$(uname -r)"; present 30"#;
-
-#[test]
-fn modprobe_works_with_both_of_debians_kernels() {
-    for kernel in ["stable", "backports"] {
-        // btrfs needs other modules, and the kernel asks for it by an alias.
-        let script = format!("{HAS_MODULES}; mount -t btrfs /dev/nullb0 /tmp || grep -w btrfs /proc/filesystems");
-        passes(&mut shell(&["--kernel", kernel], &script));
-    }
-}
 
 #[test]
 fn a_small_guest_boots_without_the_modules_and_is_told_what_they_take() {
@@ -62,7 +43,10 @@ fn a_small_guest_boots_without_the_modules_and_is_told_what_they_take() {
 fn a_tree_brings_its_modules_and_its_configuration_and_is_left_as_it_was() {
     let tree = tree("x86_64", "stable", "null_blk|overlay");
     let before = listing(&tree);
-    passes(&mut shell(&["--kernel", name(&tree)], &format!("{HAS_MODULES}; ! modprobe btrfs")));
+    let script = format!("cat /proc/cmdline; {HAS_MODULES}; ! modprobe btrfs");
+    let out = passes(&mut shell(&["--kernel", name(&tree)], &script));
+    // A user's own kernel gets none of the arguments that shorten a boot.
+    assert!(out.starts_with("console=ttyS0 quiet panic=-1 oops=panic no_timer_check NVREACH_BOOT=1\n"), "{out}");
     let script = format!("{HAS_MODULES}; [ -f /lib/modules/$(uname -r)/build/.config ]");
     passes(&mut shell(&["--kernel", name(&tree), "--host-root"], &script));
     assert_eq!(listing(&tree), before);
@@ -71,7 +55,7 @@ fn a_tree_brings_its_modules_and_its_configuration_and_is_left_as_it_was() {
 #[test]
 fn a_vmlinux_boots_with_the_modules_of_the_tree_around_it() {
     let tree = tree("x86_64", "stable", "null_blk");
-    unpack_vmlinux(&tree);
+    fs::copy(fetched("x86_64", "kernel", &[]).with_file_name("vmlinux"), tree.path().join("vmlinux")).unwrap();
     fs::remove_dir_all(tree.path().join("arch")).unwrap();
     let mut command = bare_vm(&["--kernel", "vmlinux", "--", "sh", "-ec", "modprobe null_blk; nvme-node 30"]);
     passes(command.current_dir(&tree));
@@ -189,7 +173,7 @@ fn a_file_that_will_not_do_is_refused_with_the_reason() {
 /// A file has no configuration to read, so the guest must notice. Each kernel here leaves one driver unstarted.
 #[test]
 fn what_a_file_lacks_is_named_by_the_guest() {
-    let kernel = fetched("x86_64", "kernel", &[]).display().to_string();
+    let kernel = fetched("x86_64", "kernel", &[]).with_file_name("vmlinux").display().to_string();
     for (append, options, option) in [
         ("initcall_blacklist=nvme_init", &[][..], "CONFIG_BLK_DEV_NVME"),
         ("initcall_blacklist=virtio_fs_init", &["--share", "docs"], "CONFIG_VIRTIO_FS"),
@@ -197,7 +181,7 @@ fn what_a_file_lacks_is_named_by_the_guest() {
         ("", &["--host-root"], "CONFIG_OVERLAY_FS"),
         ("acpi=off", &[], "CONFIG_ACPI"),
     ] {
-        let options = [&["--kernel", &kernel, "--append", append], options].concat();
+        let options = [&["--kernel", &kernel, "--append", append, "--append", "cryptomgr.notests"], options].concat();
         refused(&options, 125, &format!("nvreach: the kernel lacks {option}"));
     }
 }

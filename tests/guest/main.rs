@@ -13,6 +13,7 @@ mod machine;
 mod management;
 mod power;
 mod recipes;
+mod shortcuts;
 mod suites;
 mod terminal;
 mod vm;

@@ -10,8 +10,22 @@ fn suite(kernel: &str, options: &[&str], name: &str, cases: usize) {
 #[track_caller]
 fn suite_with(kernel: &str, options: &[&str], name: &str, arguments: &[&str], cases: usize) {
     let script = format!("guest-tests/{name}.sh");
-    let out = passes(vm(options).args(["--kernel", kernel, "--", "sh", &script]).args(arguments));
+    count_cases(vm(options).args(["--kernel", kernel, "--", "sh", &script]).args(arguments), cases);
+}
+
+#[track_caller]
+fn count_cases(command: &mut Command, cases: usize) {
+    let out = passes(command);
     assert_eq!(out.lines().filter(|it| it.starts_with("ok ")).count(), cases, "{out}");
+}
+
+/// They share a boot. btrfs needs other modules, and the kernel asks for it by an alias.
+fn changes_after_modules(kernel: &str) {
+    let script = format!(
+        "{}; mount -t btrfs /dev/nullb0 /tmp || grep -w btrfs /proc/filesystems; dmesg -c; sh guest-tests/changes.sh",
+        kernels::HAS_MODULES
+    );
+    count_cases(&mut shell(&["--kernel", kernel], &script), 6);
 }
 
 macro_rules! on_kernel {
@@ -26,8 +40,8 @@ macro_rules! on_kernel {
             }
 
             #[test]
-            fn changes() {
-                suite(KERNEL, &[], "changes", 6);
+            fn changes_and_modules() {
+                changes_after_modules(KERNEL);
             }
 
             /// Also shows that a stock kernel doing plain I/O raises no host check.

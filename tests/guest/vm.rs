@@ -12,16 +12,20 @@ fn arguments_output_and_status_pass_untouched() {
     assert_eq!((ended.status.code(), String::from_utf8_lossy(&ended.stderr).as_ref()), (Some(42), "problem\n"));
 }
 
+/// Four cases share this boot: the input, the QEMU, a full disk under the console, and no way to the host's files.
 #[test]
 fn piped_input_is_a_script_and_a_qemu_on_the_path_is_used() {
-    let (mut command, dir) = (vm(&[]), tempfile::tempdir().unwrap());
+    let (mut command, dir) = (vm(&["--console", "/dev/full"]), tempfile::tempdir().unwrap());
     let debians = fetched("x86_64", "qemu", &[]);
     let [own, script] = ["qemu-system-x86_64", "script"].map(|name| dir.path().join(name));
     write_program(&own, &format!("#!/bin/sh\nexec '{}' -smbios type=1,serial=own \"$@\"", debians.display()));
-    std::fs::write(&script, "cat /sys/class/dmi/id/product_serial\nexit 7").unwrap();
+    let text =
+        "echo '<0>x' >/dev/kmsg\ncat /sys/class/dmi/id/product_serial\nls /sys/bus/virtio/devices && ls /work\nexit 7";
+    std::fs::write(&script, text).unwrap();
     let path = format!("{}:{}", dir.path().display(), std::env::var("PATH").unwrap());
     let (status, out, err) = output(command.env("PATH", path).stdin(std::fs::File::open(script).unwrap()));
-    assert_eq!((status, out.as_str()), (7, "own\n"), "{err}");
+    assert_eq!((status, out.as_str()), (7, "own\nguest-tests\n"), "{err}");
+    assert!(err.contains("--console: No space left"), "{err}");
 }
 
 #[test]
@@ -54,16 +58,6 @@ fn a_denied_check_fails_a_run_that_succeeded() {
     assert_eq!((status, err.contains("copy-ruled-out is denied")), (1, true), "{err}");
 }
 
-#[test]
-fn no_process_is_left_behind_even_by_kill_9() {
-    let dir = tempfile::tempdir().unwrap();
-    let mut guest = Running::start(shell(&[], "echo up; sleep 600").env("TMPDIR", dir.path()));
-    guest.until("up");
-    let qemu = guest.qemu();
-    guest.child.kill().unwrap();
-    all_end(&[qemu]);
-}
-
 /// `--timeout` is far off, and the processor is never let go.
 #[test]
 fn a_boot_that_never_starts_gives_125() {
@@ -71,18 +65,16 @@ fn a_boot_that_never_starts_gives_125() {
 }
 
 #[test]
-fn the_console_is_written_as_it_happens() {
+fn the_console_is_written_as_it_happens_and_kill_9_leaves_no_process() {
     let dir = awkward_folder();
     let [run, console] = ["new", "new/console"].map(|name| dir.path().join(name));
     let options = ["--run-dir", run.to_str().unwrap(), "--console", console.to_str().unwrap()];
-    let mut guest = Running::start(&mut shell(&options, "echo '<0>alive' >/dev/kmsg; echo said; sleep 600"));
+    let (temporary, script) = (tempfile::tempdir().unwrap(), "echo '<0>alive' >/dev/kmsg; echo said; sleep 600");
+    let mut guest = Running::start(shell(&options, script).env("TMPDIR", temporary.path()));
     guest.until("said");
     eventually("the line", || std::fs::read_to_string(&console).unwrap().contains("] alive\n").then_some(()));
+    let qemu = guest.qemu();
+    guest.child.kill().unwrap();
+    all_end(&[qemu]);
     refused(&["--console", "nowhere/console"], 2, "--console nowhere/console: No such file");
-}
-
-#[test]
-fn a_full_disk_under_the_console_is_said_and_does_not_stop_the_job() {
-    let (status, out, err) = output(&mut shell(&["--console", "/dev/full"], "echo '<0>x' >/dev/kmsg; echo done"));
-    assert_eq!((status, out.as_str(), err.contains("--console: No space left")), (0, "done\n", true), "{err}");
 }

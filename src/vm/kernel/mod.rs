@@ -5,6 +5,7 @@
 mod config;
 mod image;
 mod modules;
+pub(super) mod shortcuts;
 mod tree;
 
 pub use config::KERNEL_CONFIG;
@@ -34,10 +35,14 @@ pub(super) struct Needs {
     pub driver: bool,
     /// The link to a management endpoint, if it can.
     pub management: bool,
+    /// Whether it must unpack itself, as on a real machine.
+    pub unpacker: bool,
 }
 
 pub(super) struct Kernel {
     pub image: PathBuf,
+    /// Whether it is one of Debian's, asked for by name, and not the user's own.
+    pub is_stock: bool,
     /// The modules that the guest loads before its job, in order.
     pub first_modules: Vec<&'static str>,
     build: Option<Build>,
@@ -55,8 +60,10 @@ impl Kernel {
     pub fn find(path: &Path, needs: &Needs, scripts: &Scripts) -> Result<Self> {
         let arch = needs.arch;
         let find = || {
-            let (image, build) = match path.to_str() {
-                _ if path.is_file() => {
+            let stock = path.to_str().filter(|name| DEBIANS.contains(name) && !path.is_file());
+            let (image, build) = match stock {
+                Some(name) => debians(name, needs, scripts)?,
+                None if path.is_file() => {
                     let image = image::bootable(path, arch, scripts)?;
                     let build = match tree::around_vmlinux(path) {
                         Some(folder) => Some(tree::build(folder, scripts)?),
@@ -65,17 +72,16 @@ impl Kernel {
                     };
                     (image, build)
                 }
-                Some(name) if DEBIANS.contains(&name) => debians(name, scripts)?,
-                _ if path.is_dir() => {
+                None if path.is_dir() => {
                     (image::bootable(&tree::image(path, arch)?, arch, scripts)?, Some(tree::build(path, scripts)?))
                 }
-                _ => bail!("there is no such file or folder, and Debian's kernels are {}", DEBIANS.join(", ")),
+                None => bail!("there is no such file or folder, and Debian's kernels are {}", DEBIANS.join(", ")),
             };
             let first_modules = match &build {
                 Some(build) => build.config.modules_to_load(needs, build.modules.as_ref())?,
                 None => Vec::new(),
             };
-            Ok(Self { image, first_modules, build })
+            Ok(Self { image, is_stock: stock.is_some(), first_modules, build })
         };
         find().with_context(|| format!("--kernel {}", path.display()))
     }
@@ -91,12 +97,13 @@ impl Kernel {
     }
 }
 
-fn debians(name: &str, scripts: &Scripts) -> Result<(PathBuf, Option<Build>)> {
+fn debians(name: &str, needs: &Needs, scripts: &Scripts) -> Result<(PathBuf, Option<Build>)> {
     let image = PathBuf::from(scripts.run("fetch-kernel.sh", &[name])?);
     // An earlier nvreach's cache has the image alone.
     let folder = fs::read_dir(image.with_file_name("lib/modules")).ok().and_then(|mut entries| entries.next());
     let build = folder.map(|folder| Build::packaged(&image.with_file_name("config"), folder?.path())).transpose()?;
-    Ok((image, build))
+    let unpacked = Some(image.with_file_name("vmlinux")).filter(|file| !needs.unpacker && file.is_file());
+    Ok((unpacked.unwrap_or(image), build))
 }
 
 /// What a distribution has installed along with `/boot/vmlinuz-RELEASE`, if the file is such a one.
