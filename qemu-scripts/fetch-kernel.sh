@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Usage: [NVREACH_GUEST_ARCH=aarch64] fetch-kernel.sh [stable|backports|stable-16k|backports-16k]
 # Prints the path of one of Debian's kernels, unpacked into the cache on first use. Beside it are its `config`,
-# its modules in lib/modules/RELEASE and, on x86-64, the `vmlinux` inside it. The kernels with 16 KiB pages are for aarch64.
+# its modules in lib/modules/RELEASE and, on x86-64, what flatten-kernel.sh makes of it.
+# The kernels with 16 KiB pages are for aarch64.
 set -euo pipefail
 here=$(dirname "$0")
 # shellcheck source=qemu-scripts/debian.sh
@@ -42,16 +43,6 @@ build() {
     "$tools/depmod" -b "$1" "${modules##*/}"
 }
 
-# Takes the vmlinux out of the current folder's vmlinuz, whose header gives its place. Its size follows it.
-unpack_vmlinux() {
-    number() { od -A n -t "u$2" -j $(($1)) -N "$2" vmlinuz; }
-    local start=$((($(number 0x1f1 1) + 1) * 512 + $(number 0x248 4))) length=$(($(number 0x24c 4) - 4))
-    dd if=vmlinuz of=part.zst bs=1M iflag=skip_bytes,count_bytes skip=$start count=$length &&
-        /usr/lib/apt/apt-helper cat-file part.zst >part &&
-        [ "$(stat -c %s part)" -eq "$(number "$start + $length" 4)" ] && sync part && mv part vmlinux
-    rm -f part part.zst
-}
-
 # A cache that an earlier nvreach filled has the kernel without its modules, and still serves without a network.
 earlier=$CACHE/kernel-$flavour-1
 [[ $ARCH = x86_64 && -d $earlier ]] && export NVREACH_ATTEMPTS=1 || earlier=
@@ -67,8 +58,6 @@ if [ -z "$entry" ]; then
     say "going on with the kernel that was fetched before, which has no modules until a download succeeds"
     entry=$earlier
 fi
-# The vmlinux only saves time, so a cache that is read-only or full does without.
-if [[ $ARCH = x86_64 && ! -e $entry/vmlinux ]] && grep -qsx CONFIG_PVH=y "$entry/config"; then
-    (cd "$entry" && exec 9<. && flock 9 && { [ -e vmlinux ] || unpack_vmlinux; }) 2>/dev/null
-fi
+# That only saves time, so a cache that is read-only or full does without.
+[[ $ARCH != x86_64 || $entry = "$earlier" || -e $entry/flat ]] || bash "$here/flatten-kernel.sh" "$entry" 2>/dev/null
 printf '%s\n' "$entry/vmlinuz"

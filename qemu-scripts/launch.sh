@@ -17,7 +17,7 @@ if [ "$arch" = aarch64 ]; then
         -device 'pci-serial-4x,addr=1f.0,chardev2=out,chardev3=err,chardev4=report')
 else
     # Without RDRAND the kernel has no seed, and hashes its pool afresh for each random number of the boot.
-    accel+=(-cpu 'qemu64,+rdrand')
+    [[ " $append " == *' nordrand '* ]] || accel+=(-cpu 'qemu64,+rdrand')
     # Nested machines may offer a /dev/kvm that opens and then hangs, so ask the CPU as well.
     if [ -z "${NVREACH_NO_KVM:-}" ] && [ -w /dev/kvm ] && grep -qwE 'vmx|svm' /proc/cpuinfo; then
         accel=(-accel kvm -accel tcg -cpu max)

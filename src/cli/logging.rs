@@ -1,18 +1,28 @@
 //! The log's lines on standard error, which `RUST_LOG` selects.
 
+use env_logger::Builder;
 use env_logger::fmt::style::AnsiColor;
-use env_logger::{Builder, Env};
+use regex_lite::Regex;
 use std::io::Write;
 use std::time::SystemTime;
 
-/// The format is env_logger's own, which takes its time from a crate that is slow to build.
+/// The format and `RUST_LOG=LEVEL/PATTERN` are env_logger's own. It has them from crates that are slow to build.
 pub fn start() {
-    let mut logger = Builder::from_env(Env::default().default_filter_or("warn"));
-    logger.format(|out, record| {
+    let wanted = std::env::var("RUST_LOG").unwrap_or("warn".into());
+    let (levels, pattern) = wanted.split_once('/').unwrap_or((&wanted, ""));
+    let pattern =
+        Regex::new(pattern).inspect_err(|error| eprintln!("nvreach: RUST_LOG's pattern is ignored: {error}")).ok();
+    let mut logger = Builder::new();
+    logger.parse_write_style(&std::env::var("RUST_LOG_STYLE").unwrap_or_default());
+    logger.parse_filters(levels).format(move |out, record| {
+        let message = record.args().to_string();
+        if pattern.as_ref().is_some_and(|pattern| !pattern.is_match(&message)) {
+            return Ok(());
+        }
         let (time, level) = (humantime::format_rfc3339_seconds(SystemTime::now()), record.level());
         let (dim, color) = (AnsiColor::BrightBlack.on_default(), out.default_level_style(level));
         // No text inside a message can pass for a line of its own.
-        let message = record.args().to_string().replace('\n', "\n    ");
+        let message = message.replace('\n', "\n    ");
         writeln!(out, "{dim}[{dim:#}{time} {color}{level:<5}{color:#}{dim}]{dim:#} {message}")
     });
     logger.init();

@@ -5,6 +5,10 @@ use std::borrow::Cow;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+/// A topology goes no deeper than a list in a table in a list. What lies below is left empty, as a text can nest
+/// thousands of tables, and the stack has no room to follow it.
+const DEPTH: u8 = 3;
+
 /// In ascending order of key.
 pub type Table<'a> = Vec<Entry<'a>>;
 
@@ -37,15 +41,17 @@ pub fn parse(text: &str) -> Result<Table<'_>, toml::de::Error> {
 }
 
 pub(super) fn parse_any(text: &str) -> Result<Table<'_>, toml::de::Error> {
-    Ok(table(DeTable::parse(text)?.into_inner()))
+    Ok(table(DeTable::parse(text)?.into_inner(), DEPTH))
 }
 
-fn table(table: DeTable) -> Table {
+fn table(table: DeTable, depth: u8) -> Table {
     let entries = table.into_iter();
-    entries.map(|(key, found)| Entry { at: key.span().start, key: key.into_inner(), value: value(found) }).collect()
+    entries
+        .map(|(key, found)| Entry { at: key.span().start, key: key.into_inner(), value: value(found, depth) })
+        .collect()
 }
 
-fn value(found: Spanned<DeValue>) -> Value {
+fn value(found: Spanned<DeValue>, depth: u8) -> Value {
     let at = found.span().start;
     let content = match found.into_inner() {
         DeValue::String(text) if text.contains('\u{fffd}') => {
@@ -60,8 +66,10 @@ fn value(found: Spanned<DeValue>) -> Value {
         DeValue::Float(float) => Content::Text(float.as_str().to_owned().into()),
         DeValue::Boolean(flag) => Content::Text(flag.to_string().into()),
         DeValue::Datetime(_) => Content::Unfit("expected a single value, found datetime".into()),
-        DeValue::Array(items) => Content::List(items.into_iter().map(value).collect()),
-        DeValue::Table(entries) => Content::Table(table(entries)),
+        DeValue::Array(_) if depth == 0 => Content::List(Vec::new()),
+        DeValue::Table(_) if depth == 0 => Content::Table(Table::new()),
+        DeValue::Array(items) => Content::List(items.into_iter().map(|item| value(item, depth - 1)).collect()),
+        DeValue::Table(entries) => Content::Table(table(entries, depth - 1)),
     };
     Value { at, content }
 }

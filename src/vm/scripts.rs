@@ -25,6 +25,7 @@ const SCRIPTS: &[(&str, &str)] = scripts![
     "fetch-qemu.sh",
     "fetch-tools.sh",
     "fetch-virtiofsd.sh",
+    "flatten-kernel.sh",
     "host-root.sh",
     "init.sh",
     "launch.sh",

@@ -30,6 +30,16 @@ fn listing(tree: &TempDir) -> String {
     passes(Command::new("find").arg(tree.path()).args(["-printf", "%p %s %T@\n"]))
 }
 
+/// The ELF file inside a bzImage, whose header gives its place.
+fn unpack_vmlinux(tree: &TempDir) -> PathBuf {
+    let image = fs::read(tree.path().join("arch/x86/boot/bzImage")).unwrap();
+    let start = (usize::from(image[0x1f1]) + 1) * 512 + common::u32_at(&image, 0x248) as usize;
+    let packed = tree.path().join("vmlinux.zst");
+    fs::write(&packed, &image[start..][..common::u32_at(&image, 0x24c) as usize - 4]).unwrap();
+    passes(Command::new(test_tools().join("zstd")).args(["-dq", "--rm"]).arg(packed));
+    tree.path().join("vmlinux")
+}
+
 pub const HAS_MODULES: &str =
     r#"modprobe null_blk; [ -b /dev/nullb0 ]; grep -x CONFIG_MODULES=y "/boot/config-$(uname -r)"; present 30"#;
 
@@ -55,7 +65,7 @@ fn a_tree_brings_its_modules_and_its_configuration_and_is_left_as_it_was() {
 #[test]
 fn a_vmlinux_boots_with_the_modules_of_the_tree_around_it() {
     let tree = tree("x86_64", "stable", "null_blk");
-    fs::copy(fetched("x86_64", "kernel", &[]).with_file_name("vmlinux"), tree.path().join("vmlinux")).unwrap();
+    unpack_vmlinux(&tree);
     fs::remove_dir_all(tree.path().join("arch")).unwrap();
     let mut command = bare_vm(&["--kernel", "vmlinux", "--", "sh", "-ec", "modprobe null_blk; nvme-node 30"]);
     passes(command.current_dir(&tree));
@@ -173,7 +183,7 @@ fn a_file_that_will_not_do_is_refused_with_the_reason() {
 /// A file has no configuration to read, so the guest must notice. Each kernel here leaves one driver unstarted.
 #[test]
 fn what_a_file_lacks_is_named_by_the_guest() {
-    let kernel = fetched("x86_64", "kernel", &[]).with_file_name("vmlinux").display().to_string();
+    let kernel = fetched("x86_64", "kernel", &[]).with_file_name("flat").display().to_string();
     for (append, options, option) in [
         ("initcall_blacklist=nvme_init", &[][..], "CONFIG_BLK_DEV_NVME"),
         ("initcall_blacklist=virtio_fs_init", &["--share", "docs"], "CONFIG_VIRTIO_FS"),

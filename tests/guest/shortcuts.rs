@@ -18,6 +18,7 @@ const SETTINGS: [(&str, &str); 4] = [
 const LOOK: &str = r#"
     cat /proc/cmdline /sys/devices/system/cpu/vulnerabilities/spectre_v1
     echo $(($(od -A n -t u1 -j 529 -N 1 /sys/kernel/boot_params/data) & 2)); grep -c jitterentropy /proc/crypto || true
+    grep -cw rdrand /proc/cpuinfo || true
     echo same; mount -t tracefs none /sys/kernel/tracing
     cat /sys/kernel/tracing/events/nvme/*/format /sys/kernel/tracing/events/block/*/format | md5sum
     ls /sys/bus/pci/drivers /sys/bus/pci_express/drivers; cat /proc/devices /sys/block/nvme0n1/queue/scheduler
@@ -36,7 +37,7 @@ fn boot(append: &str) -> (Vec<String>, String, BTreeSet<String>) {
 
 #[test]
 fn each_can_be_undone_and_the_driver_sees_no_difference() {
-    let undoing = format!("kaslr {}", SETTINGS.map(|(_, undoer)| undoer).join(" "));
+    let undoing = format!("kaslr nordrand {}", SETTINGS.map(|(_, undoer)| undoer).join(" "));
     let ((quick, quick_world, quick_commands), (full, world, commands)) = (boot(""), boot(&undoing));
     for (setting, undoer) in SETTINGS {
         let has = |lines: &[String]| lines[0].split(' ').any(|word| word == setting);
@@ -46,6 +47,7 @@ fn each_can_be_undone_and_the_driver_sees_no_difference() {
     }
     assert!(quick[1].starts_with("Vulnerable") && full[1].starts_with("Mitigation"), "{quick:?} {full:?}");
     assert!(quick[3] == "0" && full[3] != "0", "{quick:?} {full:?}");
+    assert_eq!([&quick[4], &full[4]], ["1", "0"]);
     // Even a random address may be the usual one, so the unpacker is known by its flag: KASLR_FLAG in `loadflags`.
     assert_eq!([&quick[2], &full[2]], ["0", "2"]);
     assert!(world.contains("nvme nvme0: 1/0/0") && commands.len() > 20, "{world}{commands:?}");

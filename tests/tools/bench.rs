@@ -80,3 +80,16 @@ fn fills_and_reads_whole_zones_and_writes_none_at_random() {
     refused(&server.dir, &bench("--nsid 1 --workload copy --to 5"), 1, "namespace 5 is zoned");
     refused(&server.dir, &bench("--nsid 5 --span 1M"), 1, "a whole zone");
 }
+
+#[test]
+fn a_warning_has_its_time_and_level_and_rust_log_selects_it() {
+    let server = Server::start(BASIC);
+    let said = |filter: &str| {
+        let mut command = nvreach();
+        command.current_dir(&server.dir).env("RUST_LOG", filter);
+        output(command.args(["bench", C0, "--runs", "1", "--time", "1ms"])).2
+    };
+    let line = said("warn/bl.*s that").replace(|character: char| character.is_ascii_digit(), "0");
+    assert!(line.starts_with("[0000-00-00T00:00:00Z WARN ] blocks that were never written"), "{line}");
+    assert_eq!([said("error"), said("warn/^that")], ["", ""]);
+}

@@ -100,7 +100,10 @@ fn carry_out(subsystem: &Arc<Subsystem>, request: &[u8], origin: Origin) -> Resu
         verb: String,
     }
     // This one can be megabytes long, so it is not read twice.
-    if let Some(request) = serde_json::from_slice::<Apply>(request).ok().filter(|request| request.verb == "apply") {
+    if request.trim_ascii_start().starts_with(b"{")
+        && let Ok(request) = serde_json::from_slice::<Apply>(request)
+        && request.verb == "apply"
+    {
         return apply(subsystem, request, origin);
     }
     let Verb { verb } = serde_json::from_slice(request)?;

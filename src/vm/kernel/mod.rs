@@ -102,7 +102,7 @@ fn debians(name: &str, needs: &Needs, scripts: &Scripts) -> Result<(PathBuf, Opt
     // An earlier nvreach's cache has the image alone.
     let folder = fs::read_dir(image.with_file_name("lib/modules")).ok().and_then(|mut entries| entries.next());
     let build = folder.map(|folder| Build::packaged(&image.with_file_name("config"), folder?.path())).transpose()?;
-    let unpacked = Some(image.with_file_name("vmlinux")).filter(|file| !needs.unpacker && file.is_file());
+    let unpacked = Some(image.with_file_name("flat")).filter(|file| !needs.unpacker && fs::File::open(file).is_ok());
     Ok((unpacked.unwrap_or(image), build))
 }
 

@@ -8,21 +8,27 @@ use std::ffi::OsString;
 const UNCALLED: &str = "initcall_blacklist=crypto_kdf108_init,blake2s_mod_init,jent_mod_init,init_encrypted,\
                         ftrace_check_for_weak_functions,trace_eval_init";
 
-/// Each argument, and the name of the user's own that undoes it.
+/// The kernel would ignore a request for any one of these beside `mitigations=off`.
+const MITIGATIONS: &str = "mitigations pti kpti spectre_v2 spectre_v2_user spectre_bhi spec_store_bypass_disable ssbd \
+                           spec_rstack_overflow retbleed l1tf mds tsx_async_abort mmio_stale_data srbds tsa vmscape \
+                           gather_data_sampling reg_file_data_sampling indirect_target_selection";
+
+/// Each argument, and the names of the user's own that undo it.
 const ARGUMENTS: [(&str, &str); 4] = [
     ("cryptomgr.notests", "cryptomgr.notests"),
-    ("mitigations=off", "mitigations"),
+    ("mitigations=off", MITIGATIONS),
     ("noreplace-smp", "replace-smp"),
     (UNCALLED, "initcall_blacklist"),
 ];
 
 /// Those that the user's arguments do not undo. They are left out, as the kernel would add some up and not replace them.
 pub fn arguments(append: &[String]) -> impl Iterator<Item = &'static str> {
-    ARGUMENTS.into_iter().filter(|(_, undoer)| !names(append, undoer)).map(|(argument, _)| argument)
+    let is_undone = |undoers: &str| undoers.split(' ').any(|undoer| names(append, undoer));
+    ARGUMENTS.into_iter().filter(move |(_, undoers)| !is_undone(undoers)).map(|(argument, _)| argument)
 }
 
-/// Whether the kernel may be booted from the `vmlinux` inside it. Only its unpacker picks a random address, and
-/// firmware other than SeaBIOS may not know that way in.
+/// Whether the kernel may be booted as `flatten-kernel.sh` has left it. Only its unpacker picks a random address,
+/// and has the entry point that UEFI firmware calls.
 pub fn may_skip_unpacking(append: &[String], qemu_arguments: &[OsString]) -> bool {
     let picks_firmware = |argument: &OsString| {
         ["bios", "pflash", "firmware", "readconfig"].iter().any(|word| argument.to_string_lossy().contains(word))
@@ -44,6 +50,7 @@ mod tests {
     fn an_argument_undoes_only_its_own_setting() {
         let left = |append: &str| arguments(&["quiet".into(), append.into()]).collect::<Vec<_>>();
         assert_eq!(left("a=mitigations x.mitigations=1").len(), 4);
+        assert!(!left("spectre_v2=on").contains(&"mitigations=off"));
         assert_eq!(left("a  mitigations=auto,nosmt initcall-blacklist=f"), ["cryptomgr.notests", "noreplace-smp"]);
     }
 
