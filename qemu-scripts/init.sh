@@ -54,7 +54,7 @@ mount_virtiofs() {
 }
 
 load_drivers() {
-    # They come into place only now, or a kernel would load some as it starts, which takes time.
+    # The modules and modprobe come into place only now, or a kernel would load some as it starts, which takes time.
     ln -sf busybox /usr/bin/modprobe
     [ ! -d /.nvreach/modules ] || mv /.nvreach/modules /usr/lib/modules
     # busybox takes a module's parameters from the kernel's arguments, but not where its name is spelt with a dash.

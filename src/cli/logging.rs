@@ -10,13 +10,13 @@ use std::time::SystemTime;
 pub fn start() {
     let wanted = std::env::var("RUST_LOG").unwrap_or("warn".into());
     let (levels, pattern) = wanted.split_once('/').unwrap_or((&wanted, ""));
-    let pattern =
-        Regex::new(pattern).inspect_err(|error| eprintln!("nvreach: RUST_LOG's pattern is ignored: {error}")).ok();
+    let pattern = Regex::new(pattern);
+    let mistake = pattern.as_ref().err().cloned();
     let mut logger = Builder::new();
     logger.parse_write_style(&std::env::var("RUST_LOG_STYLE").unwrap_or_default());
     logger.parse_filters(levels).format(move |out, record| {
         let message = record.args().to_string();
-        if pattern.as_ref().is_some_and(|pattern| !pattern.is_match(&message)) {
+        if pattern.as_ref().is_ok_and(|pattern| !pattern.is_match(&message)) {
             return Ok(());
         }
         let (time, level) = (humantime::format_rfc3339_seconds(SystemTime::now()), record.level());
@@ -26,4 +26,7 @@ pub fn start() {
         writeln!(out, "{dim}[{dim:#}{time} {color}{level:<5}{color:#}{dim}]{dim:#} {message}")
     });
     logger.init();
+    if let Some(mistake) = mistake {
+        log::error!("the pattern in RUST_LOG is ignored: {mistake}");
+    }
 }
