@@ -71,8 +71,10 @@ fn move_bytes<const STREAM: bool>(from: VolatileSlice, to: VolatileSlice, by_lin
             && source.addr().abs_diff(target.addr()) >= to.len()
             && is_x86_feature_detected!("avx")
         {
+            // A write expects nothing, and asking about it for each line would cost a tenth of its speed.
+            let mover = if expected.1 == 0 { move_lines::<STREAM, false> } else { move_lines::<STREAM, true> };
             // SAFETY: the conditions above are the ones that it needs.
-            return unsafe { move_lines::<STREAM>(source, target, to.len(), expected) };
+            return unsafe { mover(source, target, to.len(), expected) };
         }
     }
     load(expected.0, expected.1);
@@ -83,14 +85,19 @@ fn move_bytes<const STREAM: bool>(from: VolatileSlice, to: VolatileSlice, by_lin
 /// Both ranges have `length` bytes and are apart, and the target is whole cache lines.
 #[cfg(target_arch = "x86_64")]
 #[target_feature(enable = "avx")]
-unsafe fn move_lines<const STREAM: bool>(source: *const u8, target: *mut u8, length: usize, expected: (usize, usize)) {
+unsafe fn move_lines<const STREAM: bool, const EXPECTS: bool>(
+    source: *const u8,
+    target: *mut u8,
+    length: usize,
+    expected: (usize, usize),
+) {
     // Over a longer range the processor's own prefetcher does better, and ours gets in its way.
-    let ahead = if length <= 4 * PAGE { length.saturating_sub(PAGE) } else { 0 };
+    let short = length <= 4 * PAGE;
     for line in (0..length / LINE).map(|index| LINE * index) {
-        if line < expected.1 {
+        if EXPECTS && line < expected.1 {
             load_line(expected.0 + line);
         }
-        if line < ahead {
+        if short && line + PAGE < length {
             load_line(source.addr() + line + PAGE);
         }
         for at in [line, line + LINE / 2] {
