@@ -136,6 +136,23 @@ fn with_msix_disabled_no_message_is_sent_and_a_pin_that_comes_later_is_raised() 
 }
 
 #[test]
+fn a_pin_that_is_attached_while_the_level_is_up_is_signalled_once() {
+    let (_server, mut host) = start(RAM, &["--idle", "spin"]);
+    let control = capability(&mut host.client, 0x11);
+    host.client.write32(CONFIG, control, 1 << 31);
+    host.client.write32(CONFIG, control, 0);
+    host.submit(1, flush());
+    eventually("a completion", || host.take(1));
+    for nth in 0..2000 {
+        assert_eq!(host.client.set_irqs(0x21, Irq::INTX, 0, 0, &[]), 0);
+        let mut pin = Irq::attach(&mut host.client, Irq::INTX, 0);
+        pin.await_unread();
+        host.client.read32(CONFIG, 4);
+        assert_eq!(pin.count(), 1, "attachment {nth}");
+    }
+}
+
+#[test]
 fn a_deleted_queue_leaves_nothing_pending() {
     let (_server, mut host) = start(RAM, &[]);
     let mut irq = Irq::msix(&mut host.client, 1);

@@ -214,8 +214,12 @@ impl Interrupts {
     }
 
     pub fn set_pin_event(&self, event: Option<OwnedFd>) {
-        self.pin.store(event.map(Arc::new));
-        self.pin_in_service.store(false, SeqCst);
+        {
+            // A signal between these two would be forgotten, and sent again.
+            let _judging = self.judge_pin();
+            self.pin.store(event.map(Arc::new));
+            self.pin_in_service.store(false, SeqCst);
+        }
         self.choose_pin_or_messages();
     }
 
