@@ -7,6 +7,9 @@
 CACHE=${NVREACH_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/nvreach}
 SUITE=trixie
 
+# It is emptied without asking, and the cache may be a folder that holds other things too.
+WORK=$CACHE/.nvreach-work
+
 say() { printf 'nvreach: %s\n' "$*" >&2; }
 die() { say "$@"; exit 1; }
 
@@ -28,12 +31,12 @@ cached() {
         (
             flock -n 9 || { say "waiting for another run to fill $CACHE"; flock 9; }
             [ ! -d "$entry" ] || exit 0
-            trap 'rm -rf "$CACHE/work"' EXIT
-            rm -rf "$CACHE/work"
-            mkdir -p "$CACHE/work/entry"
-            "$2" "$CACHE/work/entry" >&2
-            mv "$CACHE/work/entry" "$entry"
-        ) 9>"$CACHE/lock"
+            trap 'rm -rf "$WORK"' EXIT
+            rm -rf "$WORK"
+            mkdir -p "$WORK/entry"
+            "$2" "$WORK/entry" >&2
+            mv "$WORK/entry" "$entry"
+        ) 9>>"$CACHE/lock"
     fi
     printf '%s\n' "$entry"
 }
@@ -53,7 +56,7 @@ mirror() {
 private_apt() {
     local tool=$1
     shift
-    APT_CONFIG=$CACHE/work/apt/apt.conf "$tool" "$@"
+    APT_CONFIG=$WORK/apt/apt.conf "$tool" "$@"
 }
 
 # bar LABEL PERCENT: redraws the progress bar, on a terminal only. With no arguments, erases it.
@@ -67,7 +70,7 @@ bar() {
 # download LABEL APT-GET-ARGUMENTS...: runs apt-get behind the bar, up to NVREACH_ATTEMPTS or three times.
 # apt itself tries again only after a broken connection, and not after an error page or a wrong checksum.
 download() {
-    local label=$1 log=$CACHE/work/apt/log attempt kind percent
+    local label=$1 log=$WORK/apt/log attempt kind percent
     shift
     for ((attempt = 1; ; attempt++)); do
         if private_apt apt-get -q -y -o APT::Status-Fd=3 "$@" 3>&1 >"$log" 2>&1 |
@@ -88,7 +91,7 @@ download() {
 
 # prepare_apt ADVICE [ARCHITECTURE]: fetches the package lists. ADVICE says what to do where that is impossible.
 prepare_apt() {
-    local architecture=${2:-amd64} apt=$CACHE/work/apt keyring=/usr/share/keyrings/debian-archive-keyring.gpg url tool
+    local architecture=${2:-amd64} apt=$WORK/apt keyring=/usr/share/keyrings/debian-archive-keyring.gpg url tool
     for tool in apt-get apt-cache dpkg-deb; do
         command -v "$tool" >/dev/null || die "$tool is missing, so Debian's packages cannot be fetched. $1"
     done
@@ -126,7 +129,7 @@ END
 
 # unpack DIR APT-GET-ARGUMENTS...: downloads what the arguments name and unpacks it into DIR.
 unpack() {
-    local into=$1 archives=$CACHE/work/apt/archives deb unpacked=0
+    local into=$1 archives=$WORK/apt/archives deb unpacked=0
     shift
     (cd "$archives" && download downloading "$@") || die "the download failed"
     set -- "$archives"/*.deb

@@ -7,7 +7,7 @@ here=$(dirname "$0")
 # shellcheck source=qemu-scripts/debian.sh
 . "$here/debian.sh"
 
-tree=$CACHE/work/tree root=$CACHE/work/root lib=usr/lib/$ARCH-linux-gnu
+tree=$WORK/tree root=$WORK/root lib=usr/lib/$ARCH-linux-gnu
 case $ARCH in
     x86_64) entry=guest-1 loader=lib64/ld-linux-x86-64.so.2 ;;
     aarch64) entry=guest-aarch64-1 loader=lib/ld-linux-aarch64.so.1 ;;

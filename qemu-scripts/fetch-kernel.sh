@@ -26,7 +26,7 @@ kernel_parts() {
 }
 
 build() {
-    local tree=$CACHE/work/tree image parts modules
+    local tree=$WORK/tree image parts modules
     say "fetching Debian's $flavour kernel into $CACHE, once"
     prepare_apt "Or name a kernel with --kernel." "$DEBIAN_ARCH"
     image=$(kernel_parts "$package" | grep -m 1 '^linux-image-') || die "the mirror has no $package"

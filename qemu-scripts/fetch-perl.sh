@@ -7,7 +7,7 @@ set -euo pipefail
 . "$(dirname "$0")/debian.sh"
 
 build() {
-    local tree=$CACHE/work/tree
+    local tree=$WORK/tree
     say "fetching the guest's perl into $CACHE, once"
     prepare_apt "Or copy $CACHE from a Debian or Ubuntu machine." "$DEBIAN_ARCH"
     unpack "$tree" download perl-base libcrypt1

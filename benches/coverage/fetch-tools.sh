@@ -5,7 +5,7 @@ set -euo pipefail
 . "$(dirname "$0")/../../qemu-scripts/debian.sh"
 
 build() {
-    local tree=$CACHE/work/tree
+    local tree=$WORK/tree
     say "fetching the workload's tools into $CACHE, once"
     prepare_apt "The workload needs Debian's packages."
     unpack "$tree" download util-linux util-linux-extra libblkid1 libcap-ng0

@@ -7,8 +7,8 @@ set -euo pipefail
 build() {
     say "fetching OVMF into $CACHE, once"
     prepare_apt "The benchmark needs Debian's packages."
-    unpack "$CACHE/work/tree" download ovmf
-    mv "$CACHE/work/tree/usr/share/ovmf/OVMF.fd" "$1/"
+    unpack "$WORK/tree" download ovmf
+    mv "$WORK/tree/usr/share/ovmf/OVMF.fd" "$1/"
 }
 
 cached ovmf-1 build | sed 's|$|/OVMF.fd|'

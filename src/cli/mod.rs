@@ -9,6 +9,7 @@ mod ctl;
 mod data;
 mod failure;
 mod logging;
+mod outputs;
 mod power_watch;
 mod program;
 mod replies;

@@ -1,12 +1,13 @@
 //! `nvreach serve`.
 
-use super::failure::DONE;
+use super::failure::{DONE, FAILED, Failure};
+use super::outputs::Inputs;
 use super::{Exit, source};
 use crate::device::options::Options;
 use crate::device::server::Server;
+use crate::util::signals;
 use crate::util::text::{shell_word, xml};
 use crate::vm::device_argument;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use std::io::Write;
 use std::path::PathBuf;
@@ -74,7 +75,9 @@ impl Client {
 impl Serve {
     pub fn run(self) -> Exit {
         let topology = source::load(self.topology.as_deref())?;
-        let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+        let mut inputs = Inputs::of(&topology, self.topology.as_deref());
+        inputs.check_output("--trace", self.trace.as_deref())?;
+        let mut signals = Signals::new(signals::stopping())?;
         let seed = source::seed(self.topology.as_ref().unwrap_or(&self.run_dir));
         let options = Options { guest_control: self.guest_control, ..self.options };
         let server = Server::start(topology, &seed, &self.run_dir, options, self.trace.as_deref())?;
@@ -86,6 +89,7 @@ impl Serve {
         // The server is of use whether or not anybody reads this. In one write, none of it stays buffered.
         let _ = std::io::stdout().write_all((self.print.arguments(&devices) + "\n").as_bytes());
         signals.forever().next();
+        server.stop().map_err(|cause| Failure::new(FAILED, cause))?;
         Ok(DONE)
     }
 }

@@ -2,6 +2,7 @@
 
 use super::Failure;
 use crate::topology::{EXAMPLES, Topology};
+use crate::util::files::resolve;
 use std::os::unix::ffi::OsStringExt;
 use std::path::Path;
 
@@ -13,9 +14,5 @@ pub fn load(path: Option<&Path>) -> Result<Topology, Failure> {
 
 /// What tells a subsystem from others across restarts and edits: where its file is.
 pub fn seed(path: &Path) -> Vec<u8> {
-    let whole = path.canonicalize().or_else(|_| {
-        let path = std::path::absolute(path)?;
-        path.parent().unwrap_or(&path).canonicalize().map(|folder| folder.join(path.file_name().unwrap_or_default()))
-    });
-    whole.unwrap_or(path.into()).into_os_string().into_vec()
+    resolve(path).into_os_string().into_vec()
 }

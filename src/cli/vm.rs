@@ -1,11 +1,13 @@
 //! `nvreach vm`: serves a topology, boots a guest on it, and turns how the guest ended into an exit status.
 
 use super::failure::FAILED;
+use super::outputs::Inputs;
 use super::power_watch::PowerWatch;
 use super::{Exit, Failure, source};
 use crate::device::diagnostics::Check;
 use crate::device::options::Options;
 use crate::device::server::{Server, StartError, is_management_socket, management_socket, run_dir_of};
+use crate::device::storage::Output;
 use crate::device::subsystem::Subsystem;
 use crate::topology::Topology;
 use crate::util::value::{duration, suggest};
@@ -110,6 +112,7 @@ impl Vm {
         for path in &self.add {
             path.metadata().map_err(|error| Failure::input(format_args!("--add {}: {error}", path.display())))?;
         }
+        let _inputs = self.check_outputs(topology.as_ref())?;
         let files = HostFiles::new(self.host_root, &self.share, self.machine.arch, !self.add.is_empty())
             .map_err(Failure::input)?;
         let interrupt = Interrupt::register()?;
@@ -119,7 +122,9 @@ impl Vm {
         let server = topology.clone().map(|topology| self.serve(topology, &scripts)).transpose()?;
         // These two may lie in the run directory, which the server has just made.
         let create = |path: &PathBuf| {
-            File::create(path).map_err(|error| Failure::input(format_args!("--console {}: {error}", path.display())))
+            Output::open(path)
+                .and_then(Output::empty)
+                .map_err(|error| Failure::input(format_args!("--console {}: {error}", path.display())))
         };
         let console = self.console.as_ref().map(create).transpose()?;
         let debugger = self.gdb.clone().map(|path| Debugger::listen(path.unwrap_or(scripts.path("gdb"))));
@@ -146,7 +151,11 @@ impl Vm {
         let outcome = outcome.map_err(not_started)?;
 
         // Some checks are settled only when the server has seen the guest go.
-        let subsystem = server.map(|server| server.subsystem.clone());
+        let subsystem = server.as_ref().map(|server| server.subsystem.clone());
+        let unfinished = server.and_then(|server| server.stop().err());
+        if let Some(cause) = &unfinished {
+            let _ = writeln!(io::stderr(), "nvreach: {cause}");
+        }
         let raised = subsystem.is_some_and(|subsystem| self.report_denied(&subsystem));
         for line in outcome.qemu.lines() {
             if !line.contains("terminating on signal") {
@@ -154,7 +163,7 @@ impl Vm {
             }
         }
         let (status, cause) = match outcome.ending {
-            Ending::Exited(0) if raised => return Ok(FAILED),
+            Ending::Exited(0) if raised || unfinished.is_some() => return Ok(FAILED),
             Ending::Exited(status) | Ending::Interrupted(status) => return Ok(status),
             Ending::TimedOut => (TIMED_OUT, format!("timed out after {:?}", self.timeout.unwrap_or_default())),
             Ending::Crashed => (CRASHED, "the guest's kernel crashed".into()),
@@ -168,6 +177,16 @@ impl Vm {
             let _ = writeln!(io::stderr(), "console: {line}");
         }
         Err(Failure::new(status, cause))
+    }
+
+    fn check_outputs(&self, topology: Option<&Topology>) -> Result<Inputs, Failure> {
+        let mut inputs = topology.map(|topology| Inputs::of(topology, self.topology.as_deref())).unwrap_or_default();
+        inputs.add("the kernel's", crate::vm::kernel_files(&self.kernel, self.machine.arch));
+        inputs.add("QEMU", &self.qemu);
+        inputs.add("a file of --add", &self.add);
+        inputs.check_output("--trace", self.trace.as_deref())?;
+        inputs.check_output("--console", self.console.as_deref())?;
+        Ok(inputs)
     }
 
     /// Boots the guest, and again after each power cut.
@@ -239,9 +258,10 @@ impl Vm {
                 let count = controller.reporter.checks.count(check);
                 if count > 0 {
                     raised = true;
+                    let times = if count == 1 { "once".into() } else { format!("{count} times") };
                     let _ = writeln!(
                         io::stderr(),
-                        "nvreach: host check {check} is denied, and was raised {count} times on {name}"
+                        "nvreach: host check {check} is denied, and was raised {times} on {name}"
                     );
                 }
             }

@@ -4,9 +4,11 @@ use super::creation::Creation;
 use super::*;
 use crate::spec::ana;
 use crate::spec::zoned::State;
+use crate::util::files::is_same;
 use crate::util::value::{self, number};
 use clap::{Parser, Subcommand};
 use serde::Deserialize;
+use std::path::PathBuf;
 
 #[derive(Clone, Debug, PartialEq, Subcommand, Serialize, Deserialize)]
 #[serde(tag = "verb", rename_all = "kebab-case", deny_unknown_fields)]
@@ -193,11 +195,15 @@ impl Topology {
                     "namespace {nsid} cannot move while it is attached, because fixed_group_ids is true"
                 ));
             }
+            let is_other = |a: &Option<PathBuf>, b: &Option<PathBuf>| {
+                a.as_ref().zip(b.as_ref()).map_or(a != b, |(a, b)| !is_same(a, b))
+            };
+            let state_file = |spec: &NamespaceSpec| spec.state_paths().into_iter().next();
             let differences = [
                 ("kind", new.kind != before.kind),
                 ("size", new.size != before.size),
-                ("file", new.file != before.file),
-                ("state_file", new.state_file != before.state_file),
+                ("file", is_other(&new.file, &before.file)),
+                ("state_file", new.state_file != before.state_file && is_other(&state_file(new), &state_file(before))),
                 ("block_size", new.format().block_size() != before.format().block_size()),
                 ("metadata or protection", new.format() != before.format()),
                 ("atomic_write or atomic_boundary", new.atomics != before.atomics),

@@ -2,6 +2,7 @@
 
 use super::BlockFormat;
 use crate::spec::Kind;
+use crate::util::files::resolve;
 use std::path::PathBuf;
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -50,9 +51,14 @@ impl NamespaceSpec {
         self.kind == Kind::Block && !self.rotational
     }
 
-    /// Where the state file of its image is, or would be.
-    pub fn state_path(&self) -> Option<PathBuf> {
-        self.state_file.clone().or_else(|| self.file.as_ref().map(|image| image.with_added_extension("nvreach")))
+    /// Where the state file of its image may be: as the topology says, or else beside the image and beside the link
+    /// to it that the topology names. A new one goes to the first.
+    pub fn state_paths(&self) -> Vec<PathBuf> {
+        let Some(image) = self.file.as_ref().filter(|_| self.state_file.is_none()) else {
+            return self.state_file.iter().cloned().collect();
+        };
+        let target = image.is_symlink().then(|| resolve(image));
+        target.iter().chain([image]).map(|image| image.with_added_extension("nvreach")).collect()
     }
 
     /// The bytes of its volatile write cache, if it has one. It is never larger than the namespace, whose `size` that

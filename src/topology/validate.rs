@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::reach::Rule;
+use crate::util::files::resolve;
 use crate::util::value::{quote, show_size};
 use foldhash::{HashMap, HashMapExt};
 use std::fmt;
@@ -102,8 +103,8 @@ impl Topology {
                 format_args!("is outside the limit: NSIDs go from 1 to {limit}"),
             )?;
             place.check(namespace.group != 0, "group", format_args!("is in group 0, which is reserved"))?;
-            for (key, path) in [("file", namespace.file.clone()), ("state_file", namespace.state_path())] {
-                if let Some(other) = path.and_then(|path| files.insert(path, id)) {
+            for (key, path) in [("file", namespace.file.as_ref()), ("state_file", namespace.state_paths().first())] {
+                if let Some(other) = path.and_then(|path| files.insert(resolve(path), id)) {
                     place.check(false, key, format_args!("has the same file as namespace {other}"))?;
                 }
             }

@@ -1,9 +1,11 @@
-//! Helpers that know nothing of NVMe: threads, memory, text for people, and values that they type.
+//! Helpers that know nothing of NVMe: threads, memory, files, text for people, and values that they type.
 //!
 //! May use: nothing.
 
 pub mod cache;
+pub mod files;
 pub mod ram;
+pub mod signals;
 pub mod text;
 pub mod threads;
 pub mod value;

@@ -1,10 +1,10 @@
 //! Child processes that never outlive us.
 //!
-//! May use: nothing.
+//! May use: `util`.
 #![allow(unsafe_code)]
 
+use crate::util::signals;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
@@ -22,7 +22,7 @@ pub struct Interrupt(Arc<AtomicUsize>);
 impl Interrupt {
     pub fn register() -> io::Result<Self> {
         let interrupt = Self(Arc::default());
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
+        for signal in signals::stopping() {
             signal_hook::flag::register_usize(signal, interrupt.0.clone(), signal as usize)?;
         }
         Ok(interrupt)

@@ -2,14 +2,14 @@
 
 use super::arch::Arch;
 use super::host_files::{Export, MOST_SHARES};
+use crate::util::files::{self, Made};
 use anyhow::{Context, Result, bail};
 use std::ffi::{OsStr, OsString};
+use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 /// The root bus has 32 slots. QEMU fills it from the bottom, and devices that come in numbers share slots from
 /// these on, eight functions to a slot.
@@ -137,19 +137,18 @@ fn controller(socket: &Path, place: &str) -> String {
 pub struct Debugger {
     pub path: PathBuf,
     listener: UnixListener,
+    _made: Made,
 }
 
 impl Debugger {
     pub fn listen(path: PathBuf) -> Result<Self> {
         let name = format!("--gdb {}", path.display());
         // A socket that is there is not tried to see whether it is dead, as that would stop another run's guest.
-        let listener = match UnixListener::bind(&path) {
+        let (listener, _made) = match files::listen(&path) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => bail!("{name}: it exists; name a new socket"),
-            outcome => outcome.context(name.clone())?,
+            outcome => outcome.context(name)?,
         };
-        let debugger = Self { path, listener };
-        fs::set_permissions(&debugger.path, fs::Permissions::from_mode(0o600)).context(name)?;
-        Ok(debugger)
+        Ok(Self { path, listener, _made })
     }
 
     /// For a QEMU that inherits the descriptor.
@@ -162,11 +161,5 @@ impl Debugger {
 impl AsFd for Debugger {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.listener.as_fd()
-    }
-}
-
-impl Drop for Debugger {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
     }
 }

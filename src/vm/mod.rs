@@ -20,6 +20,6 @@ pub use child::Interrupt;
 pub use guest::{Guest, Prepared};
 pub use host_files::HostFiles;
 pub use job::Job;
-pub use kernel::KERNEL_CONFIG;
+pub use kernel::{KERNEL_CONFIG, kernel_files};
 pub use machine::{Debugger, Machine, device_argument};
 pub use scripts::Scripts;

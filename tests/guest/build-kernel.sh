@@ -24,8 +24,8 @@ fetch() {
     prepare_apt "Or copy $CACHE from a Debian or Ubuntu machine."
     private_apt apt-cache show "$package" >/dev/null ||
         die "the mirror has no $package: set NVREACH_LINUX_SOURCE to a package that it has"
-    unpack "$CACHE/work/tree" download "$package"
-    tar -xf "$CACHE/work/tree/usr/src/$package.tar.xz" -C "$1" --strip-components 1
+    unpack "$WORK/tree" download "$package"
+    tar -xf "$WORK/tree/usr/src/$package.tar.xz" -C "$1" --strip-components 1
     # A kernel with gcov has it in the NVMe driver alone.
     # gcov works most counts out from a few, so a count lost between two processors can make a line seem to have run.
     printf '%s\n' 'GCOV_PROFILE := y' 'ccflags-y += -fprofile-update=atomic' >>"$1/drivers/nvme/host/Makefile"

@@ -22,6 +22,8 @@ pub struct Detail {
     /// Dword 0 of the completion.
     pub result: u32,
     pub lba: u64,
+    /// The namespace that `lba` is in, where that is not the command's.
+    pub nsid: Option<u32>,
     /// Command Specific Information, for the Error log entry.
     pub information: u64,
     /// Whether the same command might succeed later; if not, DNR is set.
@@ -32,6 +34,8 @@ pub struct Detail {
     pub from_storage: bool,
     /// Whether it only met blocks that another command has claimed, before it had changed anything.
     pub is_busy: bool,
+    /// Whether a write that failed in the image is known to have left its blocks as they were.
+    pub is_harmless: bool,
     pub blame: Blame,
 }
 
@@ -60,6 +64,8 @@ impl Refusal {
             delay: 0,
             from_storage: false,
             is_busy: false,
+            is_harmless: false,
+            nsid: None,
             blame: Blame::First,
         }))
     }
@@ -119,6 +125,17 @@ impl Refusal {
     pub fn busy(mut self) -> Self {
         self.0.is_busy = true;
         self.retry(true)
+    }
+
+    pub fn harmless(mut self) -> Self {
+        self.0.is_harmless = true;
+        self
+    }
+
+    /// For an error in a source of a copy.
+    pub fn in_namespace(mut self, nsid: u32) -> Self {
+        self.0.nsid = Some(nsid);
+        self
     }
 
     pub fn blame(mut self, blame: Blame) -> Self {

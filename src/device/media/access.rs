@@ -1,11 +1,13 @@
 //! Reading and writing blocks together with their records.
 
 use super::journal::Change;
+use super::layout::StoredZone;
 use super::records::{Shelf, stride};
+use super::state_file::StateFile;
 use super::{Batch, Blocks, Cache, Ledger, Mark};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claim, Claiming, Extent, Store, StoreError};
-use crate::spec::status::CAPACITY_EXCEEDED;
+use crate::spec::status::UNRECOVERED_READ_ERROR;
 use crate::topology::BlockFormat;
 use std::iter::once;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +16,7 @@ use vm_memory::VolatileSlice;
 /// The most bytes that are read or written under one claim. No transfer and no atomic write is longer.
 pub const PIECE: u64 = 2 << 20;
 /// How many blocks are deallocated, or have their marks looked at, under one claim.
-const SWEEP: u64 = 1 << 14;
+pub(super) const SWEEP: u64 = 1 << 14;
 
 /// Cuts a range that is longer than `most` blocks at the multiples of that. A shorter one stays whole.
 pub fn pieces(blocks: Blocks, most: u64) -> impl Iterator<Item = Blocks> {
@@ -69,6 +71,11 @@ impl<'a> Media<'a> {
     #[inline]
     fn shelf(self) -> Option<(&'a Ledger, &'a Shelf)> {
         self.ledger.and_then(|ledger| Some((ledger, ledger.shelf.as_ref()?)))
+    }
+
+    #[inline]
+    fn file(self) -> Option<(&'a Ledger, &'a StateFile)> {
+        self.ledger.and_then(|ledger| Some((ledger, &**ledger.file.as_ref()?)))
     }
 
     #[inline]
@@ -140,18 +147,29 @@ impl<'a> Media<'a> {
     }
 }
 
-/// Of the ways in which a change can fail, only a full disk is known to have left the blocks as they were.
+/// Of a change that has succeeded or failed.
 #[inline]
-pub(super) fn has_changed_nothing(outcome: &Result<(), Refusal>) -> bool {
-    outcome.as_ref().is_err_and(|refusal| refusal.status == CAPACITY_EXCEEDED)
+pub(super) fn may_have_changed(outcome: &Result<(), Refusal>) -> bool {
+    !outcome.as_ref().is_err_and(|refusal| refusal.is_harmless)
 }
+
+/// The number of a zone, and what it becomes together with a change to its blocks.
+type ZoneChange = Option<(u32, StoredZone)>;
 
 impl Held<'_> {
     /// A block that is not written reads as zeros, with protection information that turns its checks off.
     #[inline]
     pub fn read(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
         let format = self.media.format;
-        self.read_as_stored(blocks, batch)?;
+        self.read_as_stored(blocks, batch).map_err(|refusal| refusal.lba(blocks.first))?;
+        if let Some((ledger, file)) = self.media.file()
+            && let Some(block) = file.find_foreign(&ledger.layout, blocks, batch).map_err(StoreError::Reading)?
+        {
+            let cause = format!(
+                "block {block} is not what its state file describes: another program has changed one of the two, or the disk has failed in a write"
+            );
+            return Err(Refusal::storage(UNRECOVERED_READ_ERROR, cause).lba(block));
+        }
         if format.is_protected() {
             let (stride, end) = (stride(format), usize::from(format.metadata));
             for record in batch.records.chunks_exact_mut(stride).filter(|record| Mark::of(record) == Mark::Unwritten) {
@@ -164,6 +182,7 @@ impl Held<'_> {
     #[inline]
     pub(super) fn read_as_stored(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
         let format = self.media.format;
+        self.media.file().inspect(|(_, file)| file.catch_up());
         batch.data.resize(format.bytes(blocks.count) as usize, 0);
         self.claim.read(format.bytes(blocks.first), once(VolatileSlice::from(&mut batch.data[..])))?;
         self.read_records(blocks, batch)
@@ -178,11 +197,15 @@ impl Held<'_> {
         Ok(())
     }
 
+    pub(super) fn check_going_on(&self) -> Result<(), StoreError> {
+        self.claiming.check_going_on()
+    }
+
     /// Deallocates a range of any length under this one claim. That passes by a write cache, which must hold no write
     /// to the range that could be lost.
     pub fn deallocate(&self, blocks: Blocks) -> Result<(), Refusal> {
         let clear = |piece| {
-            self.claiming.check_going_on()?;
+            self.check_going_on()?;
             self.clear(piece).map(|()| true)
         };
         Media::sweep(blocks, |rest| self.media.next_in_use(rest), clear)
@@ -191,9 +214,14 @@ impl Held<'_> {
     /// Stores a piece, all of whose blocks have one mark. With no data they get zeros, and with no records they are
     /// deallocated.
     #[inline]
-    pub fn change(&self, blocks: Blocks, data: &mut [u8], records: &mut [u8]) -> Result<(), Refusal> {
-        let marks_bad = !records.is_empty() && Mark::of(records) == Mark::Uncorrectable;
-        let mut put = || self.put(blocks, data, records, if marks_bad { blocks.count } else { 0 });
+    pub fn change(&self, blocks: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
+        self.change_in_zone(blocks, batch, None)
+    }
+
+    #[inline]
+    pub(super) fn change_in_zone(&self, blocks: Blocks, batch: &mut Batch, zone: ZoneChange) -> Result<(), Refusal> {
+        let marks_bad = !batch.records.is_empty() && Mark::of(&batch.records) == Mark::Uncorrectable;
+        let mut put = || self.put(blocks, batch, if marks_bad { blocks.count } else { 0 }, zone);
         match self.media.cache() {
             Some(cache) => self.write_through(cache, blocks, put),
             None => put(),
@@ -201,46 +229,52 @@ impl Held<'_> {
     }
 
     pub(super) fn clear(&self, blocks: Blocks) -> Result<(), Refusal> {
-        self.put(blocks, &mut [], &mut [], 0)
+        self.clear_in_zone(blocks, None)
+    }
+
+    pub(super) fn clear_in_zone(&self, blocks: Blocks, zone: ZoneChange) -> Result<(), Refusal> {
+        self.put(blocks, &mut Batch::default(), 0, zone)
     }
 
     /// Stores a piece whose blocks may have any marks, and passes by a write cache.
     pub(super) fn restore(&self, blocks: Blocks, mut batch: Batch) -> Result<(), Refusal> {
         let are_bad = batch.marks().filter(|mark| *mark == Mark::Uncorrectable).count() as u64;
         batch.drop_zeros();
-        self.put(blocks, &mut batch.data, &mut batch.records, are_bad)
+        self.put(blocks, &mut batch, are_bad, None)
     }
 
     /// `are_bad` is how many of the records say that their block is uncorrectable.
     #[inline]
-    fn put(&self, blocks: Blocks, data: &mut [u8], records: &mut [u8], are_bad: u64) -> Result<(), Refusal> {
-        let format = self.media.format;
+    fn put(&self, blocks: Blocks, batch: &mut Batch, are_bad: u64, zone: ZoneChange) -> Result<(), Refusal> {
+        let (format, Batch { data, records, .. }) = (self.media.format, batch);
         let (offset, length) = (format.bytes(blocks.first), format.bytes(blocks.count));
+        let failed = |error: StoreError| Refusal::from(error).lba(blocks.first);
         let Some((ledger, shelf)) = self.media.shelf() else {
-            return Ok(self.claim.write_or_zero(offset, length, data)?);
-        };
-        let (at, records_length) = ledger.place(blocks);
-        let were_bad = if ledger.uncorrectable() > 0 { self.count_uncorrectable(blocks)? } else { 0 };
-        if let (Some(file), Shelf::File(_, start)) = (&ledger.file, shelf) {
-            if are_bad > 0 {
-                file.expect_uncorrectable().map_err(StoreError::Writing)?;
+            if let Some(image) = self.media.store.image().filter(|_| !data.is_empty()) {
+                image.reserve(offset, length).map_err(StoreError::Preparing).map_err(failed)?;
             }
-            let change = Change { offset, length, data, records_offset: start + at, records_length, records };
-            file.journal.commit(self.media.store, &self.claim, change)?;
+            return self.claim.write_or_zero(offset, length, data).map_err(failed);
+        };
+        let were_bad =
+            if ledger.uncorrectable() > 0 { self.count_uncorrectable(blocks).map_err(Refusal::harmless)? } else { 0 };
+        let outcome = if let Some(file) = &ledger.file {
+            let ready = if are_bad > 0 { file.expect_uncorrectable().map_err(StoreError::Preparing) } else { Ok(()) };
+            ready.and_then(|()| file.commit(Change { blocks, data, records, zone }))
         } else {
+            let (at, records_length) = ledger.place(blocks);
             let stored = if records.is_empty() { shelf.zero(at, records_length) } else { shelf.write(at, records) };
-            stored.map_err(StoreError::Writing)?;
-            self.claim.write_or_zero(offset, length, data)?;
-        }
-        if are_bad != were_bad {
+            stored.map_err(StoreError::Writing).and_then(|()| self.claim.write_or_zero(offset, length, data))
+        };
+        if are_bad != were_bad && !matches!(outcome, Err(StoreError::Preparing(_))) {
             ledger.uncorrectable.fetch_add(are_bad.wrapping_sub(were_bad), Relaxed);
         }
-        Ok(())
+        outcome.map_err(failed)
     }
 
     #[cold]
     fn count_uncorrectable(&self, blocks: Blocks) -> Result<u64, Refusal> {
         let mut batch = Batch::default();
+        self.media.file().inspect(|(_, file)| file.catch_up());
         self.read_records(blocks, &mut batch)?;
         Ok(batch.marks().filter(|mark| *mark == Mark::Uncorrectable).count() as u64)
     }

@@ -4,11 +4,11 @@
 //! without one. The cache keeps what the write has replaced, for a power cut to put back. To become durable is to be
 //! forgotten here.
 
-use super::{Batch, Blocks, Shape, Zones};
+use super::{Batch, Blocks, Shape};
 use crate::device::storage::{Frame, PAGE, Pages, StoreError};
 use crate::topology::BlockFormat;
 use crate::util::threads::{in_background, lock};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::*};
 use std::sync::{Arc, Mutex};
 
@@ -56,18 +56,10 @@ pub(super) struct Log {
     /// The oldest first. Each is added under a claim on its blocks, so those that overlap are in their true order.
     pub entries: VecDeque<Entry>,
     pub frames: VecDeque<Frame>,
-    /// By zone, where its last write ends among those that came before all the entries. Writes can end in another order
-    /// than they were placed. A zone that has had none is missing.
-    pub floors: BTreeMap<u64, u64>,
+    /// Why writes have become durable that no host had made so, since one last made all of them.
+    pub failure: Option<String>,
     bytes: u64,
     markers: usize,
-}
-
-impl Log {
-    /// For a namespace of which all is durable.
-    fn starting_from(zones: Option<&Zones>) -> Self {
-        Self { floors: zones.map(Zones::active_pointers).unwrap_or_default(), ..Self::default() }
-    }
 }
 
 pub struct Cache {
@@ -87,9 +79,9 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub(super) fn new(size: u64, shape: Shape, pages: Option<Arc<Pages>>, zones: Option<&Zones>) -> Self {
+    pub(super) fn new(size: u64, shape: Shape, pages: Option<Arc<Pages>>) -> Self {
         let (format, zone_size) = (shape.format, shape.geometry.map(|geometry| shape.format.blocks(geometry.size)));
-        let log = Mutex::new(Log::starting_from(zones));
+        let log = Mutex::default();
         Self { size, format, zone_size, pages, log, users: 0.into(), switches: 0.into(), cuts: 0.into() }
     }
 
@@ -112,7 +104,16 @@ impl Cache {
 
     /// Makes every write that has been stored durable.
     pub fn flush(&self) {
-        self.forget_all(&mut lock(&self.log));
+        let mut log = lock(&self.log);
+        self.forget_all(&mut log);
+        log.failure = None;
+    }
+
+    /// As [`Self::flush`], though no host has asked.
+    pub(super) fn give_up(&self, cause: String) {
+        let mut log = lock(&self.log);
+        self.forget_all(&mut log);
+        log.failure = Some(cause);
     }
 
     /// For a host that will flush no more. A write that is under way learns of it from [`Self::switches`].
@@ -161,20 +162,15 @@ impl Cache {
         Ok(())
     }
 
-    /// Once a zone is empty again, under a claim on all of it.
+    /// When a zone is to be empty again, under a claim on all of it.
     pub(super) fn restart_zone(&self, zone: Blocks) {
         self.add(Entry { deed: Deed::Reset, blocks: zone, before: Before::Blank });
     }
 
-    /// Empties it for a power cut, which gives the frames back and then calls [`Self::power_up`].
+    /// Empties it for a power cut, which gives the frames back.
     pub(super) fn power_down(&self) -> Log {
         self.cuts.fetch_add(1, SeqCst);
         std::mem::take(&mut lock(&self.log))
-    }
-
-    pub(super) fn power_up(&self, zones: Option<&Zones>) {
-        let fresh = Log::starting_from(zones);
-        *lock(&self.log) = fresh;
     }
 
     #[inline]
@@ -190,7 +186,6 @@ impl Cache {
         }
         // A marker with no write before it need not wait.
         while let Some(oldest) = log.entries.pop_front_if(|oldest| log.bytes > self.size || oldest.deed.is_marker()) {
-            self.move_floor(&mut log.floors, &oldest);
             let bytes = self.format.bytes(oldest.blocks.count);
             if oldest.deed.is_marker() {
                 log.markers -= 1;
@@ -204,11 +199,6 @@ impl Cache {
     }
 
     fn forget_all(&self, log: &mut Log) {
-        if self.zone_size.is_some() {
-            for entry in &log.entries {
-                self.move_floor(&mut log.floors, entry);
-            }
-        }
         if log.entries.len() > MANY_ENTRIES {
             let entries = std::mem::take(&mut log.entries);
             in_background(move || drop(entries));
@@ -217,18 +207,6 @@ impl Cache {
         (log.bytes, log.markers) = (0, 0);
         if let Some(pages) = &self.pages {
             pages.release(log.frames.drain(..));
-        }
-    }
-
-    /// For an entry that leaves the log.
-    #[inline]
-    fn move_floor(&self, floors: &mut BTreeMap<u64, u64>, &Entry { deed, blocks, .. }: &Entry) {
-        let Some(zone) = self.zone_size.map(|size| blocks.first / size) else { return };
-        if deed == Deed::Write {
-            let floor = floors.entry(zone).or_default();
-            *floor = blocks.end().max(*floor);
-        } else if deed == Deed::Reset {
-            floors.remove(&zone);
         }
     }
 }

@@ -24,7 +24,7 @@ pub struct Terms {
 pub(super) struct Fates {
     /// By entry, the blocks that it fails to write.
     pub lost: Vec<RangeSet<u64>>,
-    /// Those that are active, or have writes in the cache.
+    /// Those that have writes in the cache.
     pub zones: BTreeMap<u64, ZoneFate>,
 }
 
@@ -55,18 +55,13 @@ impl Terms {
         Rng::with_seed([self.nsid.into(), block, turn].into_iter().fold(self.seed, mix))
     }
 
-    /// `active` are the zones whose write pointers can move.
-    pub(super) fn decide(self, log: &Log, zone_size: Option<u64>, active: impl Iterator<Item = u64>) -> Fates {
+    pub(super) fn decide(self, log: &Log, zone_size: Option<u64>) -> Fates {
         let committed = self.committed(log);
         let mut fates = Fates { lost: vec![RangeSet::new(); committed.len()], zones: BTreeMap::new() };
-        let (mut turns, mut floors) = (BTreeMap::<u64, u64>::new(), log.floors.clone());
-        let mut by_zone: BTreeMap<u64, Vec<usize>> = active.map(|zone| (zone, Vec::new())).collect();
+        let (mut turns, mut by_zone) = (BTreeMap::<u64, u64>::new(), BTreeMap::<u64, Vec<usize>>::new());
         for (index, entry) in log.entries.iter().enumerate() {
             match (entry.deed, zone_size.map(|size| entry.blocks.first / size)) {
-                (Deed::Reset, Some(zone)) => {
-                    by_zone.insert(zone, Vec::new());
-                    floors.remove(&zone);
-                }
+                (Deed::Reset, Some(zone)) => drop(by_zone.remove(&zone)),
                 (Deed::Commit | Deed::Reset, _) => {}
                 (Deed::Write, Some(zone)) => by_zone.entry(zone).or_default().push(index),
                 (Deed::Write | Deed::Deallocation, _) => {
@@ -79,11 +74,9 @@ impl Terms {
         }
         for (zone, mut indexes) in by_zone {
             let blocks = |index: &usize| log.entries[*index].blocks;
-            let durable = indexes.iter().filter(|index| !committed[**index].is_empty());
-            let floor = durable.map(|index| blocks(index).end()).chain(floors.get(&zone).copied()).max();
-            let floor = floor.unwrap_or(zone * zone_size.unwrap_or(0));
-            indexes.retain(|index| blocks(index).first >= floor);
-            indexes.sort_by_key(|index| blocks(index).first);
+            // A zone's writes are stored in order, so those before a durable one are under it.
+            indexes.drain(..indexes.iter().rposition(|index| !committed[*index].is_empty()).map_or(0, |last| last + 1));
+            let Some(floor) = indexes.first().map(|index| blocks(index).first) else { continue };
             let pointer = self.pointer(floor, &indexes.iter().map(blocks).collect::<Vec<_>>());
             indexes.retain(|index| blocks(index).end() > pointer);
             for index in &indexes {
@@ -120,19 +113,13 @@ impl Terms {
         self.units(blocks).filter(move |_| keep == Keep::None || (keep == Keep::Random && dice.bool()))
     }
 
-    /// A zone is written in order, so what survives of its `writes`, which ascend from `floor`, is their start. There is
-    /// a gap where a write had its place and was never stored, and only [`Keep::All`] goes past that.
+    /// A zone is written in order, so what survives of its `writes`, which ascend from `floor`, is their start.
     fn pointer(self, floor: u64, writes: &[Blocks]) -> u64 {
-        let mut end = floor;
-        for write in writes {
-            if self.keep == Keep::All || (self.keep == Keep::Random && write.first == end) {
-                end = write.end();
-            }
-        }
+        let end = writes.last().map_or(floor, |write| write.end());
         if self.keep != Keep::Random {
-            return end;
+            return if self.keep == Keep::All { end } else { floor };
         }
-        let (writes, mut dice) = (&writes[..writes.partition_point(|write| write.first < end)], self.dice(floor, 0));
+        let mut dice = self.dice(floor, 0);
         match writes.get(dice.u64(..=writes.len() as u64) as usize) {
             Some(write) if dice.bool() => write.first,
             Some(write) => {

@@ -8,16 +8,22 @@
 
 mod access;
 mod admission;
+mod audit;
 mod cache;
 mod endurance;
 mod fates;
 mod journal;
+mod layout;
 mod ledger;
+mod migration;
+mod opening;
 mod records;
 mod rollback;
 mod shape;
 mod state_file;
+mod state_path;
 mod undo;
+mod zone_erasure;
 mod zone_table;
 mod zones;
 
@@ -30,4 +36,5 @@ pub use ledger::Ledger;
 pub use records::{Batch, Blocks, Mark};
 pub use rollback::Losses;
 pub use shape::Shape;
+pub use zone_table::STRETCH;
 pub use zones::Zones;

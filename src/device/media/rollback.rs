@@ -29,20 +29,20 @@ impl Media<'_> {
     pub fn lose_power(self, claiming: Claiming, terms: Terms) -> Option<Losses> {
         let (ledger, cache) = self.ledger.zip(self.cache())?;
         // It has been deleted, or is being erased.
-        let Ok(held) = self.claim_to_write(claiming, Blocks { first: 0, count: ledger.shape.blocks() }) else {
+        let Ok(held) = self.claim_to_write(claiming, Blocks { first: 0, count: ledger.layout.shape.blocks() }) else {
             return Some(Losses::default());
         };
         let (mut log, zones) = (cache.power_down(), ledger.zones.as_ref());
-        let active = zones.map(Zones::active_pointers).unwrap_or_default();
-        let fates = terms.decide(&log, cache.zone_size, active.into_keys());
-        let mut rollback = Rollback { held, cache, terms, lost: fates.lost, losses: Losses::default() };
+        let fates = terms.decide(&log, cache.zone_size);
+        let losses = Losses { failure: log.failure.take(), ..Losses::default() };
+        let mut rollback = Rollback { held, cache, terms, lost: fates.lost, losses };
         rollback.undo_entries(&mut log);
         if let Some(zones) = zones {
             for (index, fate) in fates.zones {
                 rollback.undo_zone(&log, zones, index as u32, fate);
             }
         }
-        cache.power_up(zones);
+
         Some(rollback.count(&log))
     }
 }
@@ -138,26 +138,23 @@ impl Rollback<'_> {
     }
 
     /// Takes a zone back from its end, one write at a time. Its blocks were blank before each.
-    fn undo_zone(&mut self, log: &Log, zones: &Zones, index: u32, ZoneFate { mut pointer, mut undone }: ZoneFate) {
-        let mut has_moved = false;
+    fn undo_zone(&mut self, log: &Log, zones: &Zones, index: u32, ZoneFate { pointer, mut undone }: ZoneFate) {
+        let mut moved_to = None;
         while let Some(entry) = undone.pop() {
             let blocks = log.entries[entry].blocks;
             let first = blocks.first.max(pointer);
-            if let Err(refusal) = self.held.clear(Blocks { first, count: blocks.end() - first }) {
+            if let Err(refusal) = zones.take_back(&self.held, Blocks { first, count: blocks.end() - first }, false) {
                 self.losses.failure.get_or_insert(refusal.cause.clone());
                 for survivor in undone.into_iter().chain([entry]) {
                     self.lost[survivor].clear();
                 }
-                pointer = blocks.end();
+
                 break;
             }
             self.losses.blocks.insert(first..blocks.end());
-            has_moved |= zones.rewind(&self.held, index, first);
+            moved_to = Some((index, first));
         }
-        // Past its last write there may be the places of others, which were never stored.
-        if zones.rewind(&self.held, index, pointer) || has_moved {
-            self.losses.pointers.push((index, pointer));
-        }
+        self.losses.pointers.extend(moved_to.filter(|_| zones.state(index).is_active()));
     }
 
     fn count(mut self, log: &Log) -> Losses {

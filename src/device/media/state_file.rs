@@ -1,296 +1,245 @@
-//! The file beside an image that holds its records and its zones. docs/state-file.md gives the format.
-//!
-//! A file that is there is changed only once it has passed every check.
+//! The file beside an image that holds its records and its zones, while it is being served.
 
-use super::journal::{Journal, Pending};
-use super::records::{Mark, stride};
-use super::zone_table::Zone;
-use super::{Batch, PIECE, Shape, pieces};
-use crate::device::storage::{Companion, Image, Store};
-use crate::spec::zoned::State;
-use crate::spec::{layout, prefix};
-use crate::topology::{BlockFormat, Capability, Geometry, Settings, ZoneKeys};
+use super::audit::Pair;
+use super::journal::{self, Change};
+use super::layout::{Header, Layout, PAYLOAD, StoredZone};
+use super::{Batch, Blocks, Shape};
+use crate::device::storage::{Companion, Image, StoreError, Unnamed};
+use crate::topology::BlockFormat;
 use crate::util::threads::lock;
 use std::io;
 use std::path::Path;
-use std::sync::{Arc, Mutex};
-use zerocopy::{FromZeros, IntoBytes};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard};
+use std::time::Duration;
+use zerocopy::IntoBytes;
 
-const MAGIC: [u8; 16] = *b"nvreach state\n\0\0";
-const VERSION: u32 = 1;
-pub(super) const PAGE: u64 = 4096;
-pub(super) const JOURNAL: u64 = PAGE;
-/// Room for a page, and for the largest piece with its records.
-pub(super) const JOURNAL_BYTES: u64 = (3 << 20) - JOURNAL;
-const ZONES: u64 = JOURNAL + JOURNAL_BYTES;
-
-layout! {
-    /// `checksum` covers the fields after it. `first_format` is the one that the topology gave when the file was made.
-    Header[96] {
-        0 magic: [u8; 16], 16 version: u32, 20 checksum: u32, 24 size: u64, 32 format: StoredFormat,
-        36 first_format: StoredFormat, 40 zone_sizes: [u64; 3], 64 image: [u64; 2], 80 length: u64, 88 flags: u64,
-    }
-
-    StoredFormat[4] { 0 index: u8, 1 protection: u8, 2 extended: u8, 3 _reserved: u8 }
-
-    /// `state` is 0 for an empty zone. `written` is in blocks.
-    StoredZone[16] { 0 written: u64, 8 state: u8, 9 has_extension: u8, 10 _reserved: [u8; 6] }
-}
-
-impl Header {
-    /// Some block may be marked as uncorrectable, so they must be counted when the file is opened.
-    const MAY_HAVE_UNCORRECTABLE: u64 = 1;
-
-    fn sum(&self) -> u32 {
-        crc32c::crc32c(&self.as_bytes()[24..])
-    }
-
-    fn shape(&self, format: StoredFormat) -> Option<Shape> {
-        let [size, capacity, extension] = self.zone_sizes.map(Some);
-        let geometry =
-            (size != Some(0)).then(|| ZoneKeys { size, capacity, extension, ..ZoneKeys::default() }.geometry());
-        let StoredFormat { index, protection, extended, .. } = format;
-        let row = *BlockFormat::ALL.get(usize::from(index))?;
-        let is_sound = protection <= 3 && (row.metadata > 0 || protection | extended == 0);
-        let format = BlockFormat { protection, extended: extended != 0, ..row };
-        (is_sound && self.size.is_multiple_of(format.block_size())).then_some(Shape {
-            size: self.size,
-            format,
-            geometry,
-        })
-    }
-}
-
-impl From<BlockFormat> for StoredFormat {
-    fn from(format: BlockFormat) -> Self {
-        Self {
-            index: format.index() as u8,
-            protection: format.protection,
-            extended: format.extended.into(),
-            _reserved: 0,
-        }
-    }
-}
-
-fn extensions_start(shape: &Shape) -> u64 {
-    (ZONES + shape.zones() * size_of::<StoredZone>() as u64).next_multiple_of(PAGE)
-}
-
-pub(super) fn records_start(shape: &Shape) -> u64 {
-    (extensions_start(shape) + shape.zones() * shape.zone_sizes()[2]).next_multiple_of(PAGE)
-}
-
-fn length(shape: &Shape) -> u64 {
-    records_start(shape) + shape.records()
+/// Tells this run of the host's kernel from every other.
+pub(super) fn this_boot() -> [u8; 16] {
+    static ID: LazyLock<uuid::Uuid> = LazyLock::new(|| {
+        let text = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        text.trim().parse().unwrap_or(uuid::Uuid::max())
+    });
+    ID.into_bytes()
 }
 
 /// It outlasts Format NVM, which makes a new ledger on it.
 pub(super) struct StateFile {
     pub file: Arc<Companion>,
-    pub journal: Journal,
-    header: Mutex<Header>,
+    pub image: Arc<Image>,
+    /// Only a file of version 1 that is served read-only has none.
+    has_sums: AtomicBool,
+    /// Held for the whole of each change.
+    writer: Mutex<Writer>,
+    /// Whether a change has failed, and the journal has yet to be wiped.
+    is_behind: AtomicBool,
+    /// Whether a block has been found to differ from its sum.
+    is_doubted: AtomicBool,
 }
 
-fn refuse<T>(cause: impl Into<String>) -> io::Result<T> {
-    Err(io::Error::other(cause.into()))
+struct Writer {
+    header: Header,
+    layout: Layout,
+    /// A change that has been made in part. It stays in the journal, and no other is begun before it is whole.
+    unfinished: Option<Change<Vec<u8>>>,
 }
 
 impl StateFile {
-    /// Opens the file if there is one, and gives the format that the image is in. `wanted` is what the topology says.
-    pub fn open(
-        path: &Path,
-        store: &Store,
-        wanted: &Shape,
-        adopt: bool,
-        settings: &Settings,
-    ) -> io::Result<Option<(Self, BlockFormat)>> {
-        let Some(image) = store.image() else { return Ok(None) };
-        let Some(file) = Companion::open(path, image)? else { return Ok(None) };
-        let header = read_header(&file)?;
-        let (Some(now), Some(first)) = (header.shape(header.format), header.shape(header.first_format)) else {
-            return refuse("its header is damaged");
-        };
-        let is_wanted = |shape: &Shape| {
-            (shape.size, shape.format, shape.zone_sizes()) == (wanted.size, wanted.format, wanted.zone_sizes())
-        };
-        if !is_wanted(&now) && !is_wanted(&first) {
-            return refuse(format!("it is for {now}, and the topology asks for {wanted}"));
-        }
-        let (found, needed) = (file.length()?, header.length.max(length(&now)));
-        if found < needed {
-            return refuse(format!("it has been shortened: it holds {found} of its {needed} bytes"));
-        }
-        let state = Self { journal: Journal::open(file.clone())?, file, header: Mutex::new(header) };
-        let (format, needed) = (now.format, Capability::MetadataFormats);
-        if format.metadata > 0 && !settings.has(needed) {
-            return refuse(format!("Format NVM has left it as {format}, which needs {} = true", needed.key()));
-        }
-        if let Some(geometry) = &now.geometry {
-            state.read_zones(&now, geometry)?;
-        }
-        let (identity, pending) =
-            (image.identity()?, state.journal.pending(now.size, records_start(&now)..length(&now))?);
-        let needs_more = identity != header.image || state.journal.has_blank_witness();
-        let agrees = state.journal.is_witnessed_by(store, now.size, pending.as_ref())?
-            && !(needs_more && state.lacks_first_data(store, &now, pending.as_ref())?);
-        if !(agrees || adopt || (identity == header.image && state.file.predates_boot(image)?)) {
-            return refuse("it belongs to another image; if this one is its image after all, say adopt_image = true");
-        }
-        state.journal.recover(store, now.size, pending, !agrees)?;
-        if identity != header.image && store.syncer().is_some() {
-            state.rewrite(|header| header.image = identity)?;
-        }
-        Ok(Some((state, now.format)))
+    pub fn new(file: Arc<Companion>, image: Arc<Image>, header: Header, layout: Layout) -> Self {
+        let has_sums = (header.version > 1 || image.is_writable()).into();
+        let writer = Mutex::new(Writer { header, layout, unfinished: None });
+        Self { file, image, has_sums, writer, is_behind: false.into(), is_doubted: false.into() }
     }
 
-    /// Whether, among the image's first data, there is some in a block that is recorded as unwritten.
-    fn lacks_first_data(&self, store: &Store, shape: &Shape, pending: Option<&Pending>) -> io::Result<bool> {
-        let format = shape.format;
-        let first = format.blocks(store.next_data(0, shape.size));
-        let mut batch = Batch::default();
-        batch.prepare(format, (shape.blocks() - first).min(format.blocks(PIECE)), Mark::Written);
-        super::journal::read_image(store, format.bytes(first), &mut batch.data)?;
-        self.file.read(records_start(shape) + first * stride(format) as u64, &mut batch.records)?;
-        Ok((first..).zip(batch.blocks().zip(batch.marks())).any(|(block, ((data, _), mark))| {
-            mark == Mark::Unwritten
-                && data.iter().any(|byte| *byte != 0)
-                && !pending.is_some_and(|pending| pending.covers(format.bytes(block)))
-        }))
+    /// Starts a new file, and takes the room that it needs whatever it will hold, so that a full disk is met early.
+    pub fn prepare(path: &Path, image: &Image, shape: &Shape) -> io::Result<Unnamed> {
+        let new = Unnamed::new(path, image)?;
+        new.file.grow(Layout::new(*shape).end)?;
+        new.file.write(0, &[0; PAYLOAD as usize]).map(|()| new)
     }
 
-    /// What the image holds already counts as written, without metadata and with its checks turned off. The zones that
-    /// hold any of it are full.
-    pub fn create(path: &Path, store: &Store, image: &Image, shape: &Shape, first: BlockFormat) -> io::Result<Self> {
-        let mut header = Header {
-            magic: MAGIC,
-            version: VERSION,
-            size: shape.size,
-            format: shape.format.into(),
-            first_format: first.into(),
-            zone_sizes: shape.zone_sizes(),
-            image: image.identity()?,
-            length: length(shape),
-            ..Header::default()
-        };
-        header.checksum = header.sum();
-        let file = Companion::create(path, image, |file| {
-            file.grow(header.length)?;
-            file.write(0, header.as_bytes())?;
-            Journal::start(file, store, shape.size)?;
-            if image.is_new { Ok(()) } else { adopt_data(file, image, shape) }
-        })?;
-        Ok(Self { journal: Journal::open(file.clone())?, file, header: Mutex::new(header) })
+    /// Finishes one that has been prepared. Unless the image `is_blank`, what it holds is adopted.
+    pub fn create(
+        new: Unnamed,
+        old: Option<Companion>,
+        image: &Arc<Image>,
+        (shape, first): (&Shape, BlockFormat),
+        is_blank: bool,
+    ) -> io::Result<Self> {
+        let (header, layout) =
+            (Header { boot: this_boot(), ..Header::new(shape, first, image.identity()?) }, Layout::new(*shape));
+        header.write(&new.file)?;
+        if !is_blank {
+            Pair { image, file: &new.file, layout: &layout }.adopt()?;
+        }
+        Ok(Self::new(new.finish(image, old)?, image.clone(), header, layout))
     }
 
-    fn rewrite(&self, change: impl FnOnce(&mut Header)) -> io::Result<()> {
-        let mut held = lock(&self.header);
-        let mut header = *held;
+    pub fn rewrite(&self, change: impl FnOnce(&mut Header)) -> io::Result<()> {
+        self.rewrite_header(&mut lock(&self.writer), change)
+    }
+
+    fn rewrite_header(&self, writer: &mut Writer, change: impl FnOnce(&mut Header)) -> io::Result<()> {
+        let mut header = writer.header;
         change(&mut header);
-        header.checksum = header.sum();
-        if header.as_bytes() != held.as_bytes() {
-            self.file.write(0, header.as_bytes())?;
-            *held = header;
+        if header.as_bytes() != writer.header.as_bytes() {
+            header.write(&self.file)?;
+            writer.header = header;
         }
         Ok(())
     }
 
-    /// Forgets every record and zone, and the data in the journal, and then takes the new format.
+    pub fn begin_changes(&self) -> io::Result<()> {
+        self.writer().map(drop)
+    }
+
+    /// Comes before each change. From the first on, the disk knows that a crash of the host may part the two files.
+    fn writer(&self) -> io::Result<MutexGuard<'_, Writer>> {
+        let mut writer = lock(&self.writer);
+        if writer.header.boot != this_boot() {
+            let header = Header { boot: this_boot(), sealed: 0, ..writer.header };
+            header.write(&self.file).and_then(|()| self.file.sync())?;
+            writer.header = header;
+        }
+        if self.is_behind.load(Relaxed) {
+            self.finish_last(&mut writer)?;
+        }
+        Ok(writer)
+    }
+
+    fn finish_last(&self, Writer { layout, unfinished, .. }: &mut Writer) -> io::Result<()> {
+        if let Some(change) = unfinished {
+            change.make_in_image(&self.image, layout)?;
+            change.make_in_file(&self.file, layout)?;
+        }
+        *unfinished = None;
+        journal::wipe(&self.file)?;
+        self.is_behind.store(false, Relaxed);
+        Ok(())
+    }
+
+    /// Comes before blocks are read. If it fails again, those of the change differ from their sums.
+    #[inline]
+    pub fn catch_up(&self) {
+        if self.is_behind.load(Relaxed) {
+            let _ = self.begin_changes();
+        }
+    }
+
+    /// The caller has claimed the change's blocks. After any error but [`StoreError::Preparing`] the change counts as
+    /// made: it will be whole before its blocks can be read.
+    pub fn commit(&self, mut change: Change<&mut [u8]>) -> Result<(), StoreError> {
+        let mut writer = self.writer().map_err(StoreError::Preparing)?;
+        let (image, file, layout) = (&*self.image, &*self.file, &writer.layout.clone());
+        let error = match change.write_ahead(image, file, layout) {
+            Err(error) => StoreError::Preparing(error),
+            Ok(()) => match change.make_in_image(image, layout) {
+                Err(error) if (Pair { image, file, layout }).is_untouched_by(&change) => StoreError::Preparing(error),
+                made => {
+                    match made.and_then(|()| change.make_in_file(file, layout)).and_then(|()| change.strike_out(file)) {
+                        Ok(()) => return Ok(()),
+                        Err(error) => {
+                            writer.unfinished = Some(change.to_owned());
+                            StoreError::Writing(io::Error::other(format!("{error}; the write has been made in part")))
+                        }
+                    }
+                }
+            },
+        };
+        image.note_own_change();
+        self.is_behind.store(true, Relaxed);
+        let _ = self.finish_last(&mut writer);
+        Err(error)
+    }
+
+    /// Gives the first of these blocks that somebody else has changed in either file.
+    pub fn find_foreign(&self, layout: &Layout, blocks: Blocks, batch: &Batch) -> io::Result<Option<u64>> {
+        if !self.has_sums.load(Relaxed) {
+            return Ok(None);
+        }
+        let first = layout.differing(&self.file, blocks, batch)?.first().copied();
+        Ok(first.inspect(|_| self.is_doubted.store(true, Relaxed)))
+    }
+
+    /// For an image that has been erased: forgets every record and zone, and then takes the new format.
     /// At each step between, the file is a sound one.
-    pub fn reformat(&self, old: &Shape, new: &Shape) -> io::Result<()> {
-        self.file.grow(length(new))?;
-        self.file.zero(JOURNAL + PAGE, length(old).max(length(new)) - (JOURNAL + PAGE))?;
-        self.rewrite(|header| {
-            (header.format, header.flags) = (new.format.into(), 0);
-            header.length = header.length.max(length(new));
-        })
+    pub fn reformat(&self, shape: &Shape) -> io::Result<()> {
+        let (mut writer, new) = (self.writer()?, Layout::new(*shape));
+        let length = writer.header.length.max(new.end);
+        self.file.grow(length)?;
+        self.file.zero(PAYLOAD, length - PAYLOAD)?;
+        self.file.sync()?;
+        self.rewrite_header(&mut writer, |header| {
+            (header.format, header.flags, header.length) = (shape.format.into(), 0, length)
+        })?;
+        writer.layout = new;
+        Ok(())
     }
 
     pub fn may_have_uncorrectable(&self) -> bool {
-        lock(&self.header).flags & Header::MAY_HAVE_UNCORRECTABLE != 0
+        lock(&self.writer).header.flags & Header::MAY_HAVE_UNCORRECTABLE != 0
     }
 
-    /// Comes before a block is so marked.
+    /// Comes before a block is so marked, and reaches the disk before it.
     pub fn expect_uncorrectable(&self) -> io::Result<()> {
-        self.rewrite(|header| header.flags |= Header::MAY_HAVE_UNCORRECTABLE)
+        if self.may_have_uncorrectable() {
+            return Ok(());
+        }
+        self.rewrite(|header| header.flags |= Header::MAY_HAVE_UNCORRECTABLE)?;
+        self.file.sync()
     }
 
-    /// The zones that are not empty, by index.
-    pub fn read_zones(&self, shape: &Shape, geometry: &Geometry) -> io::Result<Vec<(u32, Zone)>> {
-        let mut stored = vec![StoredZone::new_zeroed(); shape.zones() as usize];
-        self.file.read(ZONES, stored.as_mut_bytes())?;
-        let mut zones = Vec::new();
-        for (index, StoredZone { written, state, has_extension, .. }) in
-            (0..).zip(stored).filter(|(_, zone)| zone.state != 0)
-        {
-            let Some(state) = State::from_code(state).filter(|_| written <= shape.format.blocks(geometry.capacity))
-            else {
-                return refuse(format!("its entry for zone {index} is damaged"));
-            };
-            let mut extension = vec![0; if has_extension != 0 { geometry.extension as usize } else { 0 }];
-            self.file.read(extensions_start(shape) + u64::from(index) * geometry.extension, &mut extension)?;
-            zones.push((index, Zone { state, written, extension: extension.into(), ..Zone::default() }));
+    /// Shows `visit` each zone that is not empty, with its extension.
+    pub fn read_zones(&self, mut visit: impl FnMut(u32, StoredZone, Vec<u8>)) -> io::Result<()> {
+        let layout = lock(&self.writer).layout;
+        let zones = Pair { image: &self.image, file: &self.file, layout: &layout }.zones()?;
+        for (index, zone) in (0..).zip(zones).filter(|(_, zone)| zone.state != 0) {
+            let (offset, length) = layout.extension(index);
+            let mut extension = vec![0; if zone.has_extension != 0 { length as usize } else { 0 }];
+            self.file.read(offset, &mut extension)?;
+            visit(index, zone, extension);
         }
-        Ok(zones)
+        Ok(())
     }
 
     /// Finds room on the disk for a zone's extension.
-    pub fn reserve_extension(&self, shape: &Shape, index: u32, length: u64) -> io::Result<()> {
-        self.file.reserve(extensions_start(shape) + u64::from(index) * length, length)
+    pub fn reserve_extension(&self, index: u32) -> io::Result<()> {
+        let (offset, length) = lock(&self.writer).layout.extension(index);
+        self.file.reserve(offset, length)
     }
 
-    pub fn write_zone(&self, shape: &Shape, index: u32, zone: &Zone) -> io::Result<()> {
-        write_zone(&self.file, shape, index, zone)
+    /// The extension goes first, as only the entry makes it count.
+    pub fn write_zone(&self, index: u32, zone: StoredZone, extension: &[u8]) -> io::Result<()> {
+        let writer = self.writer()?;
+        self.file.write(writer.layout.extension(index).0, extension)?;
+        writer.layout.write_zone(&self.file, index, zone)
     }
-}
 
-fn read_header(file: &Companion) -> io::Result<Header> {
-    let mut bytes = vec![0; file.length()?.min(size_of::<Header>() as u64) as usize];
-    file.read(0, &mut bytes)?;
-    let header: Header = prefix(&bytes);
-    match header.version {
-        _ if !bytes.iter().zip(MAGIC).all(|(found, wanted)| *found == wanted) => refuse("it is not a state file"),
-        version if version > VERSION && bytes.len() >= 20 => {
-            refuse(format!("it has version {version}, from a newer nvreach; this one reads version {VERSION}"))
+    /// For a server that is ending, and will change neither file again. `sync` syncs both. The next server need then
+    /// not read them, unless the image's time of change has moved.
+    pub fn seal(&self, sync: impl FnOnce() -> Result<(), StoreError>) -> Result<(), StoreError> {
+        let changed = self.image.left_by_us().map_err(StoreError::Reading)?.filter(|_| !self.is_doubted.load(Relaxed));
+        if changed == Some(lock(&self.writer).header.sealed) {
+            return Ok(());
         }
-        _ if bytes.len() < size_of::<Header>() => refuse(format!("it has been shortened to {} bytes", bytes.len())),
-        VERSION if header.checksum == header.sum() => Ok(header),
-        _ => refuse("its header is damaged"),
-    }
-}
-
-/// The extension goes first, as only the entry makes it count.
-fn write_zone(file: &Companion, shape: &Shape, index: u32, zone: &Zone) -> io::Result<()> {
-    file.write(extensions_start(shape) + u64::from(index) * zone.extension.len() as u64, &zone.extension)?;
-    let stored = StoredZone {
-        written: zone.written,
-        state: if zone.state == State::Empty { 0 } else { zone.state as u8 },
-        has_extension: (!zone.extension.is_empty()).into(),
-        ..StoredZone::default()
-    };
-    file.write(ZONES + u64::from(index) * size_of::<StoredZone>() as u64, stored.as_bytes())
-}
-
-fn adopt_data(file: &Companion, image: &Image, shape: &Shape) -> io::Result<()> {
-    let (format, mut batch, mut offset) = (shape.format, Batch::default(), 0);
-    while offset < shape.size
-        && let data = image.data_after(offset)
-        && data.start < shape.size
-    {
-        offset = data.end.clamp(data.start + 1, shape.size).next_multiple_of(format.block_size());
-        let first = format.blocks(data.start);
-        for piece in pieces(super::Blocks { first, count: format.blocks(offset) - first }, format.blocks(PIECE)) {
-            batch.prepare_records(format, piece.count, Mark::Written);
-            for metadata in batch.metadata_mut().filter(|_| format.is_protected()) {
-                metadata[usize::from(format.metadata) - format.guard.tuple_size()..].fill(0xff);
+        self.catch_up();
+        sync()?;
+        let mut writer = lock(&self.writer);
+        let mut seal = || {
+            self.finish_last(&mut writer)?;
+            let mut header = Header { boot: [0; 16], sealed: 0, ..writer.header };
+            // A change within the same tick of the file system's clock would not show, so that tick must be over.
+            for _ in 0..10 {
+                header.write(&self.file)?;
+                let Some((changed, now)) = changed.zip(self.file.changed_beside(&self.image)?) else { break };
+                if changed < now {
+                    header.sealed = changed;
+                    break;
+                }
+                std::thread::sleep(Duration::from_millis(2));
             }
-            file.write(records_start(shape) + piece.first * stride(format) as u64, &batch.records)?;
-        }
-        if let Some(Geometry { size, capacity, .. }) = shape.geometry {
-            let full = Zone { state: State::Full, written: format.blocks(capacity), ..Zone::default() };
-            for index in data.start / size..offset.div_ceil(size) {
-                write_zone(file, shape, index as u32, &full)?;
-            }
-        }
+            header.write(&self.file).and_then(|()| self.file.sync())
+        };
+        seal().map_err(StoreError::Writing)
     }
-    Ok(())
 }

@@ -1,6 +1,6 @@
 //! How changes to a namespace with a volatile write cache get into that.
 
-use super::access::has_changed_nothing;
+use super::access::may_have_changed;
 use super::cache::{Before, Cache, Deed, Entry};
 use super::{Batch, Blocks, Held, Ledger, PIECE, pieces};
 use crate::device::diagnostics::Refusal;
@@ -16,12 +16,12 @@ impl Held<'_> {
         Ok(batch)
     }
 
-    /// The same, to be kept. None if it cannot be read, which is no reason to fail a write.
-    fn before(&self, blocks: Blocks) -> Option<Before> {
-        let mut batch = self.contents(blocks).ok()?;
+    /// The same, to be kept. That it cannot be read is no reason to fail a write.
+    fn before(&self, blocks: Blocks) -> Result<Before, Refusal> {
+        let mut batch = self.contents(blocks)?;
         batch.drop_zeros();
         let is_blank = batch.data.is_empty() && batch.records.is_empty();
-        Some(if is_blank { Before::Blank } else { Before::Bytes(Box::new(batch)) })
+        Ok(if is_blank { Before::Blank } else { Before::Bytes(Box::new(batch)) })
     }
 
     /// Does `write` to a piece, so that a power cut can undo it.
@@ -33,7 +33,7 @@ impl Held<'_> {
     ) -> Result<(), Refusal> {
         let before = self.before(blocks);
         let written = write();
-        if !has_changed_nothing(&written) {
+        if may_have_changed(&written) {
             note(cache, Deed::Write, blocks, before);
         }
         written
@@ -49,22 +49,24 @@ impl Held<'_> {
                 return self.clear(rest).inspect(|()| cache.commit(rest));
             }
             let is_in_use = self.media.next_in_use(piece) < piece.end();
-            let before = if is_in_use { self.before(piece) } else { Some(Before::Blank) };
+            let before = if is_in_use { self.before(piece) } else { Ok(Before::Blank) };
             *budget = budget.saturating_sub(if is_in_use { format.bytes(piece.count) } else { 0 });
-            self.clear(piece)?;
-            if !matches!(before, Some(Before::Blank)) {
+            let cleared = self.clear(piece);
+            if may_have_changed(&cleared) && !matches!(before, Ok(Before::Blank)) {
                 note(cache, Deed::Deallocation, piece, before);
             }
+            cleared?;
         }
         Ok(())
     }
 }
 
-/// A change that cannot be undone is durable, and so is everything before it.
-fn note(cache: &Cache, deed: Deed, blocks: Blocks, before: Option<Before>) {
-    let can_be_undone = before.is_some();
-    cache.add(Entry { deed, blocks, before: before.unwrap_or(Before::Blank) });
-    if !can_be_undone {
-        cache.flush();
+/// A change that cannot be undone is durable, and so is everything before it. The next cut says so.
+fn note(cache: &Cache, deed: Deed, blocks: Blocks, before: Result<Before, Refusal>) {
+    match before {
+        Ok(before) => cache.add(Entry { deed, blocks, before }),
+        Err(refusal) => {
+            cache.give_up(format!("what a write to block {} replaced is not known, as {}", blocks.first, refusal.cause))
+        }
     }
 }

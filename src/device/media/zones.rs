@@ -1,10 +1,11 @@
 //! A zoned namespace's zones: which reads and writes they allow, and what is done to them.
 //!
-//! A write gets its place at once, in the order of submission, and its blocks are stored later. The state file gets a
-//! zone's write pointer before the blocks below it, and a reset after they are gone: no data ever lies past a pointer.
+//! A write gets its place at once, in the order of submission, and its blocks are stored later. The state file gets
+//! them together with the pointer that passes them.
 
+use super::layout::StoredZone;
 use super::state_file::StateFile;
-use super::zone_table::{Zone, ZoneTable};
+use super::zone_table::{STRETCH, Zone, ZoneTable};
 use super::{Blocks, Held, Media, Shape};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::storage::{Claiming, Extent, Store, StoreError};
@@ -13,10 +14,10 @@ use crate::spec::status::INVALID_FIELD;
 use crate::spec::zoned::*;
 use crate::topology::Geometry;
 use crate::util::threads::lock;
-use std::collections::BTreeMap;
+
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 pub struct Zones {
     shape: Shape,
@@ -38,16 +39,16 @@ impl Zones {
         read_only: bool,
     ) -> io::Result<Self> {
         let mut table = ZoneTable::new(geometry.max_open, geometry.max_active);
-        let stored = file.as_ref().map_or(Ok(Vec::new()), |file| file.read_zones(&shape, &geometry))?;
-        for (index, stored) in stored {
-            if let Some(zone) = table.set(index, stored.state) {
-                *zone = Zone { life: zone.life, ..stored };
+        let take = |index, stored: StoredZone, extension: Vec<u8>| {
+            if let Some(zone) = State::from_code(stored.state).and_then(|state| table.set(index, state)) {
+                (zone.written, zone.stored, zone.extension) = (stored.written, stored.written, extension.into());
             }
             table.settle(index);
             if read_only && table.state(index).is_active() {
                 table.set(index, State::Full);
             }
-        }
+        };
+        file.as_ref().map_or(Ok(()), |file| file.read_zones(take))?;
         table.unsaved = file.as_ref().map(|_| Default::default());
         let (size, capacity) = (shape.format.blocks(geometry.size), shape.format.blocks(geometry.capacity));
         Ok(Self { shape, geometry, size, capacity, table: Mutex::new(table), file: file.map(Mutex::new) })
@@ -79,11 +80,24 @@ impl Zones {
         self.start(index) + lock(&self.table).get(index).map_or(0, |zone| zone.written)
     }
 
-    /// By zone, the write pointers of those that are open or closed.
-    pub(super) fn active_pointers(&self) -> BTreeMap<u64, u64> {
+    /// Those that are open or closed.
+    pub fn active(&self) -> Vec<u32> {
+        lock(&self.table).active()
+    }
+
+    pub fn state(&self, index: u32) -> State {
+        lock(&self.table).state(index)
+    }
+
+    /// The zones from `first` on in stretches, each with how many of them are in that state. The first stretch may be
+    /// counted with zones before `first`.
+    pub fn stretches(&self, first: u32, state: State) -> Vec<(Range<u32>, u32)> {
         let table = lock(&self.table);
-        let active = State::ALL.into_iter().filter(|state| state.is_active()).flat_map(|state| table.in_state(state));
-        active.filter_map(|&index| Some((index.into(), self.start(index) + table.get(index)?.written))).collect()
+        let count = |stretch: u32| {
+            let (start, end) = (stretch * STRETCH, self.count().min((stretch + 1) * STRETCH));
+            (start.max(first)..end, table.count_in_stretch(stretch, end - start, state))
+        };
+        (first / STRETCH..self.count().div_ceil(STRETCH)).map(count).collect()
     }
 
     pub fn count_in(&self, state: State) -> usize {
@@ -104,7 +118,9 @@ impl Zones {
 
     pub fn check_online(&self, blocks: Blocks) -> Result<(), Refusal> {
         match self.find(State::Offline, blocks) {
-            Some(index) => Err(refuse!(ZONE_IS_OFFLINE, SLBA, "zone {index} is offline").lba(blocks.first)),
+            Some(index) => {
+                Err(refuse!(ZONE_IS_OFFLINE, SLBA, "zone {index} is offline").lba(blocks.first.max(self.start(index))))
+            }
             None => Ok(()),
         }
     }
@@ -136,14 +152,26 @@ impl Zones {
         }
     }
 
+    /// While this is held, nobody else writes a zone to the state file.
+    #[inline]
+    pub(super) fn hold_file(&self) -> Option<MutexGuard<'_, Arc<StateFile>>> {
+        self.file.as_ref().map(lock)
+    }
+
+    fn write(&self, file: &StateFile, index: u32) -> io::Result<()> {
+        let found =
+            lock(&self.table).get(index).map(|zone| (zone.entry(zone.settled, zone.stored), zone.extension.clone()));
+        let (entry, extension) = found.unwrap_or_default();
+        file.write_zone(index, entry, &extension)
+    }
+
     /// Writes the zones that have changed to the state file. The caller has a claim, which says that the file is
     /// still this ledger's.
     pub(super) fn save(&self) -> Result<(), StoreError> {
         let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
         let unsaved = lock(&self.table).unsaved.replace(Default::default()).unwrap_or_default();
         for &index in &unsaved {
-            let zone = lock(&self.table).get(index).cloned().unwrap_or_default();
-            if let Err(error) = file.write_zone(&self.shape, index, &zone) {
+            if let Err(error) = self.write(&file, index) {
                 lock(&self.table).unsaved.get_or_insert_default().extend(unsaved.range(index..));
                 return Err(StoreError::Writing(error));
             }
@@ -155,13 +183,12 @@ impl Zones {
     fn find_room(&self, _: &Held, index: u32, extension: &[u8]) -> Result<(), StoreError> {
         let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
         if !extension.is_empty() {
-            file.reserve_extension(&self.shape, index, extension.len() as u64).map_err(StoreError::Writing)?;
+            file.reserve_extension(index).map_err(StoreError::Writing)?;
         }
-        let zone = lock(&self.table).get(index).cloned().unwrap_or_default();
-        file.write_zone(&self.shape, index, &zone).map_err(StoreError::Writing)
+        self.write(&file, index).map_err(StoreError::Writing)
     }
 
-    /// For a sync: writes what no command has, such as the place that a failed write gave back.
+    /// For a sync: writes what no command has, such as a change that the disk did not take at the time.
     pub fn save_the_rest(&self, store: &Store) -> Result<(), StoreError> {
         // Under the file's lock, as a save that has begun has taken its zones off the list.
         let is_saved = self
@@ -187,7 +214,6 @@ impl Zones {
         action: Action,
         extension: &[u8],
     ) -> Result<(), Refusal> {
-        // An adopted image may have data past a zone's capacity.
         let whole = Blocks { first: self.start(index), count: self.size };
         let held = media
             .claim_to_write(claiming, if action == Action::Reset { whole } else { Blocks { count: 1, ..whole } })?;
@@ -195,18 +221,16 @@ impl Zones {
         self.find_room(&held, index, extension)?;
         if action == Action::Reset && lock(&self.table).state(index) != State::Empty {
             media.cache().inspect(|cache| cache.commit(whole));
-            held.deallocate(whole)?;
             media.cache().inspect(|cache| cache.restart_zone(whole));
+            return self.reset(&held, index);
         }
         let mut table = lock(&self.table);
         let state = table.target(index, action)?;
         if state.is_active() {
             table.make_room(index, state)?;
         }
-        match (table.set(index, state), action) {
-            (Some(zone), Action::SetExtension) => zone.extension = extension.into(),
-            (Some(zone), Action::Finish) => zone.is_finished = true,
-            _ => {}
+        if let Some(zone) = table.set(index, state).filter(|_| action == Action::SetExtension) {
+            zone.extension = extension.into();
         }
         drop(table);
         Ok(self.save()?)
@@ -247,27 +271,10 @@ impl Zones {
         Ok(was != state)
     }
 
-    /// Takes an active zone's write pointer back to a block past which nothing is stored, and says whether it has
-    /// moved. A zone that was full stays so (ZNS §2.1.1.3).
-    pub(super) fn rewind(&self, _: &Held, index: u32, pointer: u64) -> bool {
-        let (written, mut table) = (pointer - self.start(index), lock(&self.table));
-        let moves = table.get(index).is_some_and(|zone| zone.state.is_active() && zone.written > written);
-        if moves && let Some(zone) = table.set(index, State::Closed) {
-            zone.written = written;
-        }
-        drop(table);
-        // The pointer has moved whatever the disk says, and the next sync tries again.
-        let _ = self.save();
-        moves
-    }
-
-    /// What the loss of power does: open zones are closed.
-    pub fn power_down(&self) {
-        for state in [State::ImplicitlyOpen, State::ExplicitlyOpen, State::Closed] {
-            let indexes = lock(&self.table).in_state(state).clone();
-            for index in indexes {
-                lock(&self.table).settle(index);
-            }
+    /// What an NVM Subsystem Reset and the loss of power do: open zones are closed, and unused ones are empty again.
+    pub fn close_all(&self) {
+        for index in self.active() {
+            lock(&self.table).settle(index);
         }
     }
 }

@@ -80,19 +80,24 @@ impl QueueSet {
     }
 
     /// Gives the job of a parked command to a worker.
-    fn hand_over(&mut self, key: usize, Job { work, needs, run, .. }: Job) {
+    fn hand_over(&mut self, key: usize, Job { work, needs, gate, run, .. }: Job) {
         let Some((_, Wait::Running(running))) = self.pending.commands.get_mut(key) else { return };
         let cancel = Arc::new(AtomicBool::new(running.orphaned));
         (running.cancel, running.needs) = (Some(cancel.clone()), needs);
         let (results, waker) = (self.pending.results.0.clone(), self.waker.clone());
         cache::fence();
-        let started = self.connection.controller.workers.pool(work).try_run(cancel.clone(), move || {
+        let (pool, flag) = (self.connection.controller.workers.pool(work), cancel.clone());
+        let task = move || {
             let step = run(&cancel);
             cache::fence();
             // The queue set may be gone, if it had no need to wait for this.
             let _ = results.send((key, step));
             waker.wake();
-        });
+        };
+        let started = match gate {
+            Some(gate) => pool.try_run_after(gate, flag, task),
+            None => pool.try_run(flag, task),
+        };
         if !started {
             self.finish(key, Err(Refusal::no_thread()));
         }

@@ -6,6 +6,7 @@ use crate::device::diagnostics::{Outcome, Refusal};
 use crate::device::storage::{StoreError, Syncer};
 use crate::device::subsystem::Namespace;
 use crate::spec::Status;
+use crate::util::threads::Gate;
 use crate::util::threads::Work;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -55,6 +56,7 @@ pub struct Job {
     /// The bytes that it holds or has pinned.
     pub(super) weight: usize,
     pub(super) needs: Vec<Need>,
+    pub(super) gate: Option<Gate>,
     pub(super) run: Run,
 }
 
@@ -109,7 +111,12 @@ impl Job {
         run: impl FnOnce(&AtomicBool) -> Result<Step, Refusal> + Send + 'static,
     ) -> Self {
         let run = |cancel: &_| check_cancelled(cancel).and_then(|()| run(cancel));
-        Self { work, touches, weight: 0, needs: Vec::new(), run: Box::new(run) }
+        Self { work, touches, weight: 0, needs: Vec::new(), gate: None, run: Box::new(run) }
+    }
+
+    /// Has it wait for that gate, if there is one, before it takes a worker.
+    pub fn behind(self, gate: Option<Gate>) -> Self {
+        Self { gate, ..self }
     }
 
     /// Says how many bytes it holds or pins. A queue set takes no more commands while its jobs weigh too much.

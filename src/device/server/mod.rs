@@ -1,8 +1,8 @@
 //! Puts a subsystem on its sockets: a vfio-user server for each controller, the control socket, and the management
 //! endpoint's.
 //!
-//! May use: `management`, `pci`, `controller`, `control`, `poller`, `connection`, `subsystem`, `dma`, `diagnostics`, `options`,
-//! `topology`, `spec`, `util`.
+//! May use: `management`, `pci`, `controller`, `control`, `poller`, `connection`, `subsystem`, `storage`, `dma`,
+//! `diagnostics`, `options`, `topology`, `spec`, `util`.
 
 mod channel;
 mod clients;
@@ -20,6 +20,7 @@ pub use {channel::Channel, channel::Message, session::Session};
 use crate::device::controller::start_pollers;
 use crate::device::diagnostics::Tracer;
 use crate::device::options::Options;
+use crate::device::storage::Output;
 use crate::device::subsystem::Subsystem;
 use crate::topology::{Capability, Topology};
 use crate::util::threads;
@@ -28,10 +29,9 @@ use control::Control;
 use management::Management;
 use run_dir::RunDir;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use std::fs::File;
-use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -78,12 +78,11 @@ impl Server {
         for path in sockets.iter().chain([&control_socket(dir)]).chain(&management) {
             run_dir::check(path)?;
         }
-        let tracer = trace.map(|path| {
-            let file = open_trace(path).map_err(|error| StartError::Input(format!("{}: {error}", path.display())))?;
-            Tracer::start(file, names).map_err(system)
-        });
-        let subsystem =
-            Subsystem::new(topology, seed, options.threads.into(), tracer.transpose()?).map_err(StartError::Input)?;
+        let wrong_trace = |error| StartError::Input(format!("--trace {}: {error}", trace.unwrap_or(dir).display()));
+        let output = trace.map(Output::open).transpose().map_err(wrong_trace)?;
+        let tracer =
+            output.as_ref().map(|output| Tracer::start(output.file.try_clone()?, names)).transpose().map_err(system)?;
+        let subsystem = Subsystem::new(topology, seed, options.threads.into(), tracer).map_err(StartError::Input)?;
         if subsystem.snapshot().all().next().is_none() {
             log::warn!(
                 "the topology has no namespace, so hosts will find no disk; `nvreach example` prints one that has"
@@ -92,7 +91,10 @@ impl Server {
         let subsystem = Arc::new(subsystem);
         let pollers = start_pollers(options.threads.into()).map_err(system)?;
         let listeners = sockets.iter().map(|path| run_dir.bind(path)).collect::<Result<Vec<_>, _>>()?;
-        let control = Acceptor::start(run_dir.bind(&control_socket(dir))?, Control(Arc::downgrade(&subsystem)));
+        let control = run_dir.bind(&control_socket(dir))?;
+        // Only now, so that a start which fails leaves the last trace.
+        output.map(Output::empty).transpose().map_err(wrong_trace)?;
+        let control = Acceptor::start(control, Control(Arc::downgrade(&subsystem)));
         let mut acceptors = vec![control.map_err(system)?];
         if let Some(path) = &management {
             acceptors.push(Acceptor::start(run_dir.bind(path)?, Management::new(&subsystem, options)).map_err(system)?);
@@ -115,28 +117,66 @@ impl Server {
         }
         Ok(server)
     }
+
+    /// As dropping it, but says so if a sanitize operation that was under way has not erased everything.
+    pub fn stop(mut self) -> Result<(), String> {
+        self.finish()
+    }
+
+    fn finish(&mut self) -> Result<(), String> {
+        if self.stop.swap(true, Ordering::SeqCst) {
+            return Ok(());
+        }
+        let (subsystem, sanitize) = (self.subsystem.clone(), &self.subsystem.sanitize);
+        let had_failed = sanitize.outcome() == Some(false);
+        for controller in &subsystem.controllers {
+            controller.waker.wake();
+        }
+        let is_idle = || {
+            self.threads.iter().all(JoinHandle::is_finished)
+                && !subsystem.supply.is_off()
+                && sanitize.outcome().is_some()
+        };
+        if wait_while_moving(is_idle, || sanitize.progress.load(Ordering::Relaxed)) {
+            let sealed = Arc::new(AtomicU32::new(0));
+            let progress = sealed.clone();
+            if let Ok(thread) = threads::spawn("sealing".into(), move || subsystem.seal(&progress)) {
+                wait_while_moving(|| thread.is_finished(), || sealed.load(Ordering::Relaxed));
+            }
+        }
+        if let Some(tracer) = &self.subsystem.tracer {
+            tracer.flush();
+        }
+        match sanitize.outcome() {
+            None => {
+                Err("a sanitize operation was not finished, as a disk does not answer; images may still hold data"
+                    .into())
+            }
+            Some(false) if !had_failed => Err("a sanitize operation has failed; images may still hold data".into()),
+            Some(_) => Ok(()),
+        }
+    }
 }
 
-/// Opening a FIFO only to write would wait for its reader, and no signal would end the wait.
-fn open_trace(path: &Path) -> std::io::Result<File> {
-    let is_fifo = path.metadata().is_ok_and(|metadata| metadata.file_type().is_fifo());
-    File::options().read(is_fifo).write(true).create(true).truncate(true).open(path)
+/// Says whether `is_done` came true. A dead disk must not keep the process alive, so this gives up once `progress` has
+/// stood still for long.
+fn wait_while_moving(is_done: impl Fn() -> bool, progress: impl Fn() -> u32) -> bool {
+    let mut last = (progress(), Instant::now());
+    while !is_done() {
+        if progress() != last.0 {
+            last = (progress(), Instant::now());
+        } else if last.1.elapsed() > Duration::from_secs(10) {
+            return false;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+    true
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.stop.store(true, Ordering::SeqCst);
-        for controller in &self.subsystem.controllers {
-            controller.waker.wake();
-        }
-        // A controller or a power cut that waits for a dead disk must not keep the process alive.
-        let deadline = Instant::now() + Duration::from_secs(10);
-        let is_busy = || !self.threads.iter().all(JoinHandle::is_finished) || self.subsystem.supply.is_off();
-        while is_busy() && Instant::now() < deadline {
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        if let Some(tracer) = &self.subsystem.tracer {
-            tracer.flush();
+        if let Err(cause) = self.finish() {
+            log::error!("{cause}");
         }
     }
 }

@@ -1,9 +1,10 @@
 //! The folder of sockets: private to its user, held by one server, and cleaned up afterwards.
 
 use super::StartError;
-use std::fs::{self, DirBuilder, File, Permissions};
+use crate::util::files::{self, Made};
+use std::fs::{self, DirBuilder, File};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 
@@ -23,14 +24,44 @@ pub fn management_socket(dir: &Path) -> PathBuf {
     dir.join("management")
 }
 
-fn anybody_can_write(metadata: &fs::Metadata) -> bool {
-    metadata.mode() & 0o002 != 0
+/// The group's bits also stand for whoever an access control list names.
+fn others_can_write(metadata: &fs::Metadata) -> bool {
+    metadata.mode() & 0o022 != 0
+}
+
+/// Whoever can replace a socket, or a folder on the way to it, can pose as the device and read all of the guest's memory.
+fn check_private(folder: &Path) -> Result<(), StartError> {
+    let (user, metadata) = (rustix::process::geteuid(), folder.metadata().map_err(failed(folder))?);
+    if metadata.uid() != user.as_raw() && !user.is_root() || others_can_write(&metadata) {
+        let name = folder.display();
+        return Err(StartError::Input(format!(
+            "other users can write in {name}; name a new folder, or `chmod go-w` this one"
+        )));
+    }
+    let spelt = std::path::absolute(folder).map_err(failed(folder))?;
+    for path in [spelt, files::resolve(folder)] {
+        let above: Vec<_> =
+            path.ancestors().skip(1).filter_map(|above| Some((above, above.metadata().ok()?))).collect();
+        // Nobody else gets past a folder that is closed to them. Above the sockets, the user's own group is trusted.
+        let mut reachable = above.iter().rev().take_while(|(_, found)| found.mode() & 0o011 != 0);
+        let writers =
+            |found: &fs::Metadata| if found.gid() == rustix::process::getegid().as_raw() { 0o002 } else { 0o022 };
+        if let Some((open, _)) =
+            reachable.find(|(_, found)| found.mode() & writers(found) != 0 && found.mode() & libc::S_ISVTX == 0)
+        {
+            let (name, open) = (folder.display(), open.display());
+            return Err(StartError::Input(format!(
+                "other users can write in {open}, and so replace {name}; name a folder elsewhere, or `chmod +t {open}`"
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// Whether `path` is a management endpoint's socket by its name and by its company. Nobody else can have put it there.
 pub fn is_management_socket(path: &Path) -> bool {
     let is_socket = |path: &Path| path.symlink_metadata().is_ok_and(|metadata| metadata.file_type().is_socket());
-    let is_private = |dir: &Path| dir.join(".").metadata().is_ok_and(|metadata| !anybody_can_write(&metadata));
+    let is_private = |dir: &Path| dir.join(".").metadata().is_ok_and(|metadata| !others_can_write(&metadata));
     let is_run_dir = |dir: &Path| is_private(dir) && is_socket(&control_socket(dir));
     is_socket(path) && path.parent().is_some_and(|dir| path == management_socket(dir) && is_run_dir(dir))
 }
@@ -41,9 +72,8 @@ pub fn run_dir_of(controller: &Path) -> Option<PathBuf> {
 }
 
 pub struct RunDir {
-    path: PathBuf,
-    created: bool,
-    sockets: Vec<PathBuf>,
+    /// Sockets and folders, in the order in which they were made.
+    made: Vec<Made>,
     _lock: File,
 }
 
@@ -72,53 +102,45 @@ pub fn check(path: &Path) -> Result<(), StartError> {
 
 impl RunDir {
     pub fn claim(path: &Path) -> Result<Self, StartError> {
-        let created = !path.exists();
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed(path))?;
+        let is_new = make_folder(path).map_err(failed(path))?;
         let lock = File::open(path).map_err(failed(path))?;
-        let metadata = lock.metadata().map_err(failed(path))?;
-        // Whoever can replace a socket can pose as the device, and read all of the guest's memory.
-        let user = rustix::process::geteuid();
-        if metadata.uid() != user.as_raw() && !user.is_root() || anybody_can_write(&metadata) {
-            return Err(StartError::Input(format!(
-                "other users can write in {}; name a folder of your own inside it",
-                path.display()
-            )));
-        }
         if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
             return Err(StartError::System(format!("{} is in use by a running server", path.display())));
         }
-        Ok(Self { path: path.into(), created, sockets: Vec::new(), _lock: lock })
+        // Only under the lock is a new folder ours to remove.
+        let made = is_new.then(|| Made::new(path)).transpose().map_err(failed(path))?;
+        let claimed = Self { made: made.into_iter().collect(), _lock: lock };
+        check_private(path).map(|()| claimed)
     }
 
     /// Listens at a path that has passed [`check`], in place of any stale socket.
     pub fn bind(&mut self, path: &Path) -> Result<UnixListener, StartError> {
-        let bind = || {
-            DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(&self.path))?;
-            let _ = fs::remove_file(path);
-            let listener = UnixListener::bind(path)?;
-            fs::set_permissions(path, Permissions::from_mode(0o600))?;
-            listener.set_nonblocking(true)?;
-            Ok(listener)
-        };
-        let listener = bind().map_err(failed(path))?;
-        self.sockets.push(path.into());
+        let folder = path.parent().unwrap_or(path);
+        if make_folder(folder).map_err(failed(folder))? {
+            self.made.push(Made::new(folder).map_err(failed(folder))?);
+        }
+        check_private(folder)?;
+        if path.symlink_metadata().is_ok_and(|found| found.file_type().is_socket()) {
+            fs::remove_file(path).map_err(failed(path))?;
+        }
+        let (listener, made) = files::listen(path).map_err(failed(path))?;
+        self.made.push(made);
+        listener.set_nonblocking(true).map_err(failed(path))?;
         Ok(listener)
     }
 }
 
+/// Says whether it was missing.
+fn make_folder(path: &Path) -> io::Result<bool> {
+    DirBuilder::new().recursive(true).mode(0o700).create(path.parent().unwrap_or(path))?;
+    match DirBuilder::new().mode(0o700).create(path) {
+        Err(_) if path.is_dir() => Ok(false),
+        made => made.map(|()| true),
+    }
+}
+
 impl Drop for RunDir {
-    /// Folders go only if they are empty.
     fn drop(&mut self) {
-        for socket in &self.sockets {
-            let _ = fs::remove_file(socket);
-            if let Some(folder) = socket.parent()
-                && folder != self.path
-            {
-                let _ = fs::remove_dir(folder);
-            }
-        }
-        if self.created {
-            let _ = fs::remove_dir(&self.path);
-        }
+        self.made.drain(..).rev().for_each(drop);
     }
 }

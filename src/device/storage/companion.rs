@@ -1,26 +1,61 @@
 //! A second file that goes with an image. It is locked as the image is, and synced and unlocked with it.
 
-use super::{Image, image, locks};
+use super::identity::changed;
+use super::{Image, access_rights, image, locks, sparse};
+use crate::util::files::{Made, resolve};
 use rustix::fs::OFlags;
-use rustix::time::{ClockId, clock_gettime};
-use std::fs::{File, Metadata};
+use std::fs::File;
 use std::io::{self, ErrorKind::*};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use tempfile::TempPath;
 
 /// It has no claims of its own: whoever touches it holds one on the image.
 pub struct Companion {
     file: File,
+    /// Without links.
+    pub(super) path: PathBuf,
+}
+
+/// One that is being made. It gets its name only once it is whole, so that nobody ever finds a part of it.
+pub struct Unnamed {
+    name: TempPath,
+    pub file: Companion,
+}
+
+impl Unnamed {
+    pub fn new(path: &Path, image: &Image) -> io::Result<Self> {
+        let path = resolve(path);
+        let folder = path.parent().unwrap_or(&path);
+        let (file, name) = tempfile::Builder::new().prefix(".nvreach").tempfile_in(folder)?.into_parts();
+        let file = Companion { file, path };
+        locks::take(&file.file, false)?;
+        access_rights::inherit(&file.file, &image.file, file.is_beside(image))?;
+        Ok(Self { name, file })
+    }
+
+    /// It replaces no file but `old`.
+    pub fn finish(self, image: &Image, old: Option<Companion>) -> io::Result<Arc<Companion>> {
+        let Self { name, file } = self;
+        file.sync()?;
+        if old.is_some() {
+            name.persist(&file.path)?;
+        } else {
+            name.persist_noclobber(&file.path)?;
+            image.note_made(Made::new(&file.path)?);
+        }
+        image::sync_new(&file.file, &file.path)?;
+        file.attach(image)
+    }
 }
 
 impl Companion {
     /// Changes nothing in the file. Gives None if there is none.
-    pub fn open(path: &Path, image: &Image) -> io::Result<Option<Arc<Self>>> {
-        let read_only = image.syncer.is_none();
+    pub fn open(path: &Path, image: &Image) -> io::Result<Option<Self>> {
         // Without O_NONBLOCK, naming a FIFO would hang.
-        let file = match File::options().read(true).write(!read_only).custom_flags(libc::O_NONBLOCK).open(path) {
+        let file = match File::options().read(true).write(image.is_writable()).custom_flags(libc::O_NONBLOCK).open(path)
+        {
             Err(error) if matches!(error.kind(), NotFound | InvalidFilename) => return Ok(None),
             opened => opened?,
         };
@@ -28,41 +63,40 @@ impl Companion {
             return Err(io::Error::other("it is not a file"));
         }
         rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
-        locks::take(&file, read_only)?;
-        Self { file }.attach(path, image).map(Some)
+        locks::take(&file, !image.is_writable())?;
+        image::check_same(&file, &path.metadata()?)?;
+        Ok(Some(Self { file, path: resolve(path) }))
     }
 
-    /// The file gets its name only once `fill` is done, so that nobody ever finds a part of it. It replaces nothing.
-    pub fn create(path: &Path, image: &Image, fill: impl FnOnce(&Self) -> io::Result<()>) -> io::Result<Arc<Self>> {
-        let mut builder = tempfile::Builder::new();
-        // It holds some of the image's data, so nobody may read it who may not read that.
-        builder.prefix(".nvreach").permissions(PermissionsExt::from_mode(image.metadata()?.mode() & 0o666 | 0o600));
-        let (file, name) = builder.tempfile_in(path.parent().unwrap_or(Path::new(".")))?.into_parts();
-        let companion = Self { file };
-        locks::take(&companion.file, false)?;
-        fill(&companion)?;
-        companion.file.sync_all()?;
-        name.persist_noclobber(path)?;
-        image::sync_new(&companion.file, path)?;
-        companion.attach(path, image)
-    }
-
-    fn attach(self, path: &Path, image: &Image) -> io::Result<Arc<Self>> {
-        let syncing = image.syncer.as_ref().map(|_| image::reopen(&self.file, path)).transpose()?;
+    /// Once it is known to be that image's.
+    pub fn attach(self, image: &Image) -> io::Result<Arc<Self>> {
+        let mut syncing = None;
+        if image.is_writable() {
+            access_rights::narrow(&self.file, &image.file, self.is_beside(image))?;
+            syncing = Some(image::reopen(&self.file, &self.path)?);
+        }
         let companion = Arc::new(self);
         image.attach(companion.clone(), syncing);
         Ok(companion)
+    }
+
+    fn is_beside(&self, image: &Image) -> bool {
+        self.path.parent() == image.path.parent()
     }
 
     pub(super) fn unlock(&self) {
         locks::release(&self.file);
     }
 
-    /// Whether neither it nor its image has been changed since the host started, so that a crash may have parted them.
-    pub fn predates_boot(&self, image: &Image) -> io::Result<bool> {
-        let uptime = Duration::from_secs(clock_gettime(ClockId::Boottime).tv_sec as u64);
-        let is_old = |metadata: Metadata| metadata.modified().map(|time| time.elapsed().is_ok_and(|age| age > uptime));
-        Ok(is_old(self.file.metadata()?)? && (image.is_device() || is_old(image.metadata()?)?))
+    /// When it was last changed, if that is by the very clock that the image's time is from.
+    pub fn changed_beside(&self, image: &Image) -> io::Result<Option<u64>> {
+        let ours = self.file.metadata()?;
+        Ok((ours.dev() == image.file.metadata()?.dev()).then(|| changed(&ours)))
+    }
+
+    /// Syncs it alone. The image's syncer has a descriptor of its own, and so still hears of a failure.
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_all()
     }
 
     pub fn length(&self) -> io::Result<u64> {
@@ -86,16 +120,16 @@ impl Companion {
     }
 
     pub fn zero(&self, offset: u64, length: u64) -> io::Result<()> {
-        image::zero(&self.file, 1, offset, length)
+        sparse::zero(&self.file, 1, offset, length)
     }
 
     /// As [`Image::reserve`].
     pub fn reserve(&self, offset: u64, length: u64) -> io::Result<()> {
-        image::reserve(&self.file, offset, length)
+        sparse::reserve(&self.file, offset, length)
     }
 
     /// From `offset` up to the result, the file is known to hold zeros.
     pub fn next_data(&self, offset: u64) -> u64 {
-        image::next_data(&self.file, offset)
+        sparse::next_data(&self.file, offset)
     }
 }

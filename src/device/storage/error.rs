@@ -13,16 +13,12 @@ pub enum StoreError {
     /// Format NVM has the store, or has put another in its place.
     Formatted,
     Reading(io::Error),
+    /// A part of the write may have been made.
     Writing(io::Error),
+    /// As [`Self::Writing`], but the blocks are known to be as they were.
+    Preparing(io::Error),
     /// An earlier sync failed, for this reason.
     Lost(String),
-}
-
-impl StoreError {
-    /// For what is done to an image while it is being opened, and so for no command.
-    pub fn into_io(self) -> io::Error {
-        io::Error::other(Refusal::from(self).cause.clone())
-    }
 }
 
 impl From<StoreError> for Refusal {
@@ -48,6 +44,7 @@ impl From<StoreError> for Refusal {
                 let status = if full { status::CAPACITY_EXCEEDED } else { status::WRITE_FAULT };
                 Self::storage(status, format!("writing the image failed: {error}"))
             }
+            StoreError::Preparing(error) => Self::from(StoreError::Writing(error)).harmless(),
             StoreError::Lost(cause) => Self::storage(
                 status::WRITE_FAULT,
                 format!("an earlier sync failed, so data may have been lost: {cause}"),

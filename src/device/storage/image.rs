@@ -1,18 +1,23 @@
 //! A namespace in a raw image file or on a block device. The file is locked, and never truncated.
 #![allow(unsafe_code)]
 
-use super::{Companion, Syncer, device, locks};
+use super::identity::nanoseconds;
+use super::sparse::{next_data, reserve, zero};
+use super::{Companion, STATE_MAGIC, Syncer, device, locks};
+use crate::util::files::{self, FileId, Made};
 use crate::util::threads::lock;
 use crate::util::value::show_size;
-use rustix::fs::{FallocateFlags, OFlags};
+use rustix::fs::OFlags;
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
+use std::iter::once;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
-use std::path::Path;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
-use std::time::UNIX_EPOCH;
+use std::time::SystemTime;
 use vm_memory::VolatileSlice;
 
 /// Formats that would be ruined by being served as raw, by their first bytes.
@@ -34,8 +39,14 @@ pub struct ImageOptions {
 }
 
 pub struct Image {
+    /// Until [`Self::keep`], the files that were made for it. This is dropped first, so they go under their locks.
+    made: Mutex<Option<Vec<Made>>>,
     /// It holds the locks.
-    file: File,
+    pub(super) file: File,
+    /// Without links.
+    pub(super) path: PathBuf,
+    /// The time after our last change to it, or else when it was opened.
+    pub(super) own_change: AtomicU64,
     /// None if the image is read-only.
     pub(super) syncer: Option<Arc<Syncer>>,
     /// What keeps a block device ours.
@@ -51,28 +62,21 @@ pub struct Image {
 impl Image {
     /// Opens the image, creating it if it is missing and has a size. Gives the size to serve.
     pub fn open(path: &Path, options: ImageOptions) -> io::Result<(Self, u64)> {
-        // Without O_NONBLOCK, naming a FIFO would hang.
-        let file = File::options()
-            .read(true)
-            .write(!options.read_only)
-            .create(!options.read_only && options.size.is_some())
-            .truncate(false)
-            .custom_flags(libc::O_NONBLOCK)
-            .open(path)
-            .map_err(|error| match error.kind() {
-                io::ErrorKind::NotFound if options.size.is_none() => {
-                    io::Error::other("it does not exist; give a size to have it created")
-                }
-                _ => error,
-            })?;
+        let path = &files::resolve(path);
+        let (file, is_created) = open_or_create(path, options)?;
         let kind = file.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("it is neither a file nor a block device"));
         }
         rustix::fs::fcntl_setfl(&file, OFlags::empty())?;
         locks::take(&file, options.read_only)?;
+        // Whoever had the lock before may have made the file, and removed it again.
+        check_same(&file, &path.metadata()?)?;
         let is_device = kind.is_block_device();
         let mut image = Self {
+            made: Mutex::new(Some(Vec::new())),
+            path: path.clone(),
+            own_change: nanoseconds(SystemTime::now()).into(),
             syncer: if options.read_only { None } else { Some(Arc::new(Syncer::new(reopen(&file, path)?, path))) },
             reservation: Mutex::new(if is_device && !options.read_only { Some(device::reserve(path)?) } else { None }),
             sector: if is_device { rustix::fs::ioctl_blksszget(&file)?.into() } else { 1 },
@@ -82,6 +86,9 @@ impl Image {
         };
         // Only under the lock: an image that was empty before it may have been filled since.
         let length = (&image.file).seek(SeekFrom::End(0))?;
+        if is_created && length == 0 {
+            image.note_made(Made::new(path)?);
+        }
         if is_device && length == 0 {
             return Err(io::Error::other("it is a block device with nothing in it"));
         }
@@ -98,6 +105,7 @@ impl Image {
         if length == 0 && !options.read_only {
             image.is_new = true;
             image.file.set_len(size)?;
+            image.note_own_change();
             sync_new(&image.file, path)?;
         } else if length < size {
             let (length, size) = (show_size(length), show_size(size));
@@ -106,6 +114,20 @@ impl Image {
             )));
         }
         Ok((image, size))
+    }
+
+    /// Once it is sure to be served: the files that were made for it stay, and it is told where its companion is.
+    pub fn keep(&self) {
+        lock(&self.made).take().into_iter().flatten().for_each(Made::keep);
+        self.set_label(lock(&self.companion).as_ref().map(|companion| &*companion.path));
+    }
+
+    pub(super) fn note_made(&self, made: Made) {
+        match &mut *lock(&self.made) {
+            // The last goes first.
+            Some(all) => all.insert(0, made),
+            None => made.keep(),
+        }
     }
 
     /// Lets others have the file now, though old snapshots keep it open a moment longer.
@@ -122,22 +144,33 @@ impl Image {
         if let Some((syncer, file)) = self.syncer.as_ref().zip(syncing) {
             syncer.add(file);
         }
+        if lock(&self.made).is_none() {
+            self.set_label(Some(&companion.path));
+        }
         *lock(&self.companion) = Some(companion);
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.syncer.is_some()
     }
 
     pub fn is_device(&self) -> bool {
         self.sector > 1
     }
 
-    /// What tells this very file from a copy of it: its inode, and when that was made, where that is known.
-    pub fn identity(&self) -> io::Result<[u64; 2]> {
-        let metadata = self.file.metadata()?;
-        let made = metadata.created().ok().and_then(|time| time.duration_since(UNIX_EPOCH).ok());
-        Ok([metadata.ino(), made.map_or(0, |time| time.as_nanos() as u64)])
+    /// These two are for its state file, which sees to it that no command meets their work half done.
+    pub fn read_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(bytes, offset)
     }
 
-    pub(super) fn metadata(&self) -> io::Result<std::fs::Metadata> {
-        self.file.metadata()
+    /// Gives the range these bytes, or zeros if there are none.
+    pub fn write_or_zero(&self, offset: u64, length: u64, bytes: &mut [u8]) -> io::Result<()> {
+        if bytes.is_empty() { self.zero(offset, length) } else { self.write(offset, once(VolatileSlice::from(bytes))) }
+    }
+
+    /// Syncs it apart from its [`Syncer`], while it is being opened.
+    pub fn sync_now(&self) -> io::Result<()> {
+        self.file.sync_all()
     }
 
     /// Finds room on the disk for a range, so that writing it cannot fail half-way for lack of any.
@@ -152,8 +185,13 @@ impl Image {
     }
 
     fn refuse_other_formats(&self) -> io::Result<()> {
-        let mut start = [0; 8];
+        let mut start = [0; STATE_MAGIC.len()];
         let length = self.file.read_at(&mut start, 0)?;
+        if start == STATE_MAGIC {
+            return Err(io::Error::other(
+                "it is an image's state file; say format = \"raw\" if those bytes are the guest's own",
+            ));
+        }
         match OTHER_FORMATS.iter().find(|(magic, _)| start[..length].starts_with(magic)) {
             None => Ok(()),
             Some((_, name)) => Err(io::Error::other(format!(
@@ -181,7 +219,8 @@ impl Image {
         zero(&self.file, self.sector, offset, length)
     }
 
-    pub(super) fn next_data(&self, offset: u64) -> u64 {
+    /// From `offset` up to the result, it is known to hold zeros.
+    pub fn next_data(&self, offset: u64) -> u64 {
         next_data(&self.file, offset)
     }
 
@@ -200,41 +239,33 @@ impl Image {
     }
 }
 
-/// Punches a hole where it can, which is only in whole sectors.
-pub(super) fn zero(file: &File, sector: u64, offset: u64, length: u64) -> io::Result<()> {
-    let end = offset + length;
-    let (first, last) = (offset.next_multiple_of(sector), end - end % sector);
-    let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-    if first < last && rustix::fs::fallocate(file, punch, first, last - first).is_ok() {
-        write_zeros(file, offset, first)?;
-        return write_zeros(file, last, end);
-    }
-    write_zeros(file, offset, end)
-}
-
-fn write_zeros(file: &File, start: u64, end: u64) -> io::Result<()> {
-    let zeros = vec![0; (end - start).min(super::PIECE) as usize];
-    for at in (start..end).step_by(super::PIECE as usize) {
-        file.write_all_at(&zeros[..(end - at).min(super::PIECE) as usize], at)?;
-    }
-    Ok(())
-}
-
-/// Where the hole at `offset` ends; `offset` itself if it is in none, or if that cannot be told.
-pub(super) fn next_data(file: &File, offset: u64) -> u64 {
-    match rustix::fs::seek(file, rustix::fs::SeekFrom::Data(offset)) {
-        Err(rustix::io::Errno::NXIO) => u64::MAX,
-        found => found.unwrap_or(offset),
+/// Says whether it was this call that created the file.
+fn open_or_create(path: &Path, ImageOptions { size, read_only, .. }: ImageOptions) -> io::Result<(File, bool)> {
+    // Without O_NONBLOCK, naming a FIFO would hang.
+    let open = |is_new| {
+        File::options()
+            .read(true)
+            .write(!read_only)
+            .create_new(is_new)
+            .custom_flags(libc::O_NONBLOCK)
+            .open(path)
+            .map(|file| (file, is_new))
+    };
+    match open(false) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound && size.is_none() => {
+            Err(io::Error::other("it does not exist; give a size to have it created"))
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound && !read_only => match open(true) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => open(false),
+            created => created,
+        },
+        opened => opened,
     }
 }
 
-/// A file system that cannot set room aside is left to find it when it is written.
-pub(super) fn reserve(file: &File, offset: u64, length: u64) -> io::Result<()> {
-    use rustix::io::Errno;
-    match rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, offset, length) {
-        Err(error @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG)) => Err(error.into()),
-        _ => Ok(()),
-    }
+pub(super) fn check_same(file: &File, other: &std::fs::Metadata) -> io::Result<()> {
+    let is_same = FileId::of(&file.metadata()?) == FileId::of(other);
+    if is_same { Ok(()) } else { Err(io::Error::other("it was replaced while it was being opened")) }
 }
 
 /// Makes a file that was just created outlast a crash.
@@ -250,11 +281,7 @@ pub(super) fn sync_new(file: &File, path: &Path) -> io::Result<()> {
 /// The same file, with a record of its own of which errors it has been told.
 pub(super) fn reopen(file: &File, path: &Path) -> io::Result<File> {
     let again = File::options().write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    let identity = |file: &File| file.metadata().map(|metadata| (metadata.dev(), metadata.ino()));
-    if identity(file)? != identity(&again)? {
-        return Err(io::Error::other("it was replaced while it was being opened"));
-    }
-    Ok(again)
+    check_same(file, &again.metadata()?).map(|()| again)
 }
 
 /// Repeats a `preadv` or `pwritev` until every slice is done.

@@ -20,7 +20,11 @@ const WRITE: i64 = 1;
 const RESIZE: i64 = 3;
 
 pub fn in_use() -> io::Error {
-    io::Error::other("it is locked: another program, or another namespace, is using it")
+    io::Error::new(io::ErrorKind::ResourceBusy, "it is locked: another program, or another namespace, is using it")
+}
+
+pub fn is_in_use(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::ResourceBusy
 }
 
 pub fn take(file: &File, read_only: bool) -> io::Result<()> {

@@ -90,7 +90,7 @@ impl Store {
         }
     }
 
-    pub fn image(&self) -> Option<&Image> {
+    pub fn image(&self) -> Option<&Arc<Image>> {
         if let Medium::Image(image) = &self.medium { Some(image) } else { None }
     }
 

@@ -8,7 +8,6 @@ use crate::spec::logs::warning;
 use crate::topology::{Capability, FaultRule, MAX_FAULTS, NamespaceSpec, Placement};
 use crate::util::value::show_size;
 use std::collections::{BTreeSet, HashMap};
-use std::path::PathBuf;
 use std::sync::Arc;
 
 /// What a guest may allocate where the topology states no capacity.
@@ -30,17 +29,6 @@ pub(super) struct History {
     deleted: HashMap<u32, u64>,
     last_fault: u64,
     groups: Option<EnduranceGroups>,
-}
-
-/// Images and state files that a change created, which go again if it fails.
-struct Created(Vec<PathBuf>);
-
-impl Drop for Created {
-    fn drop(&mut self) {
-        for path in &self.0 {
-            let _ = std::fs::remove_file(path);
-        }
-    }
 }
 
 /// The namespaces that `old` has and `new` does not.
@@ -66,8 +54,8 @@ impl History {
             draft.topology.can_follow(&old.topology)?;
         }
         let faults = self.faults(&draft)?;
-        let mut created = Created(Vec::new());
-        let namespaces = self.namespaces(&draft, old, identity, &mut created)?;
+
+        let namespaces = self.namespaces(&draft, old, identity)?;
         let Draft { topology, conditions, .. } = draft;
         let is_guarded = conditions.warnings & warning::READ_ONLY != 0
             || GUARDS.into_iter().any(|capability| topology.settings.has(capability));
@@ -77,7 +65,9 @@ impl History {
             Snapshot { generation, topology, rule, namespaces, views, faults, conditions, is_guarded, capacity: 0 };
         set_capacity(&mut new, old, origin)?;
 
-        created.0.clear();
+        for added in new.all().filter(|added| old.is_none_or(|old| old.allocated(added.namespace.id).is_none())) {
+            added.namespace.store.image().inspect(|image| image.keep());
+        }
         self.last_fault = new.faults.iter().map(|fault| fault.id).fold(self.last_fault, u64::max);
         if let Some(old) = old {
             for gone in deleted(old, &new) {
@@ -109,7 +99,6 @@ impl History {
         draft: &Draft,
         old: Option<&Snapshot>,
         identity: &Identity,
-        created: &mut Created,
     ) -> Result<Vec<Option<AllocatedNamespace>>, String> {
         let (mut namespaces, settings) = (Vec::new(), &draft.topology.settings);
         let staying = draft.topology.namespaces.keys().filter_map(|nsid| old?.namespace(*nsid)?.membership.as_ref());
@@ -118,8 +107,6 @@ impl History {
             let mut namespace = match old.and_then(|old| old.allocated(nsid)) {
                 Some(allocated) => allocated.namespace.clone(),
                 None => {
-                    let paths = spec.file.clone().into_iter().chain(spec.state_path());
-                    created.0.extend(paths.filter(|path| path.symlink_metadata().is_err()));
                     let membership =
                         self.groups.as_ref().map(|groups| join(groups, nsid, spec, &mut taken)).transpose()?;
                     let lives = self.deleted.get(&nsid).copied().unwrap_or(0);

@@ -72,7 +72,7 @@ impl Subsystem {
 
     pub(super) fn power_down_media(&self) {
         for zones in self.snapshot().all().filter_map(|allocated| allocated.namespace.zones()) {
-            zones.power_down();
+            zones.close_all();
         }
         for mut handles in self.endurance_groups.iter().flat_map(|groups| &groups.0).filter_map(|group| group.handles())
         {

@@ -49,6 +49,7 @@ use identity::Identity;
 use power_cut::Supply;
 use resets::Resets;
 use sanitize::Sanitize;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
@@ -107,6 +108,17 @@ impl Subsystem {
             generation: AtomicU64::new(0),
             history: Mutex::new(history),
         })
+    }
+
+    /// For a server that is ending: leaves each state file so that the next need not read its image. `progress` counts them.
+    pub fn seal(&self, progress: &AtomicU32) {
+        let _history = lock(&self.history);
+        for namespace in self.snapshot().all().map(|allocated| &allocated.namespace) {
+            if let Some(Err(refusal)) = namespace.ledger.as_ref().map(|ledger| ledger.seal(&namespace.store)) {
+                log::warn!("namespace {}: its files could not be synced: {}", namespace.id, refusal.cause);
+            }
+            progress.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
     /// The controller with that CNTLID.

@@ -6,7 +6,7 @@ use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::media::{Blocks, Cache, Ledger, Media, Membership, PIECE, Shape, Zones};
 use crate::device::programs::ComputeState;
 use crate::device::reservations::Reservation;
-use crate::device::storage::{Claiming, Image, ImageOptions, Pages, Store, StoreError};
+use crate::device::storage::{Claiming, Image, ImageOptions, Pages, Store};
 use crate::spec::command::NSID;
 use crate::spec::nvm::SLBA;
 use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE, NAMESPACE_IS_WRITE_PROTECTED};
@@ -154,19 +154,14 @@ impl Namespace {
         claiming: Claiming,
     ) -> Result<Self, Refusal> {
         let (media, all) = (self.media(), Blocks { first: 0, count: self.blocks() });
-        if self.ledger.is_none() && format.metadata == 0 {
+        if self.ledger.is_none() && format.metadata == 0 && !Ledger::needs_new_file(media, spec, format) {
             return media.deallocate(claiming, all).map(|()| Self { format, ..self.clone() });
         }
         let (held, shape) =
             (media.claim_to_write(claiming, all)?, Shape { size: self.size, format, geometry: spec.geometry() });
-        let (store, ledger) = self.store.succeed(self.size, || {
-            if let Some(cache) = self.cache() {
-                cache.flush();
-            }
-            held.deallocate(all)?;
-            let ledger = Ledger::renew(media, spec, shape, settings.has(Capability::BlockStatus));
-            ledger.map_err(|error| Refusal::from(StoreError::Writing(error)))
-        })?;
+        let (store, ledger) = self
+            .store
+            .succeed(self.size, || Ledger::renew(&held, spec, shape, settings.has(Capability::BlockStatus)))?;
         let ledger = Ledger::with_cache(ledger, &store, spec, shape);
         Ok(Self { format, store: Arc::new(store), ledger: ledger.map(Arc::new), ..self.clone() }.wired())
     }
@@ -223,7 +218,7 @@ impl Namespace {
         let blocks = self.blocks();
         if first.checked_add(count).is_none_or(|end| end > blocks) {
             let refusal = refuse!(LBA_OUT_OF_RANGE, SLBA, "{count} blocks from {first} do not fit in its {blocks}");
-            return Err(refusal.lba(first));
+            return Err(refusal.lba(first.max(blocks)));
         }
         Ok(Blocks { first, count })
     }

@@ -26,12 +26,15 @@ pub struct Sanitize {
     has_data: AtomicBool,
     /// How many operations have got as far as erasing. Each controller's thread follows it, to clear its memory buffer.
     pub erasures: AtomicU32,
+    /// How many namespaces they have been through, which shows that one is getting on.
+    pub progress: AtomicU32,
     last: Mutex<Option<Operation>>,
 }
 
 struct Operation {
     command: Command,
     started: Instant,
+    was_blank: bool,
     /// When it ended, and whether it succeeded.
     ended: Option<(Instant, bool)>,
 }
@@ -64,6 +67,11 @@ impl Sanitize {
         }
     }
 
+    /// Whether the last one has succeeded, once it has ended.
+    pub fn outcome(&self) -> Option<bool> {
+        lock(&self.last).as_ref().map_or(Some(true), |last| last.ended.map(|(_, has_succeeded)| has_succeeded))
+    }
+
     /// The last moment at which one was in progress.
     pub fn last_busy(&self) -> Option<Instant> {
         lock(&self.last).as_ref().map(|last| last.ended.map_or_else(Instant::now, |(time, _)| time))
@@ -77,7 +85,9 @@ impl Sanitize {
     /// After a failure in restricted mode, only another such operation may come.
     fn check_command(&self, last: &Option<Operation>, is_restricted: bool) -> Result<(), Refusal> {
         let Some(last) = last.as_ref().filter(|_| self.is_barring.load(Acquire)) else { return Ok(()) };
-        ensure!(last.ended.is_some(), SANITIZE_IN_PROGRESS, SANACT, "the subsystem is being sanitized already");
+        if last.ended.is_none() {
+            return Err(refuse!(SANITIZE_IN_PROGRESS, SANACT, "the subsystem is being sanitized already").retry(true));
+        }
         let cause = "the operation that failed was restricted, so only another with AUSE = 0 can recover from it";
         ensure!(is_restricted || last.command.is_set(AUSE), SANITIZE_FAILED, AUSE, "{cause}");
         Ok(())
@@ -100,7 +110,8 @@ impl Sanitize {
                 (SanitizeLog::SANITIZING, (started.elapsed().div_duration_f32(LENGTH).min(0.99) * 65536.0) as u16)
             }
         };
-        let is_blank = !self.has_data.load(Relaxed) && status != SanitizeLog::SANITIZING;
+        let is_blank = !self.has_data.load(Relaxed)
+            && (status != SanitizeLog::SANITIZING || last.as_ref().is_some_and(|last| last.was_blank));
         let (none, erase) = (SanitizeLog::NO_ESTIMATE, LENGTH.as_secs() as u32);
         SanitizeLog {
             progress,
@@ -113,14 +124,25 @@ impl Sanitize {
 }
 
 impl Subsystem {
-    /// Starts the operation that the command asks for. That controller hears of its end.
-    pub fn start_sanitize(self: &Arc<Self>, command: &Command, controller: usize) -> Result<(), Refusal> {
+    /// Starts the operation that the command asks for, on the namespaces that `asked` has. That controller hears of its
+    /// end.
+    pub fn start_sanitize(
+        self: &Arc<Self>,
+        command: &Command,
+        controller: usize,
+        asked: Arc<Snapshot>,
+    ) -> Result<(), Refusal> {
         let mut last = lock(&self.sanitize.last);
         self.sanitize.check_command(&last, !command.is_set(AUSE))?;
         let subsystem = self.clone();
-        threads::spawn("sanitize".into(), move || subsystem.run_sanitize(controller))
+        threads::spawn("sanitize".into(), move || subsystem.run_sanitize(controller, asked))
             .map_err(|_| Refusal::no_thread())?;
-        *last = Some(Operation { command: *command, started: Instant::now(), ended: None });
+        *last = Some(Operation {
+            command: *command,
+            started: Instant::now(),
+            was_blank: !self.sanitize.has_data.load(SeqCst),
+            ended: None,
+        });
         self.sanitize.is_barring.store(true, SeqCst);
         drop(last);
         for other in &self.controllers {
@@ -130,10 +152,10 @@ impl Subsystem {
         Ok(())
     }
 
-    fn run_sanitize(&self, controller: usize) {
+    fn run_sanitize(&self, controller: usize, asked: Arc<Snapshot>) {
         // This waits until the command that starts it has barred the others.
         let started = lock(&self.sanitize.last).as_ref().map_or_else(Instant::now, |last| last.started);
-        let (outcome, state) = (self.erase_all(), &self.controllers[controller]);
+        let (outcome, state) = (self.erase_all(asked), &self.controllers[controller]);
         if let Err(refusal) = &outcome {
             state.reporter.log(log::Level::Warn, format_args!("the sanitize operation failed: {}", refusal.cause));
         }
@@ -142,7 +164,7 @@ impl Subsystem {
         let mut events = lock(&state.events);
         if let Some(last) = &mut *lock(&self.sanitize.last) {
             last.ended = Some((Instant::now(), outcome.is_ok()));
-            self.sanitize.has_data.fetch_or(outcome.is_err(), SeqCst);
+
             self.sanitize.is_barring.store(outcome.is_err(), SeqCst);
         }
         events.raise(Event::SANITIZE_COMPLETED);
@@ -150,16 +172,17 @@ impl Subsystem {
     }
 
     /// It goes on past a namespace that fails, and one that is deleted meanwhile does not count.
-    fn erase_all(&self) -> Result<(), Refusal> {
+    fn erase_all(&self, asked: Arc<Snapshot>) -> Result<(), Refusal> {
         let (never, nsids) = (AtomicBool::new(false), (1..=self.settings.max_nsid).collect());
         self.recall(|_| true, nsids, Some((SANITIZE_IN_PROGRESS, "a sanitize operation has started"))).wait(&never)?;
-        // An image that is added from here on is not erased, and counts as data.
-        self.sanitize.has_data.store(false, SeqCst);
+
         self.sanitize.erasures.fetch_add(1, SeqCst);
         self.recall(|_| true, Vec::new(), None).wait(&never)?;
         // No command can touch a store now, so no polling thread need know of ours.
         let (snapshot, mut outcome, mut renewed) = (self.snapshot(), Ok(()), Vec::new());
-        for old in snapshot.all().map(|allocated| &allocated.namespace) {
+        let was_asked = |namespace: &Namespace| asked.has(namespace.id, namespace.uuid);
+        for old in snapshot.all().map(|allocated| &allocated.namespace).filter(|old| was_asked(old)) {
+            self.sanitize.progress.fetch_add(1, Relaxed);
             let erased = self.erase(old, &snapshot, Claiming::Wait(&never));
             let erased = erased.map(|new| renewed.extend(new.map(|new| (old.clone(), new))));
             let synced = erased.and_then(|()| Ok(old.store.syncer().map_or(Ok(()), |syncer| syncer.sync())?));
@@ -167,7 +190,12 @@ impl Subsystem {
                 outcome = outcome.and(synced.map_err(|refusal| refusal.about(format_args!("namespace {}", old.id))));
             }
         }
-        outcome.and(self.renew(Origin::Guest, json!({"verb": "sanitize"}), renewed).map_err(Refusal::from))
+        outcome.and(self.renew(Origin::Guest, json!({"verb": "sanitize"}), renewed).map_err(Refusal::from))?;
+        // An image that was added after the command has not been erased. No other is added while this is held.
+        let _history = lock(&self.history);
+        let is_new_image = |namespace: &Namespace| namespace.store.is_image() && !was_asked(namespace);
+        self.sanitize.has_data.store(self.snapshot().all().any(|allocated| is_new_image(&allocated.namespace)), SeqCst);
+        Ok(())
     }
 
     /// Gives the namespace that is to take its place, if there must be one.

@@ -2,10 +2,12 @@
 //!
 //! May use: nothing.
 
+mod gate;
 mod pool;
 mod waker;
 mod workers;
 
+pub use gate::{Gate, Opener};
 pub use pool::Pool;
 pub use waker::Waker;
 pub use workers::{Work, Workers, in_background};

@@ -97,6 +97,12 @@ impl Kernel {
     }
 }
 
+/// The files that `--kernel` stands for, as far as they are the user's.
+pub fn kernel_files(path: &Path, arch: Arch) -> Vec<PathBuf> {
+    let in_tree = ["vmlinux", ".config"].map(|name| path.join(name)).into_iter().chain(tree::image(path, arch));
+    in_tree.chain([path.into()]).filter(|file| file.is_file()).collect()
+}
+
 fn debians(name: &str, needs: &Needs, scripts: &Scripts) -> Result<(PathBuf, Option<Build>)> {
     let image = PathBuf::from(scripts.run("fetch-kernel.sh", &[name])?);
     // An earlier nvreach's cache has the image alone.

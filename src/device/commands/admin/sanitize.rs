@@ -35,6 +35,6 @@ pub fn sanitize(&mut AdminContext { command, subsystem, controller, .. }: &mut A
         subsystem.check_reservation(namespace, controller.index, Group::Write)?;
         namespace.check_writable()?;
     }
-    subsystem.start_sanitize(command, controller.index)?;
+    subsystem.start_sanitize(command, controller.index, snapshot)?;
     Step::DONE
 }

@@ -7,6 +7,7 @@ use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::Namespace;
 use crate::spec::status::INVALID_FIELD;
+use crate::util::threads::Gate;
 use crate::util::threads::Work;
 
 /// Gives nothing if the work must wait: for an image, or for blocks that another command has.
@@ -30,18 +31,20 @@ pub fn later(
 }
 
 /// For work that goes over so many bytes without guest memory, and that can start again if it has met another
-/// command. `weight` is the memory that it holds.
+/// command. `weight` is the memory that it holds, and `gate` what it must wait for.
 pub fn now_or_later(
     io: &IoContext,
     (bytes, weight): (u64, usize),
     touches: Touches,
+    gate: Option<Gate>,
     mut work: impl FnMut(&Namespace, Claiming) -> Outcome + Send + 'static,
 ) -> Result<Step, Refusal> {
     if bytes <= INLINE_BYTES
+        && gate.is_none()
         && let Some(step) = now(io, |claiming| work(io.namespace, claiming))
     {
         return step;
     }
     let job = later(io, Work::for_range(bytes), touches, work);
-    Ok(Step::job(job.weighing(weight).needing([io.namespace], INVALID_FIELD)))
+    Ok(Step::job(job.behind(gate).weighing(weight).needing([io.namespace], INVALID_FIELD)))
 }

@@ -33,8 +33,9 @@ fn check(io: &IoContext, operation: &Operation, zones: Option<&Zones>) -> Result
         (Operation::Deallocate(ranges), Some(zones)) => ranges.iter().try_for_each(|blocks| zones.check_online(blocks)),
         (Operation::Copy(copy), _) => copy.sources(io).enumerate().try_for_each(|(index, source)| {
             let checked = source.namespace.zones().map_or(Ok(()), |zones| zones.check_readable(source.blocks()));
+            let nsid = source.namespace.id;
             checked
-                .map_err(|refusal| refusal.about(format_args!("range {index}, in namespace {}", source.namespace.id)))
+                .map_err(|refusal| refusal.about(format_args!("range {index}, in namespace {nsid}")).in_namespace(nsid))
         }),
         _ => Ok(()),
     }
@@ -42,7 +43,7 @@ fn check(io: &IoContext, operation: &Operation, zones: Option<&Zones>) -> Result
 
 /// `bytes` is how much of the namespace it may go over.
 fn manage(io: &IoContext, ZoneOrder { action, zone, extension }: ZoneOrder, bytes: u64) -> Result<Step, Refusal> {
-    now_or_later(io, (bytes, extension.len()), Touches::Namespaces, move |namespace, claiming| {
+    now_or_later(io, (bytes, extension.len()), Touches::Namespaces, None, move |namespace, claiming| {
         match (namespace.zones(), zone) {
             (Some(zones), Some(zone)) => zones.manage(namespace.media(), claiming, zone, action, &extension)?,
             (Some(zones), None) => zones.manage_all(namespace.media(), claiming, action)?,

@@ -72,7 +72,8 @@ pub(super) fn copy(io: &IoContext, copy: &CheckedCopy) -> Result<Step, Refusal> 
         written: 0,
         gathered: Batch::default(),
     };
-    if let Some(claiming) = copy.claiming.filter(|_| copy.total <= INLINE_BYTES) {
+    let gate = copier.place.as_mut().and_then(Place::take_gate);
+    if let Some(claiming) = copy.claiming.filter(|_| copy.total <= INLINE_BYTES && gate.is_none()) {
         let snapshot = io.namespaces.snapshot;
         match copier.run(claiming, io.namespace, |nsid| snapshot.namespace(nsid)) {
             Err(refusal) if refusal.is_busy => copier.gathered = Batch::default(),
@@ -85,7 +86,7 @@ pub(super) fn copy(io: &IoContext, copy: &CheckedCopy) -> Result<Step, Refusal> 
     let job = Job::new(Work::for_range(copy.total), Touches::Namespaces, move |cancel| {
         copier.run(Claiming::Wait(cancel), &into, |nsid| own.get(&nsid)).map(Step::Done)
     });
-    Ok(Step::job(job.weighing(weight).needing(ends, INVALID_FIELD)))
+    Ok(Step::job(job.behind(gate).weighing(weight).needing(ends, INVALID_FIELD)))
 }
 
 impl Copier {
@@ -106,7 +107,7 @@ impl Copier {
             let source = find(nsid).ok_or_else(Refusal::aborted)?;
             for Blocks { first: offset, count: length } in pieces(Blocks { first: start, count: length }, PIECE) {
                 if let Err(refusal) = self.gather(claiming, source, reader, offset, length) {
-                    outcome = Err(refusal.about(format_args!("range {index}, in namespace {nsid}")));
+                    outcome = Err(refusal.about(format_args!("range {index}, in namespace {nsid}")).in_namespace(nsid));
                     break 'ranges;
                 }
                 while let Some(whole) = self.next_piece().filter(|piece| *piece <= self.gathered.data.len() as u64) {

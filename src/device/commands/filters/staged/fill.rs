@@ -21,7 +21,7 @@ fn fill(
     mut mark: impl FnMut(Blocks, &mut Batch),
 ) -> Result<(), Refusal> {
     let mut batch = Batch::default();
-    for piece in pieces(place.blocks, namespace.format.blocks(PIECE)) {
+    for piece in pieces(place.blocks(), namespace.format.blocks(PIECE)) {
         mark(piece, &mut batch);
         place.store(&namespace.media().claim_to_write(claiming, piece)?, piece, &mut batch)?;
     }
@@ -48,21 +48,31 @@ pub(super) fn write_zeroes(io: &IoContext, blocks: Blocks) -> Result<Step, Refus
         corruption.apply(&protection, piece.first, batch);
     };
     let mut place = Place::ask(io.namespace, blocks, false)?;
-    now_or_later(io, (format.bytes(blocks.count), 0), Touches::Namespaces, move |namespace, claiming| {
-        fill(namespace, claiming, &mut place, mark).map(|()| 0)
-    })
+    now_or_later(
+        io,
+        (format.bytes(blocks.count), 0),
+        Touches::Namespaces,
+        place.take_gate(),
+        move |namespace, claiming| fill(namespace, claiming, &mut place, mark).map(|()| 0),
+    )
 }
 
 pub(super) fn write_uncorrectable(io: &IoContext, blocks: Blocks) -> Result<Step, Refusal> {
     let (format, subsystem) = (io.namespace.format, io.subsystem().clone());
     let mut place = Place::ask(io.namespace, blocks, false)?;
-    now_or_later(io, (format.bytes(blocks.count), 0), Touches::Namespaces, move |namespace, claiming| {
-        fill(namespace, claiming, &mut place, |piece, batch| {
-            batch.prepare_records(format, piece.count, Mark::Uncorrectable)
-        })?;
-        subsystem.announce_uncorrectable(namespace);
-        Ok(0)
-    })
+    now_or_later(
+        io,
+        (format.bytes(blocks.count), 0),
+        Touches::Namespaces,
+        place.take_gate(),
+        move |namespace, claiming| {
+            fill(namespace, claiming, &mut place, |piece, batch| {
+                batch.prepare_records(format, piece.count, Mark::Uncorrectable)
+            })?;
+            subsystem.announce_uncorrectable(namespace);
+            Ok(0)
+        },
+    )
 }
 
 /// It is advice, so a range that touches a read-only zone is passed over.
@@ -71,7 +81,7 @@ pub(super) fn deallocate(io: &IoContext, ranges: BlockRanges) -> Result<Step, Re
         |blocks: &Blocks| io.namespace.zones().is_none_or(|zones| zones.find(State::ReadOnly, *blocks).is_none());
     let ranges: Vec<Blocks> = ranges.iter().filter(may_change).collect();
     let bytes = io.namespace.format.bytes(ranges.iter().map(|blocks| blocks.count).sum());
-    now_or_later(io, (bytes, size_of_val(ranges.as_slice())), Touches::Namespaces, move |namespace, claiming| {
+    now_or_later(io, (bytes, size_of_val(ranges.as_slice())), Touches::Namespaces, None, move |namespace, claiming| {
         ranges.iter().try_for_each(|blocks| namespace.media().deallocate(claiming, *blocks)).map(|()| 0)
     })
 }

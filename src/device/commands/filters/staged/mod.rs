@@ -26,7 +26,9 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
     }
     io.check_format_enabled(io.namespace)?;
     // Where no record could change what is read, the data goes straight to the host.
-    let reads_records = io.namespace.format.metadata > 0 || io.subsystem().settings.has(Capability::BlockStatus);
+    let reads_records = io.namespace.format.metadata > 0
+        || io.namespace.uncorrectable() > 0
+        || io.subsystem().settings.has(Capability::BlockStatus);
     match operation {
         Operation::Read(blocks, bus) if reads_records => read::read(io, blocks, bus),
         Operation::Compare(blocks, bus) if reads_records => read::compare(io, blocks, bus),

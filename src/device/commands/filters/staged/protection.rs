@@ -187,23 +187,34 @@ impl Protection {
 
 /// What a fault does to protection information, once the device's own checks are behind it.
 #[derive(Clone, Copy)]
-pub(super) struct Corruption(Option<(Damage, u64, u64)>);
+pub(super) struct Corruption {
+    /// With the first and the last of the blocks that its rule names, if it names any.
+    damage: Option<(Damage, Option<(u64, u64)>)>,
+    first: u64,
+}
 
 impl Corruption {
     /// It spoils the blocks that its rule names, or else the command's first.
     #[inline]
     pub fn of(io: &IoContext, first: u64) -> Self {
-        Self(io.corrupting_fault().filter(|_| io.namespace.format.is_protected()).and_then(|fault| {
+        let damage = io.corrupting_fault().filter(|_| io.namespace.format.is_protected()).and_then(|fault| {
             let Action::Corrupt(damage) = fault.rule.action else { return None };
-            let (from, to) = fault.rule.blocks.clone().map_or((first, first), |blocks| blocks.into_inner());
-            Some((damage, from, to))
-        }))
+            Some((damage, fault.rule.blocks.clone().map(|blocks| blocks.into_inner())))
+        });
+        Self { damage, first }
+    }
+
+    /// For an append, once it is known where that goes.
+    #[inline]
+    pub fn starting_at(self, first: u64) -> Self {
+        Self { first, ..self }
     }
 
     /// Flips the field's lowest bit.
     #[inline]
     pub fn apply(self, protection: &Protection, first: u64, batch: &mut Batch) {
-        let Some((damage, from, to)) = self.0 else { return };
+        let Some((damage, named)) = self.damage else { return };
+        let (from, to) = named.unwrap_or((self.first, self.first));
         for (_, metadata) in (first..).zip(batch.metadata_mut()).filter(|(block, _)| (from..=to).contains(block)) {
             protection.edit(metadata, |tuple| match damage {
                 Damage::Guard => tuple.guard ^= 1,

@@ -118,7 +118,7 @@ pub(super) fn verify(io: &IoContext, blocks: Blocks) -> Result<Step, Refusal> {
     let (reader, format) = (Reader::of(io, io.command, blocks)?, io.namespace.format);
     ensure!(!reader.protection.acts(), INVALID_FIELD, PRINFO, "Verify takes no PRACT");
     io.tally.set(Tally { read: false, ..Tally::reading(format.bytes(blocks.count)) });
-    now_or_later(io, (format.bytes(blocks.count), 0), Touches::Nothing, move |namespace, claiming| {
+    now_or_later(io, (format.bytes(blocks.count), 0), Touches::Nothing, None, move |namespace, claiming| {
         for piece in pieces(blocks, format.blocks(PIECE)) {
             with_batch(|batch| reader.read(&namespace.media().claim_to_read(claiming, piece)?, piece, batch))?;
         }

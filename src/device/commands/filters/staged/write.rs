@@ -17,11 +17,12 @@ use crate::spec::nvm::DTYPE;
 use crate::spec::reservation::Group;
 use crate::spec::status::INVALID_PROTECTION_INFORMATION;
 use crate::spec::zoned::PIREMAP;
+use crate::util::threads::Gate;
 use crate::util::threads::Work;
 
 /// Where a write goes. In a zone it has been given that place, so this is asked for after every other check.
 pub(super) struct Place {
-    pub blocks: Blocks,
+    blocks: Blocks,
     admission: Option<Admission>,
 }
 
@@ -30,16 +31,27 @@ impl Place {
     pub fn ask(namespace: &Namespace, blocks: Blocks, append: bool) -> Result<Self, Refusal> {
         let ledger = namespace.ledger.as_ref().filter(|_| blocks.count > 0);
         let admission = ledger.map(|ledger| Admission::ask(ledger, blocks, append)).transpose()?.flatten();
-        Ok(Self { blocks: admission.as_ref().map_or(blocks, |admission| admission.blocks), admission })
+        Ok(Self { blocks, admission })
+    }
+
+    /// What the write must wait for, if others are ahead of it in its zone.
+    #[inline]
+    pub fn take_gate(&mut self) -> Option<Gate> {
+        self.admission.as_mut()?.gate.take()
+    }
+
+    /// Once its turn has come.
+    #[inline]
+    pub fn blocks(&mut self) -> Blocks {
+        self.admission.as_mut().map_or(self.blocks, Admission::place)
     }
 
     /// Stores a piece of it, as [`Held::change`] does.
     #[inline]
     pub fn store(&mut self, held: &Held, piece: Blocks, batch: &mut Batch) -> Result<(), Refusal> {
-        let mut change = || held.change(piece, &mut batch.data, &mut batch.records);
         match &mut self.admission {
-            Some(admission) => admission.store(held, change),
-            None => change(),
+            Some(admission) => admission.store(held, piece, batch),
+            None => held.change(piece, batch),
         }
     }
 }
@@ -53,22 +65,25 @@ pub(super) fn write(io: &IoContext, blocks: Blocks, bus: &mut Bus, append: bool)
 
         protection.generate_or_check(blocks.first, batch)?;
         let mut place = Place::ask(io.namespace, blocks, append)?;
-        let blocks = place.blocks;
+        let (gate, corruption) = (place.take_gate(), Corruption::of(io, blocks.first));
         io.tally.set(Tally::writing(batch.data.len() as u64));
-        if remaps {
-            protection.remap(blocks.first, batch);
-        }
-        Corruption::of(io, blocks.first).apply(&protection, blocks.first, batch);
         let mut run = move |namespace: &Namespace, claiming: Claiming, batch: &mut Batch| {
-            place.store(&namespace.media().claim_to_write(claiming, blocks)?, blocks, batch)?;
-            Ok(if append { blocks.first } else { 0 })
+            let placed = place.blocks();
+            let held = namespace.media().claim_to_write(claiming, placed)?;
+            if remaps {
+                protection.remap(placed.first, batch);
+            }
+            corruption.starting_at(placed.first).apply(&protection, placed.first, batch);
+            place.store(&held, placed, batch)?;
+            Ok(if append { placed.first } else { 0 })
         };
-        now(io, |claiming| run(io.namespace, claiming, batch)).unwrap_or_else(|| {
+        let at_once = if gate.is_none() { now(io, |claiming| run(io.namespace, claiming, batch)) } else { None };
+        at_once.unwrap_or_else(|| {
             let mut batch = batch.clone();
             let (work, weight) = (Work::for_transfer(batch.data.len()), batch.weight());
             let job =
                 later(io, work, Touches::Namespaces, move |namespace, claiming| run(namespace, claiming, &mut batch));
-            Ok(Step::job(job.weighing(weight)))
+            Ok(Step::job(job.behind(gate).weighing(weight)))
         })
     })
 }
@@ -113,7 +128,7 @@ pub(super) fn compare_and_write(
     let mut run = move |namespace: &Namespace, claiming: Claiming| {
         let held = namespace.media().claim_to_write(claiming, blocks)?;
         comparison.run(&held)?;
-        let store = |mut batch: Batch| held.change(blocks, &mut batch.data, &mut batch.records);
+        let store = |mut batch: Batch| held.change(blocks, &mut batch);
         write.take().map_or(Ok(()), |write| write.and_then(store)).map_err(|refusal| refusal.blame(Blame::Second))?;
         Ok(0)
     };

@@ -167,10 +167,11 @@ fn check_formattable(
         "namespace {id} is {now}, and only Namespace Management can give it format {}, which has a storage tag",
         format.index()
     );
-    if format.metadata > 0
-        && let Err(why) = Ledger::check_place(&namespace.store, &snapshot.topology.namespaces[id])
+    let spec = &snapshot.topology.namespaces[id];
+    if Ledger::needs_new_file(namespace.media(), spec, format)
+        && let Err(why) = Ledger::check_place(&namespace.store, spec)
     {
-        return Err(refuse!(INVALID_FORMAT, LBAFL, "namespace {id} has no file for metadata: {why}"));
+        return Err(refuse!(INVALID_FORMAT, LBAFL, "namespace {id} has no state file to keep that format in: {why}"));
     }
     let is_left = |other: &&Arc<Namespace>| all.binary_search_by_key(&other.id, |formatted| formatted.id).is_err();
     let others = snapshot.all().map(|allocated| &allocated.namespace).filter(|_| !namespace.handles().is_empty());

@@ -4,6 +4,7 @@ use super::zones_of;
 use crate::device::commands::context::{Contents, IoContext, LogContext};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::dma::Bus;
+use crate::device::media::STRETCH;
 use crate::device::media::Zones;
 use crate::device::queue::{Job, Step, Touches, check_cancelled};
 use crate::device::subsystem::{Events, one_nsid};
@@ -13,11 +14,12 @@ use crate::spec::nvm::SLBA;
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::zoned::*;
 use crate::util::threads::Work;
+use std::ops::Range;
 use std::sync::atomic::AtomicBool;
 use zerocopy::IntoBytes;
 
-/// How many zones are looked at while their table is locked once, and the most that a polling thread looks at.
-const STRETCH: u32 = 1024;
+/// How many zones are looked at while their table is locked once.
+const AT_ONCE: u32 = 64;
 
 #[derive(Clone, Copy)]
 struct Report {
@@ -61,31 +63,40 @@ impl Report {
         self.room.saturating_sub(size_of::<ReportHeader>()) / (size_of::<Descriptor>() + self.extension)
     }
 
-    /// No zone ever has the attributes that the last option asks for.
-    fn lists(self, descriptor: &Descriptor) -> bool {
-        let state = self.option.checked_sub(1).map(|place| State::ALL.get(place as usize));
-        state.is_none_or(|state| state.is_some_and(|state| *state as u8 == descriptor.state >> 4))
+    /// The runs of zones in which any are listed, each with how many at most. Only for the first may that be too many.
+    fn runs(self, zones: &Zones) -> Vec<(Range<u32>, u32)> {
+        match self.option.checked_sub(1).map(|place| State::ALL.get(place as usize)) {
+            None => vec![(self.first..zones.count(), zones.count() - self.first)],
+            Some(Some(state)) => zones.stretches(self.first, *state),
+            // No zone ever has the attributes that the last option asks for.
+            Some(None) => Vec::new(),
+        }
     }
 
     fn build(self, zones: &Zones, cancel: &AtomicBool) -> Result<Vec<u8>, Refusal> {
         let (mut bytes, mut listed) = (vec![0; size_of::<ReportHeader>()], 0);
-        // Where every zone is listed, those that do not fit need not be looked at to be counted.
-        let end =
-            if self.option == 0 { zones.count().min(self.first + self.fitting() as u32 + 1) } else { zones.count() };
-        for from in (self.first..end).step_by(STRETCH as usize) {
-            check_cancelled(cancel)?;
-            zones.visit(from..end.min(from + STRETCH), |descriptor, extension| {
-                if self.lists(&descriptor) {
-                    listed += 1;
-                    if bytes.len() < self.room {
-                        let end = bytes.len() + size_of::<Descriptor>() + self.extension;
-                        bytes.extend(descriptor.as_bytes().iter().chain(extension));
-                        bytes.resize(end, 0);
+        let state = self.option.checked_sub(1).and_then(|place| State::ALL.get(place as usize));
+        for (mut run, count) in self.runs(zones).into_iter().filter(|(_, count)| *count > 0) {
+            // Those that do not fit need not be looked at to be counted.
+            let (all, mut seen) = (run.len() as u32, 0);
+            let is_exact = state.is_none() || run.start.is_multiple_of(STRETCH);
+            while !run.is_empty() && (bytes.len() < self.room || !(is_exact || self.is_partial)) {
+                check_cancelled(cancel)?;
+                let end = run.end.min(run.start + AT_ONCE);
+                zones.visit(run.start..end, |descriptor, extension| {
+                    if state.is_none_or(|state| *state as u8 == descriptor.state >> 4) {
+                        seen += 1;
+                        if bytes.len() < self.room {
+                            let end = bytes.len() + size_of::<Descriptor>() + self.extension;
+                            bytes.extend(descriptor.as_bytes().iter().chain(extension));
+                            bytes.resize(end, 0);
+                        }
                     }
-                }
-            });
+                });
+                run.start = end;
+            }
+            listed += if run.is_empty() { seen } else { count.min(all).max(seen) } as usize;
         }
-        let listed = listed + (zones.count() - end) as usize;
         let zones = if self.is_partial { listed.min(self.fitting()) } else { listed } as u64;
         bytes[..size_of::<ReportHeader>()]
             .copy_from_slice(ReportHeader { zones, ..ReportHeader::default() }.as_bytes());
