@@ -8,6 +8,7 @@ mod common;
 mod compute;
 mod earlier;
 mod formats;
+mod growth;
 mod guest;
 mod host;
 mod management;
@@ -43,6 +44,7 @@ fn main() {
         ("earlier", earlier::run),
         ("apply", earlier::apply),
         ("scale", scale::run),
+        ("growth", growth::run),
         ("compute", compute::run),
         ("fio", guest::fio),
         ("fio-protected", guest::fio_protected),

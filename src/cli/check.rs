@@ -3,6 +3,7 @@
 use super::Exit;
 use super::failure::{DONE, FAILED};
 use crate::host::check::{self, Format, Stimulus};
+use crate::host::driver::Purpose;
 use anyhow::ensure;
 use std::ffi::{OsStr, OsString};
 use std::io::Write;
@@ -34,7 +35,8 @@ pub struct Check {
 
 impl Check {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let mut device = super::open_controller(&self.device, self.controller)?;
+        let purpose = if self.destructive { Purpose::Change } else { Purpose::Look };
+        let mut device = super::open_controller(&self.device, self.controller, purpose)?;
         let mut change = self.change.as_ref().map(|command| move |step| run_change(command, step));
         let report = check::run(&mut device, self.destructive, change.as_mut().map(|change| change as Stimulus));
         report.write(self.format, &self.device.to_string_lossy(), out)?;

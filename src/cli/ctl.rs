@@ -4,6 +4,7 @@ use super::failure::{DONE, FAILED, WRONG_INPUT};
 use super::replies::{faults, losses, status, text};
 use super::{Exit, Failure, Output};
 use crate::device::server::control_socket;
+use crate::host::driver::Purpose;
 use crate::host::driver::ask_socket;
 use crate::topology::{Change, FaultSpec, read_text};
 use clap::Subcommand;
@@ -57,7 +58,7 @@ impl Ctl {
         let request = self.request()?;
         let reply = match (&self.run_dir, &self.device) {
             (Some(dir), _) => ask_socket(&control_socket(dir), &request)?,
-            (_, Some(path)) => super::open(path)?.ask(&request)?,
+            (_, Some(path)) => super::open(path, Purpose::Look)?.ask(&request)?,
             _ => return Err(Failure::input("ctl needs --run-dir DIR on the host, or --device /dev/nvmeN in a guest")),
         };
         let as_json = self.json || self.format == Output::Json;

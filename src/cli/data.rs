@@ -2,6 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
+use crate::host::driver::Purpose;
 use crate::host::driver::{Conversion, Device, Namespace};
 use crate::spec::status::NAMESPACE_NOT_REACHABLE;
 use crate::util::value::{number, size};
@@ -46,7 +47,7 @@ pub struct Read {
 
 impl Read {
     pub fn run(self, out: &mut impl io::Write) -> Exit {
-        let mut device = open(&self.device)?;
+        let mut device = open(&self.device, Purpose::Look)?;
         let Place { nsid, offset } = self.from;
         let namespace = device.namespace(nsid)?;
         let length = self.length.unwrap_or(namespace.size.saturating_sub(offset));
@@ -71,7 +72,7 @@ pub struct Write {
 
 impl Write {
     pub fn run(self) -> Exit {
-        let mut device = open(&self.device)?;
+        let mut device = open(&self.device, Purpose::Change)?;
         let Place { nsid, mut offset } = self.to;
         let namespace = device.namespace(nsid)?;
         loop {
@@ -117,7 +118,7 @@ pub struct Copy {
 
 impl Copy {
     pub fn run(self) -> Exit {
-        let mut device = open(&self.device)?;
+        let mut device = open(&self.device, Purpose::Change)?;
         let length = self.length;
         let from = device.namespace(self.from.nsid)?;
         let to = device.namespace(self.to.nsid)?;

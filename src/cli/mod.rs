@@ -19,6 +19,10 @@ mod source;
 mod trace;
 mod vm;
 
+use crate::device::server::stand_in_for;
+use crate::host::driver::Purpose;
+use anyhow::Context;
+
 use crate::device::server::is_management_socket;
 use crate::host::driver::{self, Device};
 use crate::topology::EXAMPLES;
@@ -86,12 +90,12 @@ fn examples() -> impl Iterator<Item = (&'static str, &'static str)> {
     EXAMPLES.iter().copied().chain([("kernel-config", crate::vm::KERNEL_CONFIG)])
 }
 
-fn open(path: &Path) -> Result<Device, Failure> {
-    open_controller(path, None)
+fn open(path: &Path, purpose: Purpose) -> Result<Device, Failure> {
+    open_controller(path, None, purpose)
 }
 
 /// With a controller's ID, `path` is the socket of a management endpoint.
-fn open_controller(path: &Path, id: Option<u16>) -> Result<Device, Failure> {
+fn open_controller(path: &Path, id: Option<u16>, purpose: Purpose) -> Result<Device, Failure> {
     path.metadata().map_err(|error| Failure::input(format_args!("{}: {error}", path.display())))?;
     if !driver::is_device(path) {
         return Err(Failure::input(format_args!("{} is neither an NVMe device node nor a socket", path.display())));
@@ -102,7 +106,11 @@ fn open_controller(path: &Path, id: Option<u16>) -> Result<Device, Failure> {
             "{} is a management endpoint, which only `show` and `check` take, with --controller ID",
             path.display()
         ))),
-        None => Ok(Device::open(path)?),
+        None => {
+            let stand_in = stand_in_for(path).filter(|_| purpose == Purpose::Look);
+            Ok(Device::open(stand_in.as_deref().unwrap_or(path), purpose)
+                .with_context(|| path.display().to_string())?)
+        }
     }
 }
 

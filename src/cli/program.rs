@@ -2,6 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
+use crate::host::driver::Purpose;
 use crate::host::driver::{Device, compute};
 use crate::spec::compute::{MemoryRange, ProgramEntry};
 use crate::util::text::table;
@@ -65,7 +66,8 @@ fn range(text: &str) -> Result<MemoryRange, String> {
 
 impl Program {
     pub fn run(self, out: &mut impl Write) -> Exit {
-        let mut device = open(&self.device)?;
+        let mut device =
+            open(&self.device, if matches!(self.verb, Verb::List) { Purpose::Look } else { Purpose::Change })?;
         let nsid = self.nsid;
         let create = |device: &mut Device, ranges: &[_]| {
             device.create_set(nsid, ranges)?.ok().map(|id| id as u16).context("creating the range set")

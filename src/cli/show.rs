@@ -2,6 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, source};
+use crate::host::driver::Purpose;
 use crate::host::driver::{self, Device};
 use crate::host::show::{self, ControllerReport, Format};
 use crate::spec::logs::lid;
@@ -39,7 +40,7 @@ impl Show {
             show::write(&ControllerReport::of_topology(&topology)?, self.format, out)?;
             return Ok(DONE);
         };
-        let mut device = super::open_controller(path, self.controller)?;
+        let mut device = super::open_controller(path, self.controller, Purpose::Look)?;
         if self.watch {
             return self.watch(&mut device, out);
         }

@@ -10,6 +10,6 @@ mod page;
 mod rule;
 mod view;
 
-pub use page::{Page, Style};
+pub use page::{Encoded, Page, Style};
 pub use rule::{Association, Rule};
-pub use view::{Changed, Entry, View};
+pub use view::{Changed, Entries, Entry, Move, View, differ};

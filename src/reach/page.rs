@@ -1,9 +1,11 @@
 //! One of the two logs on one controller: its entries, its change counts and its bytes.
 
+use super::Entries;
 use super::view::Entry;
 use crate::spec::reachability::{Descriptor, Header};
-use std::collections::HashMap;
+use imbl::ordmap::DiffItem;
 use std::sync::Arc;
+use std::sync::OnceLock;
 use zerocopy::IntoBytes;
 
 /// The ways in which a device may be legal but awkward.
@@ -18,23 +20,39 @@ pub struct Style {
 /// How many counts are kept before those of departed descriptors are folded into one.
 const REMEMBERED: usize = 1 << 17;
 
+/// A page's bytes, and the byte offset of each index: 0 is the header, k is descriptor k - 1.
+#[derive(Clone)]
+pub struct Encoded {
+    pub bytes: Arc<[u8]>,
+    pub offsets: Arc<[usize]>,
+}
+
 /// A clone is cheap.
 #[derive(Clone)]
 pub struct Page {
     style: Style,
-    entries: Arc<[Entry]>,
+    entries: Entries,
+    /// Its full and its short form, once they have been read. A host reads a long page in many pieces.
+    encoded: Arc<[OnceLock<Encoded>; 2]>,
     changes: u64,
     /// Changes since the last reset, of each descriptor that has had any or has left the page.
     /// One that comes back goes on from here, so that a host's cached copy never looks current.
-    descriptor_changes: Arc<HashMap<u32, u64>>,
+    descriptor_changes: imbl::OrdMap<u32, u64>,
     /// The most changes that any forgotten descriptor had.
     forgotten: Option<u64>,
 }
 
 impl Page {
     /// The page as it is after a Controller Level Reset.
-    pub fn new(entries: Arc<[Entry]>, style: Style) -> Self {
-        Self { style, entries, changes: 0, descriptor_changes: Arc::default(), forgotten: None }
+    pub fn new(entries: Entries, style: Style) -> Self {
+        Self {
+            style,
+            entries,
+            encoded: Arc::default(),
+            changes: 0,
+            descriptor_changes: Default::default(),
+            forgotten: None,
+        }
     }
 
     pub fn reset(&mut self) {
@@ -42,32 +60,29 @@ impl Page {
     }
 
     /// Moves on to `entries`, counting what differs.
-    pub fn update(&mut self, entries: Arc<[Entry]>) {
+    pub fn update(&mut self, entries: Entries) {
         let old = std::mem::replace(&mut self.entries, entries);
-        if old == self.entries {
-            return;
+        let (counts, mut has_changed) = (&mut self.descriptor_changes, false);
+        for difference in old.diff(&self.entries) {
+            has_changed = true;
+            match difference {
+                DiffItem::Update { new: (id, _), .. } => *counts.entry(*id).or_default() += 1,
+                DiffItem::Add(id, _) => {
+                    counts.extend(counts.get(id).copied().or(self.forgotten).map(|count| (*id, count + 1)))
+                }
+                DiffItem::Remove(id, _) => _ = counts.entry(*id).or_default(),
+            }
         }
-        self.changes += 1;
-        // Most are where they were, so that is where the search begins.
-        let find = |entries: &[Entry], id, guess: usize| match entries.get(guess) {
-            Some(entry) if entry.id == id => Some(guess),
-            _ => entries.binary_search_by_key(&id, |entry| entry.id).ok(),
-        };
-        let counts = Arc::make_mut(&mut self.descriptor_changes);
-        for (now, entry) in self.entries.iter().enumerate() {
-            let before = match find(&old, entry.id, now) {
-                Some(place) if old[place] == *entry => None,
-                Some(_) => Some(counts.get(&entry.id).copied().unwrap_or(0)),
-                None => counts.get(&entry.id).copied().or(self.forgotten),
-            };
-            counts.extend(before.map(|count| (entry.id, count + 1)));
-        }
-        for (_, gone) in old.iter().enumerate().filter(|(was, entry)| find(&self.entries, entry.id, *was).is_none()) {
-            counts.entry(gone.id).or_insert(0);
+        if has_changed {
+            (self.changes, self.encoded) = (self.changes + 1, Arc::default());
         }
         if counts.len() > REMEMBERED {
             self.forgotten = self.forgotten.max(counts.values().copied().max());
-            counts.retain(|&id, _| find(&self.entries, id, 0).is_some());
+            *counts = counts
+                .iter()
+                .filter(|(id, _)| self.entries.contains_key(*id))
+                .map(|(id, count)| (*id, *count))
+                .collect();
         }
     }
 
@@ -86,17 +101,20 @@ impl Page {
         count + u64::from(wrapped)
     }
 
-    /// The page's bytes, and the byte offset of each index: 0 is the header, k is descriptor k - 1.
-    pub fn encode(&self, short: bool) -> (Vec<u8>, Vec<usize>) {
+    pub fn encoded(&self, short: bool) -> &Encoded {
+        self.encoded[usize::from(short)].get_or_init(|| self.encode(short))
+    }
+
+    fn encode(&self, short: bool) -> Encoded {
         let header =
             Header { change_count: self.change_count(), descriptors: self.entries.len() as u16, ..Header::default() };
         let (mut bytes, mut offsets) = (header.as_bytes().to_vec(), vec![0]);
-        for entry in self.ordered() {
+        for (&id, entry) in self.ordered() {
             let list = if short { &[] } else { &*entry.list };
             let descriptor = Descriptor {
-                id: entry.id,
+                id,
                 listed: list.len() as u32,
-                change_count: self.descriptor_count(entry.id),
+                change_count: self.descriptor_count(id),
                 characteristics: entry.characteristics,
                 ..Descriptor::default()
             };
@@ -104,16 +122,16 @@ impl Page {
             bytes.extend_from_slice(descriptor.as_bytes());
             bytes.extend_from_slice(list.as_bytes());
         }
-        (bytes, offsets)
+        Encoded { bytes: bytes.into(), offsets: offsets.into() }
     }
 
     /// A shuffled order holds until the page changes, and is never the ascending one.
-    fn ordered(&self) -> Vec<&Entry> {
-        let mut entries: Vec<&Entry> = self.entries.iter().collect();
+    fn ordered(&self) -> Vec<(&u32, &Entry)> {
+        let mut entries: Vec<_> = self.entries.iter().collect();
         if self.style.shuffled {
             entries
-                .sort_by_cached_key(|entry| fastrand::Rng::with_seed(self.changes << 32 | u64::from(entry.id)).u64(..));
-            if entries.is_sorted_by_key(|entry| entry.id) {
+                .sort_by_cached_key(|(id, _)| fastrand::Rng::with_seed(self.changes << 32 | u64::from(**id)).u64(..));
+            if entries.is_sorted_by_key(|(id, _)| *id) {
                 entries.reverse();
             }
         }
@@ -128,7 +146,7 @@ mod tests {
 
     #[test]
     fn departed_descriptors_take_bounded_memory_and_never_come_back_looking_current() {
-        let rule = Rule::new(Vec::new());
+        let rule = Rule::default();
         let groups = |first: u32| View::new(&rule, (0..4096).map(|n| (n + 1, first + n))).groups;
         let mut page = Page::new(groups(1), Style::default());
         for round in 1..40 {

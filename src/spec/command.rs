@@ -133,6 +133,7 @@ layout! {
 
 impl Completion {
     pub const DO_NOT_RETRY: u16 = 1 << 15;
+    pub const MORE: u16 = 1 << 14;
     /// Of CRD, which picks one of the three retry delays.
     pub const RETRY_DELAY_SHIFT: u16 = 12;
 }

@@ -39,6 +39,8 @@ pub mod warning {
     pub const BACKUP: u8 = 1 << 4;
     /// Those that the event NVM Subsystem Reliability announces.
     pub const OF_RELIABILITY: u8 = RELIABILITY | READ_ONLY | BACKUP;
+    /// Those of the whole subsystem that every endurance group then has too.
+    pub const OF_GROUPS: u8 = RELIABILITY | READ_ONLY;
 }
 
 /// Bits of an entry in logs 00h, 05h and 12h.
@@ -67,7 +69,8 @@ layout! {
 
     /// Log 02h. Temperatures are in kelvins, and a data unit is 1,000 blocks of 512 bytes.
     Health[512] {
-        0 critical_warning: u8, 1 temperature: [u8; 2], 3 spare: u8, 4 spare_threshold: u8, 5 used: u8, 6 _a: [u8; 26],
+        0 critical_warning: u8, 1 temperature: [u8; 2], 3 spare: u8, 4 spare_threshold: u8, 5 used: u8,
+        6 group_warnings: u8, 7 _a: [u8; 25],
         32 units_read: u128, 48 units_written: u128, 64 reads: u128, 80 writes: u128, 96 busy_minutes: u128,
         112 power_cycles: u128, 128 power_on_hours: u128, 144 unsafe_shutdowns: u128, 160 media_errors: u128,
         176 error_entries: u128, 192 warning_minutes: u32, 196 critical_minutes: u32, 200 sensors: [u16; 8],

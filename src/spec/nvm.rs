@@ -131,7 +131,7 @@ layout! {
     LbaFormat[4] { 0 metadata: u16, 2 lbads: u8, 3 performance: u8 }
 
     /// Identify CNS 06h. A limit of 0 is none, and the others are only recommended.
-    Controller[24] { 0 _a: u8, 1 wzsl: u8, 2 _b: u8, 3 dmrl: u8, 4 dmrsl: u32, 8 _c: [u8; 10], 18 aocs: u16, 20 version: u32 }
+    Controller[24] { 0 _a: u8, 1 wzsl: u8, 2 _b: u8, 3 dmrl: u8, 4 dmrsl: u32, 8 dmsl: u64, 16 _c: [u8; 2], 18 aocs: u16, 20 version: u32 }
 
     /// A range of Dataset Management; `blocks` is a plain count.
     DatasetRange[16] { 0 attributes: u32, 4 blocks: u32, 8 start: u64 }

@@ -46,7 +46,7 @@ pub const HOST_EVENTS: u64 = 1;
 layout! {
     /// Log 09h. Its units are billions of bytes.
     EnduranceGroup[512] {
-        0 _a: u8, 1 is_rotational: u8, 2 _d: u8, 3 spare: u8, 4 spare_threshold: u8, 5 _b: [u8; 43],
+        0 warnings: u8, 1 is_rotational: u8, 2 _d: u8, 3 spare: u8, 4 spare_threshold: u8, 5 _b: [u8; 43],
         48 units_read: u128, 64 units_written: u128, 80 media_units_written: u128, 96 reads: u128,
         112 writes: u128, 128 media_errors: u128, 144 error_entries: u128, 160 _c: [u8; 352],
     }

@@ -5,6 +5,7 @@ mod twisted;
 use crate::device::server::Server;
 use crate::device::subsystem::Origin;
 use crate::host::check::*;
+use crate::host::driver::Purpose;
 use crate::host::driver::{Device, Driver, Transport};
 use crate::spec::admin::{FID, LID, LPO, LSP, OT, RAE, VALUE};
 use crate::spec::nvm::{LBAT, PRINFO, PRINFOR};
@@ -62,7 +63,10 @@ fn check(topology: &str, controller: usize, twists: &[Twist], changes: Option<Ch
     let dir = tempfile::tempdir().unwrap();
     let topology = Topology::parse(topology, "topology", None).unwrap();
     let server = Server::start(topology, b"check", &dir.path().join("run"), Default::default(), None).unwrap();
-    let transport = Twisted { driver: Driver::connect(&server.sockets[controller]).unwrap(), twists: twists.into() };
+    let transport = Twisted {
+        driver: Driver::connect(&server.sockets[controller], Purpose::Change).unwrap(),
+        twists: twists.into(),
+    };
     let mut device: Device = Device::new(Box::new(transport) as Box<dyn Transport>).unwrap();
     let mut change = changes.map(|changes| {
         let subsystem = &server.subsystem;

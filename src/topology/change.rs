@@ -1,12 +1,15 @@
 //! Single changes to a topology, as `ctl`, the control protocol and fault rules spell them.
 
+use super::census::Difference;
 use super::creation::Creation;
 use super::*;
+use super::{Census, differences};
 use crate::spec::ana;
 use crate::spec::zoned::State;
 use crate::util::files::is_same;
 use crate::util::value::{self, number};
 use clap::{Parser, Subcommand};
+use imbl::OrdSet;
 use serde::Deserialize;
 use std::path::PathBuf;
 
@@ -108,13 +111,12 @@ impl Change {
 }
 
 impl Topology {
-    /// Makes one change. The result has yet to be validated.
-    pub fn edit(&mut self, change: &Change) -> Result<(), String> {
+    /// Makes one change to the topology that has that census. The result has yet to be validated.
+    pub fn edit(&mut self, change: &Change, census: &Census) -> Result<(), String> {
         match change {
             Change::Move { nsid, group } => self.namespace_mut(*nsid)?.group = *group,
             Change::Associate { id, groups, characteristics } => {
-                let known = self.groups();
-                if let Some(group) = groups.iter().find(|group| !known.contains(group)) {
+                if let Some(group) = groups.iter().find(|group| !census.has_group(**group)) {
                     return Err(format!("there is no group {group}: no namespace or association names it"));
                 }
                 self.associations.insert(*id, Association::new(*id, groups.clone(), *characteristics));
@@ -125,12 +127,12 @@ impl Topology {
                 }
             }
             Change::Attach { nsid, controller } => {
-                if !self.attachments(*nsid, controller)?.insert(*nsid) {
+                if self.attachments(*nsid, controller)?.insert(*nsid).is_some() {
                     return Err(format!("namespace {nsid} is already attached to {controller}"));
                 }
             }
             Change::Detach { nsid, controller } => {
-                if !self.attachments(*nsid, controller)?.remove(nsid) {
+                if self.attachments(*nsid, controller)?.remove(nsid).is_none() {
                     return Err(format!("namespace {nsid} is not attached to {controller}"));
                 }
             }
@@ -161,7 +163,7 @@ impl Topology {
         self.namespaces.get_mut(&nsid).ok_or(format!("there is no namespace {nsid}"))
     }
 
-    fn attachments(&mut self, nsid: u32, controller: &str) -> Result<&mut BTreeSet<u32>, String> {
+    fn attachments(&mut self, nsid: u32, controller: &str) -> Result<&mut OrdSet<u32>, String> {
         self.namespace_mut(nsid)?;
         let index = self.controller(controller)?;
         Ok(&mut self.controllers[index].namespaces)
@@ -187,8 +189,8 @@ impl Topology {
                     .into(),
             );
         }
-        for (nsid, new) in &self.namespaces {
-            let Some(before) = old.namespaces.get(nsid) else { continue };
+        for Difference { ref nsid, old: before, new } in differences(&old.namespaces, &self.namespaces) {
+            let Some((before, new)) = before.zip(new) else { continue };
             let was_attached = || old.controllers.iter().any(|controller| controller.namespaces.contains(nsid));
             if self.settings.fixed_group_ids && new.group != before.group && was_attached() {
                 return Err(format!(
@@ -199,7 +201,7 @@ impl Topology {
                 a.as_ref().zip(b.as_ref()).map_or(a != b, |(a, b)| !is_same(a, b))
             };
             let state_file = |spec: &NamespaceSpec| spec.state_paths().into_iter().next();
-            let differences = [
+            let keys = [
                 ("kind", new.kind != before.kind),
                 ("size", new.size != before.size),
                 ("file", is_other(&new.file, &before.file)),
@@ -217,7 +219,7 @@ impl Topology {
                 ("write_cache or write_cache_size", new.write_cache != before.write_cache),
                 ("shared", new.shared != before.shared),
             ];
-            if let Some((key, _)) = differences.iter().find(|(_, differs)| *differs) {
+            if let Some((key, _)) = keys.iter().find(|(_, differs)| *differs) {
                 return Err(format!("the {key} of namespace {nsid} cannot change while it exists; delete it first"));
             }
         }

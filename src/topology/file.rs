@@ -8,6 +8,7 @@ use super::*;
 use crate::reach::Rule;
 use crate::util::value::{self, flag, keyword, number, quote, size};
 use foldhash::{HashMap, HashMapExt, HashSet};
+use imbl::{OrdMap, OrdSet};
 use std::path::Path;
 
 const TABLES: &[&str] = &["subsystem", "namespace", "association", "controller", "fault"];
@@ -136,8 +137,8 @@ fn read(root: &Table, folder: Option<&Path>, lines: &mut Lines) -> Result<(Topol
     };
     let mut topology = Topology {
         settings: settings(&subsystem)?,
-        namespaces: BTreeMap::new(),
-        associations: BTreeMap::new(),
+        namespaces: OrdMap::new(),
+        associations: OrdMap::new(),
         controllers: Vec::new(),
         faults: Vec::new(),
     };
@@ -153,7 +154,7 @@ fn read(root: &Table, folder: Option<&Path>, lines: &mut Lines) -> Result<(Topol
         note(Place::Association(association.id), section).map(|()| (association.id, association))
     });
     topology.associations = noted.collect::<Result<_, _>>()?;
-    let all: BTreeSet<u32> = topology.namespaces.keys().copied().collect();
+    let all: OrdSet<u32> = topology.namespaces.keys().copied().collect();
     for (index, section) in controllers.iter().enumerate() {
         note(Place::Controller(index), section)?;
         topology.controllers.push(controller(section, index, &all)?);
@@ -166,7 +167,7 @@ fn read(root: &Table, folder: Option<&Path>, lines: &mut Lines) -> Result<(Topol
         topology.faults.push(fault(section)?);
     }
     match topology.validate() {
-        Ok(rule) => Ok((topology, rule)),
+        Ok(census) => Ok((topology, census.rule)),
         Err(Mistake { place, key, cause }) => {
             Err(Located(sections.get(&place).map_or(0, |section| section.place_of(key)), cause))
         }
@@ -288,13 +289,13 @@ fn association(section: &Section, known: &HashSet<u32>) -> Result<Association, L
     Ok(Association::new(id, groups, section.require("characteristics", keywords::characteristics)?))
 }
 
-fn controller(section: &Section, index: usize, all: &BTreeSet<u32>) -> Result<ControllerSpec, Located> {
+fn controller(section: &Section, index: usize, all: &OrdSet<u32>) -> Result<ControllerSpec, Located> {
     let kinds = [("io", ControllerKind::Io), ("i/o", ControllerKind::Io), ("admin", ControllerKind::Admin)];
     let kind = section.get("kind", |text| keyword(text, &kinds))?.unwrap_or(ControllerKind::Io);
-    let namespaces = match section.list("namespaces", number)? {
+    let namespaces = match section.list("namespaces", number::<u32>)? {
         Some(listed) => listed.into_iter().collect(),
         None if kind == ControllerKind::Io => all.clone(),
-        None => BTreeSet::new(),
+        None => OrdSet::new(),
     };
     Ok(ControllerSpec { name: section.get("name", verbatim)?.unwrap_or(format!("c{index}")), kind, namespaces })
 }

@@ -4,6 +4,7 @@
 //! May use: `reach`, `spec`, `util`.
 
 mod capability;
+mod census;
 mod change;
 mod creation;
 mod document;
@@ -24,6 +25,7 @@ mod text;
 mod validate;
 
 pub use capability::{Capabilities, Capability};
+pub use census::{Census, differences};
 pub use change::Change;
 pub use examples::EXAMPLES;
 pub use fault::FaultSpec;
@@ -31,6 +33,7 @@ pub use fault_rule::{Action, Damage, Failure, FaultRule, Patch};
 pub use format::BlockFormat;
 pub use hardware::Hardware;
 pub use health::HealthChange;
+use imbl::{OrdMap, OrdSet};
 pub use kinds::MEMORY_UNIT;
 pub use namespace::{Atomics, Geometry, Name, NamespaceSpec, Placement, WriteCache, ZoneKeys};
 pub use power_cut::{Keep, PowerCut};
@@ -41,7 +44,6 @@ use validate::{Mistake, Place};
 
 use crate::reach::{Association, Style};
 use serde::Serialize;
-use std::collections::{BTreeMap, BTreeSet};
 
 pub const MAX_NAMESPACES: u32 = 4096;
 pub const MAX_ASSOCIATIONS: usize = 65_535;
@@ -52,11 +54,12 @@ pub const MAX_ANA_GROUPS: u32 = 128;
 pub const MAX_FAULTS: usize = 256;
 pub const MAX_FILE_BYTES: usize = 16 << 20;
 
+/// A clone is cheap, and shares all that is not changed afterwards.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Topology {
     pub settings: Settings,
-    pub namespaces: BTreeMap<u32, NamespaceSpec>,
-    pub associations: BTreeMap<u32, Association>,
+    pub namespaces: OrdMap<u32, NamespaceSpec>,
+    pub associations: OrdMap<u32, Association>,
     /// A controller's ID is its place here, plus one.
     pub controllers: Vec<ControllerSpec>,
     pub faults: Vec<FaultSpec>,
@@ -102,7 +105,7 @@ impl Settings {
 pub struct ControllerSpec {
     pub name: String,
     pub kind: ControllerKind,
-    pub namespaces: BTreeSet<u32>,
+    pub namespaces: OrdSet<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -124,11 +127,5 @@ impl Topology {
     /// The NSIDs attached to a controller, each with its group.
     pub fn attached(&self, controller: usize) -> impl Iterator<Item = (u32, u32)> {
         self.controllers[controller].namespaces.iter().map(|nsid| (*nsid, self.namespaces[nsid].group))
-    }
-
-    /// Every group that a namespace or an association names.
-    pub fn groups(&self) -> BTreeSet<u32> {
-        let associated = self.associations.values().flat_map(|association| association.groups.iter().copied());
-        self.namespaces.values().map(|namespace| namespace.group).chain(associated).collect()
     }
 }

@@ -181,7 +181,7 @@ fn a_failed_start_leaves_no_new_image() {
 }
 
 #[test]
-fn what_was_made_at_run_time_ends_with_the_server() {
+fn what_is_in_memory_ends_with_the_server_and_an_images_format_does_not() {
     let (mut server, mut host) = start(&image("size = '1M'"), &[]);
     host.write(2, 0, &[7; 512]);
     assert_eq!(host.run(0, cmd(0x80, 1).dw(10, 1)).status, 0);
@@ -197,7 +197,7 @@ fn what_was_made_at_run_time_ends_with_the_server() {
     drop(host);
     assert_eq!(state(&server), (1, 3, 7), "they outlast a client");
     server.restart();
-    assert_eq!(state(&server), (0, 0, 0));
+    assert_eq!(state(&server), (1, 0, 0));
 }
 
 #[test]

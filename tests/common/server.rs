@@ -20,6 +20,11 @@ pub fn nvreach() -> Command {
 }
 
 fn command(program: &Path) -> Command {
+    // The server would leave them off too, if whoever runs the tests has turned them off.
+    for signal in [libc::SIGHUP, libc::SIGINT] {
+        // SAFETY: no handler is installed.
+        unsafe { libc::signal(signal, libc::SIG_DFL) };
+    }
     let mut command = Command::new(program);
     command.env_remove("RUST_LOG").stdin(Stdio::null());
     command
@@ -91,6 +96,13 @@ impl Server {
     pub fn stop(&mut self, signal: rustix::process::Signal) -> Option<i32> {
         rustix::process::kill_process(rustix::process::Pid::from_child(&self.child), signal).unwrap();
         self.child.wait().unwrap().code()
+    }
+
+    /// From now on it cannot write past that byte of any file.
+    pub fn limit_file_size(&self, bytes: Option<u64>) {
+        use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
+        let limit = Rlimit { current: bytes, ..getrlimit(Resource::Fsize) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -57,7 +57,7 @@ fn a_marked_block_cannot_be_read_until_it_is_written_or_deallocated() {
 }
 
 #[test]
-fn dulbe_holds_for_one_namespace_on_one_controller_until_a_reset() {
+fn dulbe_holds_for_one_namespace_on_every_controller() {
     for medium in MEDIA {
         let (server, mut host) = start_pair(medium);
         let mut other = Host::ready(&server, "c1");
@@ -71,9 +71,8 @@ fn dulbe_holds_for_one_namespace_on_one_controller_until_a_reset() {
             [0, 0x287, 0x287, 0, 0, 0x287].map(|it| [it; 4])
         );
         assert_eq!(host.log(0x02, 512).unwrap()[160], 0, "they are no media errors");
-        assert_eq!((other.reads(0, 6), host.status(verify(2, 100, 1))), ([0; 4], 0));
-        host.reset();
-        assert_eq!(host.reads(0, 6), [0; 4]);
+        assert_eq!((other.reads(0, 6), host.status(verify(2, 100, 1))), ([0x287; 4], 0));
+        assert_eq!((other.set_dulbe(1, 0), host.reads(0, 6)), (0, [0; 4]));
     }
 }
 
@@ -136,14 +135,14 @@ fn the_error_log_has_the_lowest_block_that_failed() {
 }
 
 #[test]
-fn the_log_stands_still_only_after_an_alert_and_never_lists_what_is_detached() {
+fn the_log_stands_still_while_it_is_retained_and_never_lists_what_is_detached() {
     let (server, mut host) = start_one("block_status = true", "");
     let read = get_log(0x0e, 64);
     let elements = |host: &mut Host| host.fetch(0, read.dw(10, read.0[10] | 1 << 15), 64).unwrap()[4];
     assert_eq!((elements(&mut host), host.set_feature(0x0b, 1 << 13).status), (0, 0));
     let alert = host.submit(0, cmd(0x0c, 0));
     assert_eq!([host.status(cmd(WRITE_UNCORRECTABLE, 1)), host.wait(0, alert).status], [0, 0]);
-    assert_eq!(elements(&mut host), 1);
+    assert_eq!([elements(&mut host), host.log(0x0e, 64).unwrap()[4], elements(&mut host)], [0, 0, 1]);
     host.write(1, 0, &[0; 512]);
     assert_eq!(elements(&mut host), 1);
     server.ctl(json!({"verb": "detach", "nsid": 1, "controller": "c0"}));

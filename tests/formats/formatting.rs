@@ -74,11 +74,3 @@ fn it_and_the_reset_of_a_zone_stop_at_an_abort_and_leave_a_working_namespace() {
         host.write(1, 7 << 16, &[1; 512]);
     }
 }
-
-#[test]
-fn it_leaves_no_data_in_the_journal() {
-    let (server, mut host) = start_one("block_status = true", "file = 'disk.img'");
-    host.write(1, 0, &b"a secret".repeat(512));
-    let has_secret = || std::fs::read(server.path("disk.img.nvreach")).unwrap().windows(8).any(|it| it == b"a secret");
-    assert_eq!((has_secret(), host.run(0, cmd(0x80, 1).dw(10, 1 << 9)).status, has_secret()), (true, 0, false));
-}

@@ -107,14 +107,14 @@ fn every_kind_of_write_fills_the_unit_of_its_handle_and_is_counted() {
     let counts = |host: &mut Host, group| {
         host.group_log(0x09, group, 0, 512).unwrap()[48..160].iter().step_by(16).copied().collect::<Vec<_>>()
     };
-    assert_eq!([counts(&mut host, 1), counts(&mut host, 2)], [vec![1, 1, 1, 1, 4, 0, 3], vec![0; 7]]);
+    assert_eq!([counts(&mut host, 1), counts(&mut host, 2)], [vec![1, 1, 1, 2, 4, 0, 3], vec![0; 7]]);
     assert_eq!([host.update(1, &[0, 4]), host.update(1, &[0; 129]), host.update(1, &[1, 3])], [2, 2, 0]);
     assert_eq!(host.handles(1), Ok(vec![(0, 127), (1, 128), (2, 126), (3, 128)]));
 }
 
 #[test]
 fn events_are_logged_for_the_handles_that_have_them_enabled() {
-    let (_server, mut host) = start_placed();
+    let (server, mut host) = start_placed();
     let stir = |host: &mut Host| {
         for (identifier, count) in [(9, 1), (1, 129)] {
             assert_eq!(host.status(placed(cmd(WRITE_ZEROES, 1).blocks(0, count), identifier)), 0);
@@ -140,8 +140,8 @@ fn events_are_logged_for_the_handles_that_have_them_enabled() {
 
     // What was not saved goes with the power.
     assert_eq!(host.send(0, cmd(0x09, 1).dw(10, 1 << 31 | 0x1e).dw(11, 1 << 16 | 2).dw(12, 1), &[0]).status, 0);
-    assert_eq!(host.shut_down(), 9);
-    host.reset();
+    drop(host);
+    let mut host = Host::ready(&server, "c0");
     assert_eq!([1, 2].map(|handle| host.fetch(0, get.dw(11, handle), 6).unwrap()[1]), [0, 1]);
 }
 

@@ -98,7 +98,7 @@ fn reads_and_copies_keep_to_zones_and_to_reach() {
 }
 
 #[test]
-fn a_write_that_stores_nothing_leaves_the_pointer_and_one_that_stores_a_part_moves_it() {
+fn a_write_that_fails_leaves_the_pointer_at_the_end_of_what_it_has_stored() {
     let format = format(512, 8, 1, 16, 0);
     for medium in MEDIA {
         let tables =
@@ -113,7 +113,7 @@ fn a_write_that_stores_nothing_leaves_the_pointer_and_one_that_stores_a_part_mov
         assert_eq!(host.zone_at(1, 0), (EMPTY, 0));
         add_fault(&server, json!({"opcode": "copy", "status": 0x280, "at_range": 1}));
         let done = host.copy(1, 0, 2, &[blocks(2, 0, 2), blocks(2, 2, 3)]);
-        assert_eq!((done.status, done.result, host.zone_at(1, 0)), (0x280, 1, (IMPLICIT, 5)));
+        assert_eq!((done.status, done.result, host.zone_at(1, 0)), (0x280, 1, (IMPLICIT, 2)));
     }
 }
 
@@ -244,4 +244,29 @@ fn a_tebibyte_costs_nothing_until_it_is_used() {
     assert_eq!((host.zone(1, 0, RESET | SELECT_ALL), host.deallocate(2, &[(0, 1 << 28)])), (0, 0));
     assert_eq!(host.run(0, cmd(0x80, !0).dw(10, 1 << 5 | 2)).status, 0);
     assert!(server.kibibytes("VmHWM") < 64 << 10, "{} KiB", server.kibibytes("VmHWM"));
+}
+
+/// The zones are counted in stretches of 1,024, so the pages start at, before and after their ends.
+#[test]
+fn a_filtered_report_of_many_zones_lists_and_counts_those_from_its_start() {
+    let (_server, mut host) = start(&topology("", &[namespace(1, "20000K", "kind = 'zoned'\nzone_size = '4K'")]), &[]);
+    let full = Vec::from_iter((0..5000u64).filter(|zone| zone % 7 == 0 && !(1000..3100).contains(zone)));
+    assert!(full.iter().all(|zone| host.zone(1, zone * 8, FINISH) == 0));
+    for (first, option, is_partial) in [0, 5, 1023, 1024, 1025, 3071, 4096, 4990]
+        .into_iter()
+        .flat_map(|first| [(first, 5, false), (first, 5, true), (first, 1, false), (first, 0, false)])
+    {
+        let listed = Vec::from_iter((first..5000).filter(|zone| option == 0 || full.contains(zone) == (option == 5)));
+        let report = host.report(1, first * 8, u32::from(is_partial) << 16 | option << 8, 64 * 21).unwrap();
+        let starts = report[64..]
+            .chunks(64)
+            .filter(|descriptor| descriptor[0] != 0)
+            .map(|descriptor| u64_at(descriptor, 16) / 8);
+        assert!(starts.eq(listed.iter().copied().take(20)), "from {first}, option {option}");
+        assert_eq!(
+            u64_at(&report, 0) as usize,
+            if is_partial { listed.len().min(20) } else { listed.len() },
+            "from {first}, option {option}"
+        );
+    }
 }

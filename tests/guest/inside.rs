@@ -11,25 +11,31 @@ use std::os::unix::process::CommandExt;
 const INSIDE: &str = "NVREACH_TEST_INSIDE_GUEST";
 const ENGINES: [&str; 2] = ["uring", "threads"];
 
+/// Runs this program's ignored tests whose names have `filter` in a guest, and gives what they print.
+pub fn run_inside(topology: &std::path::Path, filter: &str) -> String {
+    let program = std::env::current_exe().unwrap();
+    let script = format!(
+        r#"mkdir -p "$(dirname "$NVREACH")"; ln -s /usr/bin/nvreach "$NVREACH"
+        {INSIDE}=1 $(ls /.nvreach/lib/ld-*) --library-path /.nvreach/lib ./{} --ignored --test-threads 1 {filter}"#,
+        program.file_name().unwrap().display()
+    );
+    let script = format!("NVREACH='{}'\n{script}", env!("CARGO_BIN_EXE_nvreach").replace('\'', "'\\''"));
+    passes(&mut shell(&[topology.to_str().unwrap(), "--add", program.to_str().unwrap()], &script))
+}
+
 #[test]
 fn the_tests_for_inside_a_guest_pass() {
-    let (dir, program) = (tempfile::tempdir().unwrap(), std::env::current_exe().unwrap());
+    let dir = tempfile::tempdir().unwrap();
     let topology = dir.path().join("disks.toml");
     let disks = [(1, 512), (2, 4096), (3, 512), (4, 512)]
         .map(|(nsid, block)| format!("[[namespace]]\nid = {nsid}\ngroup = 1\nsize = '16MiB'\nblock_size = {block}\n"));
     fs::write(&topology, disks.concat()).unwrap();
-    let script = format!(
-        r#"mkdir -p "$(dirname "$NVREACH")"; ln -s /usr/bin/nvreach "$NVREACH"
-        {INSIDE}=1 $(ls /.nvreach/lib/ld-*) --library-path /.nvreach/lib ./{} --ignored --test-threads 1 inside::"#,
-        program.file_name().unwrap().display()
-    );
-    let script = format!("NVREACH='{}'\n{script}", env!("CARGO_BIN_EXE_nvreach").replace('\'', "'\\''"));
-    let report = passes(&mut shell(&[topology.to_str().unwrap(), "--add", program.to_str().unwrap()], &script));
+    let report = run_inside(&topology, "inside::");
     assert!(report.contains(" 5 passed"), "{report}");
 }
 
 #[track_caller]
-fn sh(script: &str) -> String {
+pub fn sh(script: &str) -> String {
     assert!(std::env::var_os(INSIDE).is_some(), "this test is only for the guest that the suite starts");
     passes(Command::new("sh").args(["-ec", script])).trim().into()
 }

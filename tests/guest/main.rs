@@ -4,6 +4,7 @@
 mod common;
 mod downloads;
 mod features;
+mod host_crash;
 mod host_files;
 mod inside;
 mod kernels;

@@ -131,6 +131,34 @@ fn a_composite_flag_is_set_when_a_controllers_rises_and_is_cleared_by_itself() {
 }
 
 #[test]
+fn write_protection_and_read_only_media_are_changes_of_a_namespace() {
+    let (server, mut bmc) = start("write_protection = true");
+    let mut host = Host::ready(&server, "c0");
+    for state in [1, 0] {
+        assert_eq!(host.run(0, cmd(0x09, 1).dw(10, 0x84).dw(11, state)).status, 0);
+        assert_eq!([2, 3].map(|controller| take(&mut bmc, controller)), [(0x40, 0x140); 2]);
+    }
+    ["detach 1 c0", "detach 1 c1", "detach 2 c0", "detach 2 c1"].into_iter().for_each(|change| must(&server, change));
+    take(&mut bmc, 2);
+    must(&server, "health c0 --warnings read-only");
+    assert_eq!(take(&mut bmc, 2).0, 0x40);
+}
+
+#[test]
+fn enabling_a_controller_takes_back_no_change_count_that_a_bmc_has_read() {
+    for is_connected in [true, false] {
+        let (server, mut bmc) = start("ana = true");
+        let early = is_connected.then(|| Host::connect(&server, "c0"));
+        let mut counts = || [0x1a, 0x1b, 0x0c].map(|id| u64_at(&bmc.log(1, id, 16).unwrap(), 0));
+        assert_eq!(counts(), [0; 3]);
+        ["move 1 2", "ana c0 1 change"].into_iter().for_each(|change| must(&server, change));
+        let mut host = early.unwrap_or_else(|| Host::connect(&server, "c0"));
+        host.enable(Host::CC);
+        assert_eq!((counts(), u32_at(&host.log(0x04, 8).unwrap(), 0)), ([1; 3], 1));
+    }
+}
+
+#[test]
 fn every_controller_flags_a_change_of_namespaces_but_not_of_reachability() {
     let (server, mut bmc) = start("max_nsid = 8");
     for (change, is_flagged) in [

@@ -50,11 +50,35 @@ fn a_write_that_the_disk_will_not_undo_survives_and_that_is_said() {
 }
 
 #[test]
-fn a_write_whose_old_blocks_cannot_be_read_succeeds_and_is_durable() {
+fn a_write_whose_old_blocks_cannot_be_read_succeeds_and_the_cut_says_that_it_is_durable() {
     let (server, mut host) = start_failing(IMAGE, libc::SYS_preadv);
     host.fill(1, 0, 1, 1);
-    cut(&server, &mut host, "none", 0);
+    let reply = cut(&server, &mut host, "none", 0);
+    assert!(reply["namespaces"][0]["failure"].as_str().unwrap().contains("block 0"), "{reply}");
     assert_eq!(on_disk(&server, 1), [1]);
+}
+
+/// The limit on a file's size lets a write get as far as that, as a disk that fills does.
+#[test]
+fn a_write_that_fills_the_disk_half_way_does_not_outlast_a_cut() {
+    for is_limited_first in [true, false] {
+        let (server, mut host, held) = start_holding(IMAGE, libc::SYS_pwritev);
+        let limit = |bytes| server.limit_file_size(bytes);
+        let cid = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(120, 8).flags(FUA), &[1; 4096]));
+        held.answer(held.next().unwrap(), None);
+        assert_eq!(host.wait(1, cid).status, 0);
+        limit(is_limited_first.then_some(65_536));
+        let cid = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(120, 16), &[2; 8192]));
+        if !is_limited_first {
+            let call = held.next().unwrap();
+            limit(Some(65_536));
+            held.answer(call, None);
+        }
+        held.let_through(None);
+        assert_eq!(host.wait(1, cid).status, 0x081);
+        cut(&server, &mut host, "none", 0);
+        assert_eq!(on_disk(&server, 136)[120..], [[1; 8], [0; 8]].concat());
+    }
 }
 
 #[test]

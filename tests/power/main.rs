@@ -13,6 +13,7 @@ mod asking;
 mod cache;
 mod controllers;
 mod images;
+mod looking;
 mod model;
 mod support;
 mod zones;

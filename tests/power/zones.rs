@@ -35,20 +35,16 @@ fn a_pointer_goes_back_and_a_full_zone_stays_full() {
 }
 
 #[test]
-fn a_write_that_ends_late_is_not_lost_from_under_a_durable_one() {
+fn a_write_waits_for_those_under_it_so_none_is_lost_from_under_a_durable_one() {
     // Each write first reads what it will replace.
     let (server, mut host, held) = start_holding(&format!("{ZONED}\nfile = 'disk.img'"), libc::SYS_preadv);
     let early = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(0, 1), &[1; 512]));
     let call = held.next().unwrap();
-    let late = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(1, 1), &[2; 512]));
-    held.answer(held.next().unwrap(), None);
-    assert_eq!(host.wait(1, late).status, 0);
-    // The Flush empties the cache at once, and its sync may wait for the first write.
-    let flush = host.submit(1, cmd(FLUSH, 1));
-    assert_eq!(host.status(cmd(0xff, 1)), 0x001);
+    let late = host.submit(1, host.with_data(cmd(WRITE, 1).blocks(1, 1).flags(FUA), &[2; 512]));
+    assert_eq!((host.status(cmd(0xff, 1)), held.waiting()), (0x001, None));
     held.answer(call, None);
     held.let_through(None);
-    assert_eq!([early, flush].map(|cid| host.wait(1, cid).status), [0, 0]);
+    assert_eq!([early, late].map(|cid| host.wait(1, cid).status), [0, 0]);
     cut(&server, &mut host, "none", 0);
     assert_eq!((host.zone_at(1, 0), host.bytes(1, 0, 2)), ((CLOSED, 2), vec![1, 2]));
 }
@@ -76,7 +72,7 @@ fn write_held(host: &mut Host, held: &seccomp::Held, block: u8, failing: Option<
 fn writes_that_had_their_places_and_were_never_stored_give_them_back() {
     let (server, mut host, held) =
         start_holding("kind = 'zoned'\nzone_size = '64K'\nfile = 'disk.img'", libc::SYS_preadv);
-    // Those to zone 1 take every worker.
+
     for block in (128..228).chain(0..4) {
         host.submit(1, host.with_data(cmd(WRITE, 1).blocks(block, 1), &[1; 512]));
     }
@@ -92,17 +88,18 @@ fn writes_that_had_their_places_and_were_never_stored_give_them_back() {
 }
 
 #[test]
-fn only_keeping_all_leaves_a_gap_under_the_pointer() {
+fn no_cut_leaves_a_gap_under_the_pointer() {
     let cuts = (0..12).map(|seed| ("random", seed)).chain([("all", 0)]);
     let pointer_after = |(keep, seed)| {
         let (server, mut host, held) = start_held();
-        let statuses = [0, 1, 2, 3].map(|block| write_held(&mut host, &held, block, (block % 2 == 1).then_some(0)));
-        assert_eq!(statuses, [0, 0x280, 0, 0x280]);
+        let statuses = [(0, None), (1, Some(0)), (2, None), (1, None)]
+            .map(|(block, failing)| write_held(&mut host, &held, block, failing));
+        assert_eq!(statuses, [0, 0x280, 0x1bc, 0]);
         held.let_through(None);
         cut(&server, &mut host, keep, seed);
-        (keep, host.zone_at(1, 0).1, host.bytes(1, 0, 4))
+        (host.zone_at(1, 0).1, host.bytes(1, 0, 3))
     };
-    let expected = [("random", 0, vec![0; 4]), ("random", 1, vec![1, 0, 0, 0]), ("all", 3, vec![1, 0, 3, 0])];
+    let expected = [(0, vec![0; 3]), (1, vec![1, 0, 0]), (2, vec![1, 2, 0])];
     assert_eq!(cuts.map(pointer_after).collect::<BTreeSet<_>>(), expected.into());
 }
 
@@ -127,7 +124,6 @@ fn a_write_that_cannot_be_undone_saves_those_under_it() {
     assert_eq!((host.zone_at(1, 0), host.bytes(1, 0, 3)), ((CLOSED, 3), vec![1, 2, 3]));
 }
 
-/// As with any write, `kill -9` may come between a block and the pointer that covers it.
 #[test]
 fn a_server_that_is_stopped_ends_its_cut_and_one_that_is_killed_leaves_a_part_of_it() {
     for signal in [Signal::TERM, Signal::KILL] {
@@ -144,7 +140,7 @@ fn a_server_that_is_stopped_ends_its_cut_and_one_that_is_killed_leaves_a_part_of
         let mut host = restart(&mut server);
         let (pointer, bytes) = (host.zone_at(1, 0).1, host.bytes(1, 0, 8));
         let kept = bytes.iter().take_while(|byte| **byte != 0).count();
-        assert!(bytes[kept..].iter().all(|byte| *byte == 0) && pointer - kept as u64 <= 1, "{pointer} {bytes:?}");
+        assert!(bytes[kept..].iter().all(|byte| *byte == 0) && pointer == kept as u64, "{pointer} {bytes:?}");
         assert!(kept < 8 && (signal == Signal::KILL || pointer == 0), "{pointer} {bytes:?}");
     }
 }

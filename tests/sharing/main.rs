@@ -9,10 +9,15 @@ mod common;
 
 mod ana;
 mod ana_model;
+mod errors;
+mod features;
+mod fields;
 mod offers;
 mod recalls;
 mod reservation_model;
 mod reservations;
+mod resets;
 mod sanitize;
+mod scopes;
 mod support;
 mod write_protection;

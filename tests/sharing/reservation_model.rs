@@ -159,7 +159,7 @@ impl Namespace {
 struct Controller {
     who: Who,
     /// By namespace.
-    masks: [u32; 2],
+
     /// The pages of log 80h, each as its count, its type and its NSID.
     pages: Vec<(u64, u8, u32)>,
     count: u64,
@@ -167,7 +167,7 @@ struct Controller {
 
 impl Controller {
     fn new(index: usize) -> Self {
-        Self { who: Who::Nameless(index), masks: [0; 2], pages: Vec::new(), count: 0 }
+        Self { who: Who::Nameless(index), pages: Vec::new(), count: 0 }
     }
 }
 
@@ -178,6 +178,8 @@ struct Walk {
     server: Server,
     controllers: [Controller; 3],
     namespaces: [Namespace; 2],
+    /// Feature 82h of each.
+    masks: [u32; 2],
     /// The size that most identifiers have.
     size: usize,
     /// The types of reservation that have been held, and those of notification that have been read.
@@ -188,7 +190,7 @@ impl Walk {
     fn notify(&mut self, nsid: u32, notices: Vec<(Who, u8)>) {
         for (who, kind) in notices {
             for controller in self.controllers.iter_mut().take(if nsid == 1 { 3 } else { 2 }) {
-                if controller.who == who && controller.masks[nsid as usize - 1] >> kind & 1 == 0 {
+                if controller.who == who && self.masks[nsid as usize - 1] >> kind & 1 == 0 {
                     controller.count += 1;
                     controller.pages.push((controller.count, kind, nsid));
                 }
@@ -230,8 +232,13 @@ impl Walk {
         let who = if seed == 0 { Who::Nameless(index) } else { Who::Named(seed, size) };
         self.trail.0.push(format!("c{index} asks to be {who:?}"));
         let clashes = (0..3).any(|other| other != index && self.controllers[other].who.size() == Some(24 - size));
-        assert_eq!(self.hosts[index].name(&who.id()[..size]), if clashes { INCONSISTENT_FORMAT } else { 0 });
-        if !clashes {
+        let status = match self.controllers[index].who {
+            Who::Named(..) => SEQUENCE_ERROR,
+            _ if clashes => INCONSISTENT_FORMAT,
+            _ => 0,
+        };
+        assert_eq!(self.hosts[index].name(&who.id()[..size]), status);
+        if status == 0 {
             self.controllers[index].who = who;
             let read = get_feature(0x81, 0).dw(11, (size == 16).into());
             assert_eq!(self.hosts[index].fetch(0, read, size).unwrap(), who.id()[..size]);
@@ -247,7 +254,7 @@ impl Walk {
         assert_eq!(self.hosts[index].admin(command), 0);
         for place in (0..2).filter(|place| *place == nsid as usize - 1 || (for_all && index < 2)) {
             match id {
-                0x82 => self.controllers[index].masks[place] = value,
+                0x82 => self.masks[place] = value,
                 _ => self.namespaces[place].persists = value == 1,
             }
         }
@@ -272,6 +279,7 @@ impl Walk {
 
     fn cycle_power(&mut self) {
         self.trail.0.push("all hang up".into());
+        self.masks = [0; 2];
         while let Some(host) = self.hosts.pop() {
             hang_up(&self.server, self.hosts.len(), host);
             self.forget(self.hosts.len());
@@ -283,6 +291,7 @@ impl Walk {
     }
 
     fn reset_subsystem(&mut self, index: usize) {
+        self.masks = [0; 2];
         self.trail.0.push(format!("c{index} resets the subsystem"));
         self.hosts[index].client.write32(BAR0, 0x20, 0x4e56_4d65);
         for host in &mut self.hosts {
@@ -380,6 +389,7 @@ fn walk(seed: u64, size: usize) {
         hosts: (0..3).map(|index| Host::ready(&server, &format!("c{index}"))).collect(),
         server,
         controllers: [0, 1, 2].map(Controller::new),
+        masks: [0; 2],
         namespaces: Default::default(),
         size,
         seen: Default::default(),

@@ -148,17 +148,21 @@ fn a_full_queue_of_notifications_shows_the_loss_in_its_last_count() {
 #[test]
 fn registrants_are_bounded_and_one_of_them_can_clear_the_rest() {
     let (server, [mut host, _]) = start_two("", &[PLAIN]);
+    let become_host = |host: &mut Host, id| {
+        host.reset();
+        host.name(&[id; 16])
+    };
     for id in 1..=128 {
-        assert_eq!(host.name(&[id; 16]), 0);
+        assert_eq!(become_host(&mut host, id), 0);
         host.register(1, id.into());
     }
     let report = host.reservation_report(1, true, 64 * 129).unwrap();
     assert_eq!((u16_at(&report, 5), u64_at(&report, 64 * 128 + 8)), (128, 128));
-    assert_eq!([host.name(&[200; 16]), host.io(cmd(0x0d, 1))], [0, 0x006]);
+    assert_eq!([become_host(&mut host, 200), host.io(cmd(0x0d, 1))], [0, 0x006]);
     server.wait_for_log("limit of 128");
-    assert_eq!(host.name(&[1; 16]), 0);
+    assert_eq!(become_host(&mut host, 1), 0);
     host.clear_reservation(1, 1);
-    assert_eq!([host.name(&[200; 16]), host.io(cmd(0x0d, 1))], [0, 0]);
+    assert_eq!([become_host(&mut host, 200), host.io(cmd(0x0d, 1))], [0, 0]);
 }
 
 #[test]

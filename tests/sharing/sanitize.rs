@@ -1,6 +1,7 @@
 //! Sanitize operations (Base §8.1.26).
 
 use crate::support::*;
+use rustix::process::Signal;
 use std::fs;
 
 /// Values of SSTAT.
@@ -214,4 +215,70 @@ fn global_data_erased_holds_until_data_is_written_in_any_way() {
     }
     let (_server, [mut host, _]) = start_two("", &[IMAGE]);
     assert_eq!(host.sanitize_status(), 0, "an image may hold anything");
+}
+
+fn images(count: usize) -> Vec<String> {
+    (1..=count).map(|nth| format!("size = '1M'\nfile = '{nth}.img'")).collect()
+}
+
+/// The first hole is held up until the server has been told to stop.
+#[test]
+fn a_server_that_is_told_to_stop_finishes_the_erase_or_says_that_it_has_not() {
+    for errno in [None, Some(libc::EIO)] {
+        let images = images(16);
+        let start = || Server::start(&topology(FEATURES, &images.iter().map(String::as_str).collect::<Vec<_>>()));
+        // With no way to write zeros instead, a hole that cannot be punched fails the erase.
+        let (held, mut server) =
+            seccomp::forbidding(&[(libc::SYS_pwrite64, libc::EIO)], || seccomp::holding(libc::SYS_fallocate, start));
+        let mut host = Host::ready(&server, "c0");
+        (1..=16).for_each(|nsid| host.write(nsid, 0, &[1; 512]));
+        assert_eq!(host.admin(sanitize(BLOCK_ERASE)), 0);
+        let call = held.next().unwrap();
+        rustix::process::kill_process(rustix::process::Pid::from_child(&server.child), Signal::TERM).unwrap();
+        eventually("its controllers' end", || (server.threads_named("c0") == 0).then_some(()));
+        held.answer(call, errno);
+        held.let_through(None);
+        let status = server.child.wait().unwrap().code();
+        let unerased =
+            (1..=16).filter(|nth| std::fs::read(server.path(&format!("{nth}.img"))).unwrap()[0] != 0).count();
+        let expected = if errno.is_some() { (Some(1), 1, true) } else { (Some(0), 0, false) };
+        assert_eq!((status, unerased, server.log().contains("images may still hold data")), expected);
+    }
+}
+
+#[test]
+fn an_image_that_comes_after_the_command_is_not_erased() {
+    let (held, server, [mut host, _]) = start_holding(libc::SYS_pwritev);
+    // The operation first waits for this write.
+    host.begin(1, cmd(WRITE, 1), &[1; 512]);
+    let call = held.next().unwrap();
+    assert_eq!(host.admin(sanitize(BLOCK_ERASE)), 0);
+    std::fs::write(server.path("late.img"), [7; 4096]).unwrap();
+    let text = std::fs::read_to_string(server.path("topology.toml")).unwrap()
+        + "[[namespace]]\nid = 3\ngroup = 1\nfile = 'late.img'";
+    server.ctl(json!({"verb": "apply", "topology": text, "directory": server.dir.path()}));
+    held.answer(call, None);
+    assert_eq!((host.await_sanitize(), std::fs::read(server.path("late.img")).unwrap()), (1, vec![7; 4096]));
+}
+
+#[test]
+fn global_data_erased_stays_until_something_is_written() {
+    let (_server, [mut host, _]) =
+        start_two("fused_commands = true\nblock_status = true", &[PLAIN, ZONED, MEMORY, COMPUTE]);
+    assert_eq!([host.admin(sanitize(BLOCK_ERASE)), host.await_sanitize()], [0, 0x101]);
+    let statuses = [
+        host.io(cmd(WRITE, 1).qw(10, 1 << 40)),
+        host.status(cmd(WRITE, 1).qw(6, 0x1000)),
+        host.io(cmd(WRITE, 2).qw(10, 1)),
+        host.copy(1, 0, 2, &[blocks(9, 0, 1)]).status,
+        host.io(memory(0x05, 3, 2, 4)),
+        host.io(execute(4, 99, 0)),
+    ];
+    assert!(!statuses.contains(&0), "{statuses:x?}");
+    assert_eq!(
+        [host.status(cmd(0x04, 1)), host.status(cmd(WRITE_ZEROES, 1).dw(12, 1 << 25)), host.sanitize_status()],
+        [0, 0, 0x101]
+    );
+    assert_eq!([host.status(cmd(0x04, 1)), host.fused(1)[0], host.sanitize_status()], [0, 0x281, 0x101]);
+    assert_eq!([host.io(cmd(WRITE, 1)), host.sanitize_status()], [0, 0x001]);
 }

@@ -7,6 +7,7 @@ mod bench;
 mod check;
 mod ctl;
 mod data;
+mod files;
 mod help;
 mod layers;
 mod limits;

@@ -29,7 +29,10 @@ fn with_context<T>(nsid: u32, test: impl FnOnce(&IoContext) -> T) -> T {
     let folder = tempfile::tempdir().unwrap();
     let topology = Topology::parse(TOPOLOGY, "topology", Some(folder.path())).unwrap();
     let subsystem = Arc::new(Subsystem::new(topology, b"", 1, None).unwrap());
-    let (snapshot, connection) = (subsystem.snapshot(), Connection::new(subsystem, 0, Options::default()).unwrap());
+    let (snapshot, connection) = (
+        subsystem.snapshot(),
+        Connection::new(subsystem.clone(), subsystem.controllers[0].clone(), Options::default()).unwrap(),
+    );
     let mut request = Request::new(1, Command::new(&COPY, nsid).with(DESFMT, 2u8));
     test(&IoContext::new(
         &connection,

@@ -3,9 +3,8 @@
 use super::{Connection, QUEUES};
 use crate::device::options::InterruptMode;
 use crate::device::upkeep::{Clock, FeatureValues};
-use crate::spec::admin::{DULBE, THR, TIME};
+use crate::spec::admin::{THR, TIME};
 use crate::util::threads::lock;
-use std::collections::BTreeMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
@@ -34,9 +33,7 @@ pub struct SharedFeatures {
     pub extended_formats: AtomicBool,
     /// ACRE, of the same feature.
     pub takes_retry_delays: AtomicBool,
-    /// The namespaces whose deallocated blocks fail to be read (DULBE), each with its UUID; and whether there are any.
-    pub strict_namespaces: Mutex<BTreeMap<u32, [u8; 16]>>,
-    pub any_strict: AtomicBool,
+
     pub clock: Mutex<Clock>,
     pub write_cache: AtomicBool,
     pub coalescing_entries: AtomicU32,
@@ -55,8 +52,7 @@ impl SharedFeatures {
             copy_formats: 0.into(),
             extended_formats: false.into(),
             takes_retry_delays: false.into(),
-            strict_namespaces: Mutex::default(),
-            any_strict: false.into(),
+
             clock: Mutex::default(),
             write_cache: true.into(),
             coalescing_entries: 0.into(),
@@ -92,10 +88,7 @@ impl Connection {
         shared.copy_formats.store(features.behavior.cdfe, Relaxed);
         shared.extended_formats.store(features.extended_formats(), Relaxed);
         shared.takes_retry_delays.store(features.behavior.acre != 0, Relaxed);
-        let strict = values.recovery.iter().filter(|(_, (_, command))| command.is_set(DULBE));
-        let strict: BTreeMap<_, _> = strict.map(|(nsid, (uuid, _))| (*nsid, *uuid)).collect();
-        shared.any_strict.store(!strict.is_empty(), Relaxed);
-        *lock(&shared.strict_namespaces) = strict;
+
         *lock(&shared.clock) = features.clock;
         shared.coalescing_entries.store(values.coalescing.get(THR) as u32 + 1, Relaxed);
         shared.coalescing_us.store(values.coalescing.get(TIME) as u32 * 100, Relaxed);

@@ -41,9 +41,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    /// `index` is the controller's place in the topology.
-    pub fn new(subsystem: Arc<Subsystem>, index: usize, options: Options) -> io::Result<Self> {
-        let controller = subsystem.controllers[index].clone();
+    pub fn new(subsystem: Arc<Subsystem>, controller: Arc<ControllerState>, options: Options) -> io::Result<Self> {
         Ok(Self {
             doorbells: Doorbells::new()?,
             interrupts: Interrupts::new(),

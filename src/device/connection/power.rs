@@ -14,7 +14,7 @@ impl Connection {
         let mut power = lock(&self.power);
         let was_asleep = !Power::is_operational(power.settle(self.subsystem.sanitize.last_busy()));
         change(&mut power);
-        if was_asleep && Power::is_operational(power.state()) {
+        if was_asleep && Power::is_operational(power.state()) && !self.controller.is_onlooker {
             self.subsystem.resets.is_spun_down.store(false, Relaxed);
             let groups = self.subsystem.endurance_groups.as_ref();
             if let Some(group) = groups.and_then(|groups| groups.get(EnduranceGroups::ROTATIONAL.into())) {

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 pub fn report(subsystem: &Subsystem, origin: Origin) -> Value {
     let snapshot = subsystem.snapshot();
     let namespaces = snapshot.all().map(|allocated| namespace(allocated, &snapshot, origin));
-    let associations = snapshot.rule.associations().iter().map(|association| {
+    let associations = snapshot.census.rule.associations().values().map(|association| {
         json!({"id": association.id, "groups": *association.groups, "characteristics": association.characteristics})
     });
     let mut report = json!({
@@ -23,7 +23,7 @@ pub fn report(subsystem: &Subsystem, origin: Origin) -> Value {
         "allocated": snapshot.used(),
         "namespaces": namespaces.collect::<Value>(),
         "associations": associations.collect::<Value>(),
-        "controllers": subsystem.controllers.iter().map(|state| controller(state, &snapshot)).collect::<Value>(),
+        "controllers": subsystem.controllers.iter().map(|state| controller(subsystem, state, &snapshot)).collect::<Value>(),
         "faults": faults(&snapshot),
         "trace_lines_dropped": subsystem.tracer.as_ref().map(|tracer| tracer.dropped()),
     });
@@ -124,7 +124,7 @@ fn sharing(AllocatedNamespace { namespace, ana_group, .. }: &AllocatedNamespace)
     ]
 }
 
-fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
+fn controller(subsystem: &Subsystem, controller: &ControllerState, snapshot: &Snapshot) -> Value {
     let events = lock(&controller.events);
     let notices = [
         Event::NAMESPACE_ATTRIBUTE,
@@ -142,7 +142,7 @@ fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
         "name": controller.name,
         "id": controller.id(),
         "kind": controller.kind,
-        "connected": controller.connected.load(Relaxed),
+        "connected": controller.connected.load(Relaxed) || subsystem.has_onlooker(controller.index),
         "namespaces": snapshot.topology.controllers[controller.index].namespaces,
         "change_counts": {"groups": events.groups.change_count(), "associations": events.associations.change_count()},
         "events": {
@@ -161,7 +161,7 @@ fn controller(controller: &ControllerState, snapshot: &Snapshot) -> Value {
     });
     if snapshot.topology.settings.has(Capability::Ana) {
         let state = |id| (format!("{id}"), snapshot.conditions.ana_state(controller.index, id).name());
-        report["ana"] = snapshot.ana_groups(controller.index, |_| true).iter().map(|group| state(group.id)).collect();
+        report["ana"] = snapshot.ana[controller.index].keys().map(|group| state(*group)).collect();
     }
     report
 }

@@ -17,6 +17,7 @@ use crate::device::connection::Connection;
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::poller::{IoQueues, Pollers};
 use crate::device::queue::{Ack, QueueSet};
+use crate::device::subsystem::ControllerState;
 use crate::device::subsystem::Subsystem;
 use crate::util::threads::lock;
 use buffer::Buffer;
@@ -43,8 +44,7 @@ pub struct Controller {
     has_run: bool,
     registers: Registers,
     pub buffer: Option<Buffer>,
-    /// CSTS.NSSRO.
-    reports_subsystem_reset: bool,
+
     /// Bus Master Enable, as configuration space has it.
     pub bus_master: bool,
     halted: Halted,
@@ -54,20 +54,25 @@ pub struct Controller {
 }
 
 impl Controller {
-    /// Powers on the controller with that place in the topology, for a client that has connected.
-    pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
-        let connection = Arc::new(Connection::new(subsystem, index, options)?);
+    /// Powers on the controller, for a client that has connected.
+    pub fn new(
+        subsystem: Arc<Subsystem>,
+        state: Arc<ControllerState>,
+        pollers: Arc<Pollers>,
+        options: Options,
+    ) -> io::Result<Self> {
+        let connection = Arc::new(Connection::new(subsystem, state, options)?);
         let Connection { subsystem, controller: state, run_state, .. } = &*connection;
         let (size, erasures) =
             (subsystem.settings.hardware.controller_memory, subsystem.sanitize.erasures.load(SeqCst));
         let buffer = (size > 0).then(|| Buffer::new(size, run_state.memory_lost.clone(), erasures)).transpose()?;
         subsystem.connect(state);
-        lock(&state.events).reset();
+
         Ok(Self {
             io_queues: IoQueues::attach(pollers, connection.clone()),
             admin_queue: QueueSet::new(connection.clone(), 0, state.waker.clone()),
             buffer,
-            reports_subsystem_reset: false,
+
             connection,
             admin_state: AdminState::default(),
             has_run: false,
@@ -132,14 +137,13 @@ impl Controller {
         if !self.connection.owes_reset() {
             return;
         }
-        let resets = &self.connection.subsystem.resets;
-        let count = resets.count.load(SeqCst);
-        self.reports_subsystem_reset = resets.is_reported.load(SeqCst);
+        let count = self.connection.subsystem.resets.count.load(SeqCst);
         // The host had no warning, so it is not to blame for what it has left undone.
         self.admin_state.sequences.excuse(&self.connection.controller);
         let cut = self.notice_cut();
         self.reset_function();
         self.place_buffer(0);
+        self.connection.subsystem.power_down(&self.connection.controller);
         if let Some(number) = cut {
             self.finish_cut(number);
         }

@@ -69,7 +69,7 @@ impl Controller {
                 .with_ready(registers.ready)
                 .with_fatal(self.connection.run_state.is_fatal())
                 .with_shst(self.shutdown.status())
-                .with_nssro(self.reports_subsystem_reset)
+                .with_nssro(self.connection.controller.reports_subsystem_reset.load(SeqCst))
                 .with_paused(registers.ready && self.connection.subsystem.is_paused())
                 .into(),
             AQA => registers.aqa.into(),
@@ -118,7 +118,9 @@ impl Controller {
             INTMC => self.mask_interrupts(mask & !value),
             CC if self.has_lost_its_host => {}
             CC => self.write_cc(Cc::from(value & Cc::WRITABLE)),
-            CSTS => self.reports_subsystem_reset &= !Csts::from(value).nssro(),
+            CSTS => {
+                _ = self.connection.controller.reports_subsystem_reset.fetch_and(!Csts::from(value).nssro(), SeqCst)
+            }
             NSSR if value != NSSR_MAGIC => {}
             NSSR if !cap.nssrs() => ignore("CAP.NSSRS is 0, unless the topology says subsystem_reset = true"),
             NSSR => {
@@ -204,9 +206,9 @@ impl Controller {
         self.admin_queue.bus.page = page;
         self.io_queues.on_all(move |queues, _| queues.bus.page = page);
         let connection = &self.connection;
-        // Doorbells rung while disabled are ignored, and the host starts from clean logs.
+        // Doorbells rung while disabled are ignored.
         connection.doorbells.reset();
-        lock(&connection.controller.events).reset();
+
         connection.doorbells.set_live(Doorbell::tail(0), true);
         connection.doorbells.set_live(Doorbell::head(0), true);
         let (asq, acq) = (Ring::Contiguous(asq), Ring::Contiguous(acq));

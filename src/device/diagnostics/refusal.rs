@@ -21,7 +21,8 @@ pub struct Detail {
     pub check: Option<Check>,
     /// Dword 0 of the completion.
     pub result: u32,
-    pub lba: u64,
+    /// The lowest block that failed, where that is known.
+    pub lba: Option<u64>,
     /// The namespace that `lba` is in, where that is not the command's.
     pub nsid: Option<u32>,
     /// Command Specific Information, for the Error log entry.
@@ -36,6 +37,8 @@ pub struct Detail {
     pub is_busy: bool,
     /// Whether a write that failed in the image is known to have left its blocks as they were.
     pub is_harmless: bool,
+    /// Whether a copy had written something before it failed.
+    pub has_written: bool,
     pub blame: Blame,
 }
 
@@ -58,7 +61,8 @@ impl Refusal {
             field: None,
             check: None,
             result: 0,
-            lba: 0,
+            lba: None,
+            has_written: false,
             information: 0,
             retry: false,
             delay: 0,
@@ -113,7 +117,7 @@ impl Refusal {
     }
 
     pub fn lba(mut self, lba: u64) -> Self {
-        self.0.lba = lba;
+        self.0.lba = Some(lba);
         self
     }
 
@@ -125,6 +129,12 @@ impl Refusal {
     pub fn busy(mut self) -> Self {
         self.0.is_busy = true;
         self.retry(true)
+    }
+
+    /// For a copy that has written so many bytes, and all of the ranges before `lowest`.
+    pub fn after_copying(mut self, written: u64, lowest: u32) -> Self {
+        self.0.has_written = written > 0;
+        self.result(if written == 0 { 0 } else { lowest })
     }
 
     pub fn harmless(mut self) -> Self {

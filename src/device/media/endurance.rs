@@ -17,7 +17,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 pub const SUPPORTED_EVENTS: [u8; 3] = [Event::NOT_FULLY_WRITTEN, Event::INVALID_IDENTIFIER, Event::IMPLICITLY_MODIFIED];
 
 /// Placement can be enabled only where every namespace has the NVM command set. So those are in the first group, and
-/// all others in the second. With rotational media there is a third, for the namespaces on those.
+/// zoned ones in the second. With rotational media there is a third, for the namespaces on those.
 #[derive(Clone)]
 pub struct EnduranceGroups(pub Vec<Arc<EnduranceGroup>>);
 
@@ -34,6 +34,7 @@ impl EnduranceGroups {
         settings.has(Capability::EnduranceGroups).then(|| Self((1..=last).map(group).collect()))
     }
 
+    /// For a namespace that has blocks. No other is in a group.
     pub fn of(&self, spec: &NamespaceSpec) -> &Arc<EnduranceGroup> {
         let id = if spec.rotational { Self::ROTATIONAL } else { 1 + u16::from(!spec.can_place()) };
         &self.0[usize::from(id - 1)]
@@ -183,8 +184,8 @@ impl Handles {
         placement::Events { count: log.len() as u32, events, ..placement::Events::default() }
     }
 
-    /// What the loss of power does: settings that were not saved are forgotten.
-    pub fn power_down(&mut self) {
+    /// Feature 1Eh goes back to its saved value.
+    pub fn reset_events(&mut self) {
         for handle in &mut self.all {
             handle.events = handle.saved_events;
         }

@@ -140,9 +140,9 @@ fn carry_out(repair: Repair, state: &StateFile, layout: &Layout, path: &Path) ->
         }
         Repair::Mend => {
             if let count @ 1.. = pair.mend()? {
-                let name = path.display();
+                let (name, blocks) = (path.display(), if count == 1 { "block was" } else { "blocks were" });
                 log::warn!(
-                    "{name}: the host went down before {count} blocks were synced; they keep their data, and have no metadata"
+                    "{name}: the host went down before {count} {blocks} synced; the image's data stays, without metadata"
                 );
             }
             file.sync()?;

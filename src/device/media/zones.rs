@@ -236,8 +236,14 @@ impl Zones {
         Ok(self.save()?)
     }
 
-    /// Does an action to every zone that it selects. One that leaves such a state meanwhile is passed over.
-    pub fn manage_all(&self, media: Media, claiming: Claiming, action: Action) -> Result<(), Refusal> {
+    /// Does an action to every zone that it selects, and shows `done` each. One that leaves such a state meanwhile is passed over.
+    pub fn manage_all(
+        &self,
+        media: Media,
+        claiming: Claiming,
+        action: Action,
+        done: impl Fn(u32),
+    ) -> Result<(), Refusal> {
         let (states, mut from) = (lock(&self.table).selected_by(action)?, 0);
         let next = |from| {
             let table = lock(&self.table);
@@ -245,9 +251,11 @@ impl Zones {
         };
         while let Some(index) = next(from) {
             match self.manage(media, claiming, index, action, &[]) {
-                Err(refusal) if refusal.status != INVALID_ZONE_STATE_TRANSITION => return Err(refusal),
-                _ => from = index + 1,
+                Ok(()) => done(index),
+                Err(refusal) if refusal.status == INVALID_ZONE_STATE_TRANSITION => {}
+                Err(refusal) => return Err(refusal),
             }
+            from = index + 1;
         }
         Ok(())
     }

@@ -5,9 +5,12 @@ use super::completion::{CompletionQueue, Staged};
 use super::pending::Wait;
 use super::{QueueSet, Request, Step};
 use crate::device::diagnostics::{Outcome, Refusal, Traced};
+use crate::device::subsystem::Tally;
 use crate::spec::logs::ErrorEntry;
+use crate::spec::nvm::{DATASET_MANAGEMENT, SLBA, names_blocks};
 use crate::spec::status::{COMPARE_FAILURE, DEALLOCATED_OR_UNWRITTEN_BLOCK, SUCCESS};
 use crate::spec::{self, Completion, Kind, Status};
+use crate::util::when;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
@@ -54,12 +57,14 @@ impl QueueSet {
             }
             Err(refusal) => {
                 self.bus.patch = None;
-                let status = refusal.status.0 << 1 | self.retry_bits(&refusal);
+                let more = when(refusal.information != 0, Completion::MORE);
+                let status = refusal.status.0 << 1 | more | self.retry_bits(&refusal);
                 self.record_error(request, &refusal, status, sq.spec.cq);
                 let op = spec::op(request.is_admin(), self.kind_of(request), request.command.opcode());
                 self.connection.reporter().explain(op, &request.command, &refusal);
                 self.trace(request, Some(refusal.status), refusal.result.into(), Some(&refusal.cause));
-                self.stage(request, refusal.result.into(), status);
+                let tally = Tally { bytes_written: 0, ..request.tally };
+                self.stage(&Request { tally, ..*request }, refusal.result.into(), status);
             }
         }
     }
@@ -90,24 +95,35 @@ impl QueueSet {
     fn record_error(&self, request: &Request, refusal: &Refusal, status: u16, cq: u16) {
         let (health, command) = (&self.connection.controller.health, &request.command);
         let phase = self.cqs[usize::from(cq)].as_ref().is_some_and(CompletionQueue::next_phase);
+        let (nsid, opcode) = (refusal.nsid.unwrap_or(command.nsid()), command.opcode());
+        let has_slba = !request.is_admin()
+            && self.kind_of(request).has_blocks()
+            && names_blocks(opcode)
+            && opcode != DATASET_MANAGEMENT.code;
+        // An image, or a fault rule, fails a command as a whole.
+        let starts_failing =
+            has_slba && refusal.nsid.is_none() && (refusal.from_storage || refusal.status.is_media_error());
         health.record_error(ErrorEntry {
             sq_id: request.sq,
             cid: command.cid(),
             status: status | u16::from(phase),
             location: refusal.field.map_or(u16::MAX, |field| field.location()),
-            lba: refusal.lba,
+            lba: refusal.lba.unwrap_or(when(starts_failing, command.get(SLBA))),
             information: refusal.information,
-            nsid: command.nsid(),
+            nsid,
             csi: if request.is_admin() { 0 } else { self.kind_of(request).csi() },
-            opcode: command.opcode(),
+            opcode,
             ..ErrorEntry::default()
         });
         // A miscompare and an unwritten block are answers to a question, not damage.
         let is_damage = refusal.status.is_media_error()
             && ![COMPARE_FAILURE, DEALLOCATED_OR_UNWRITTEN_BLOCK].contains(&refusal.status);
         health.media_errors.fetch_add(is_damage.into(), Relaxed);
-        if let Some(membership) =
-            self.snapshot.namespace(command.nsid()).and_then(|namespace| namespace.membership.as_ref())
+        // Identify's NSID may be no more than where a list starts.
+        let is_counted =
+            !self.connection.controller.is_onlooker && !(request.is_admin() && opcode == spec::admin::IDENTIFY.code);
+        if is_counted
+            && let Some(membership) = self.snapshot.namespace(nsid).and_then(|namespace| namespace.membership.as_ref())
         {
             membership.group.counts.errors.fetch_add(1, Relaxed);
             membership.group.counts.media_errors.fetch_add(is_damage.into(), Relaxed);

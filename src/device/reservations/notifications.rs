@@ -1,7 +1,7 @@
-//! One controller's log 80h, and feature 82h, which masks what goes into it. A reset empties both.
+//! One controller's log 80h. A reset empties it.
 
 use crate::spec::reservation::{Notice, Notification};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
 const QUEUE: usize = 256;
 
@@ -10,24 +10,11 @@ pub struct Notifications {
     /// Oldest first.
     pages: VecDeque<Notification>,
     count: u64,
-    /// By NSID: the UUID of the namespace that it was set for, and the mask.
-    masks: BTreeMap<u32, ([u8; 16], u32)>,
 }
 
 impl Notifications {
-    pub fn mask(&self, nsid: u32, uuid: [u8; 16]) -> u32 {
-        self.masks.get(&nsid).filter(|(owner, _)| *owner == uuid).map_or(0, |(_, mask)| *mask)
-    }
-
-    pub fn set_mask(&mut self, nsid: u32, uuid: [u8; 16], mask: u32) {
-        self.masks.insert(nsid, (uuid, mask));
-    }
-
-    /// Says whether the notice is one that is not masked. A full queue loses it, and its last page takes its count.
-    pub fn add(&mut self, nsid: u32, uuid: [u8; 16], notice: Notice) -> bool {
-        if self.mask(nsid, uuid) >> notice as u8 & 1 != 0 {
-            return false;
-        }
+    /// A full queue loses the notice, and its last page takes its count.
+    pub fn add(&mut self, nsid: u32, notice: Notice) {
         self.count += 1;
         if self.pages.len() < QUEUE {
             self.pages.push_back(Notification { kind: notice as u8, nsid, ..Notification::default() });
@@ -35,7 +22,6 @@ impl Notifications {
         if let Some(last) = self.pages.back_mut() {
             last.count = self.count;
         }
-        true
     }
 
     pub fn oldest(&self) -> Notification {

@@ -17,8 +17,18 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// Messages handled before the admin queue gets its turn.
 const BURST: usize = 64;
 
+/// A client that has connected, and has yet to be served.
+struct Newcomer {
+    stream: UnixStream,
+    is_onlooker: bool,
+    /// When its patience ends.
+    until: Instant,
+}
+
 pub struct Listener {
     pub socket: UnixListener,
+    /// For tools that only look.
+    pub onlookers: UnixListener,
     pub subsystem: Arc<Subsystem>,
     pub index: usize,
     pub pollers: Arc<Pollers>,
@@ -38,11 +48,11 @@ impl Listener {
     pub fn run(self) {
         let mut next = None;
         while !self.stopping() {
-            let Some((stream, _)) = next.take().or_else(|| self.accept()) else {
-                self.state().waker.sleep(&[self.socket.as_fd()], None);
+            let Some(newcomer) = next.take().or_else(|| self.accept()) else {
+                self.state().waker.sleep(&[self.socket.as_fd(), self.onlookers.as_fd()], None);
                 continue;
             };
-            match self.serve(stream, &mut next) {
+            match self.serve(newcomer, &mut next) {
                 Err(error)
                     if !matches!(
                         error.kind(),
@@ -56,10 +66,13 @@ impl Listener {
         }
     }
 
-    /// A new client, and when its patience ends.
-    fn accept(&self) -> Option<(UnixStream, Instant)> {
-        match self.socket.accept() {
-            Ok((stream, _)) => Some((stream, Instant::now() + PATIENCE)),
+    fn accept(&self) -> Option<Newcomer> {
+        self.accept_as(false).or_else(|| self.accept_as(true))
+    }
+
+    fn accept_as(&self, is_onlooker: bool) -> Option<Newcomer> {
+        match if is_onlooker { &self.onlookers } else { &self.socket }.accept() {
+            Ok((stream, _)) => Some(Newcomer { stream, is_onlooker, until: Instant::now() + PATIENCE }),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => None,
             Err(error) => {
                 // Out of descriptors, most likely; the socket stays readable, so do not spin on it.
@@ -70,9 +83,14 @@ impl Listener {
         }
     }
 
-    fn serve(&self, stream: UnixStream, next: &mut Option<(UnixStream, Instant)>) -> io::Result<()> {
-        let mut channel = Channel::new(stream)?;
-        let mut session = Session::new(self.subsystem.clone(), self.index, self.pollers.clone(), self.options)?;
+    fn serve(&self, client: Newcomer, next: &mut Option<Newcomer>) -> io::Result<()> {
+        let mut channel = Channel::new(client.stream)?;
+        let state = if client.is_onlooker {
+            self.subsystem.onlooker(self.index)?
+        } else {
+            self.subsystem.controllers[self.index].clone()
+        };
+        let mut session = Session::new(self.subsystem.clone(), state, self.pollers.clone(), self.options)?;
         let mut backoff = Backoff::new();
         let mut generation = self.subsystem.snapshot().generation;
         while !self.stopping() {
@@ -91,7 +109,7 @@ impl Listener {
                 // Sleeping polling threads must take the new snapshot, and so let go of deleted namespaces.
                 controller.io_queues.wake_all();
             }
-            if next.take_if(|(_, until)| now >= *until).is_some() {
+            if next.take_if(|next| now >= next.until).is_some() {
                 self.state().reporter.log(
                     log::Level::Warn,
                     format_args!("a second client was turned away: a controller serves one at a time"),
@@ -107,10 +125,10 @@ impl Listener {
             }
             let nap = nap.filter(|nap| *nap < Backoff::LONGEST_NAP).map(|nap| now + nap);
             let until =
-                [nap, controller.deadline(now), next.as_ref().map(|(_, until)| *until)].into_iter().flatten().min();
-            let fds = [channel.fd(), self.socket.as_fd()];
+                [nap, controller.deadline(now), next.as_ref().map(|next| next.until)].into_iter().flatten().min();
+            let fds = [channel.fd(), self.socket.as_fd(), self.onlookers.as_fd()];
             let fds = if next.is_some() { &fds[..1] } else { &fds };
-            if self.state().waker.sleep(fds, until.map(|until| until.saturating_duration_since(now))) & 0b10 != 0 {
+            if self.state().waker.sleep(fds, until.map(|until| until.saturating_duration_since(now))) & 0b110 != 0 {
                 *next = self.accept();
             }
         }

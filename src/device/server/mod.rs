@@ -13,7 +13,9 @@ mod management;
 mod run_dir;
 mod session;
 
-pub use run_dir::{control_socket, controller_socket, is_management_socket, management_socket, run_dir_of};
+pub use run_dir::{
+    control_socket, controller_socket, is_management_socket, management_socket, run_dir_of, stand_in_for,
+};
 #[cfg(any(test, fuzzing))]
 pub use {channel::Channel, channel::Message, session::Session};
 
@@ -75,7 +77,8 @@ impl Server {
         let names: Vec<String> = topology.controllers.iter().map(|controller| controller.name.clone()).collect();
         let sockets: Vec<PathBuf> = names.iter().map(|name| controller_socket(dir, name)).collect();
         let management = topology.settings.has(Capability::ManagementEndpoint).then(|| management_socket(dir));
-        for path in sockets.iter().chain([&control_socket(dir)]).chain(&management) {
+        let onlookers: Vec<PathBuf> = sockets.iter().map(|socket| run_dir::onlooker_socket(socket)).collect();
+        for path in sockets.iter().chain(&onlookers).chain([&control_socket(dir)]).chain(&management) {
             run_dir::check(path)?;
         }
         let wrong_trace = |error| StartError::Input(format!("--trace {}: {error}", trace.unwrap_or(dir).display()));
@@ -90,7 +93,9 @@ impl Server {
         }
         let subsystem = Arc::new(subsystem);
         let pollers = start_pollers(options.threads.into()).map_err(system)?;
-        let listeners = sockets.iter().map(|path| run_dir.bind(path)).collect::<Result<Vec<_>, _>>()?;
+        // The stand-in's comes first, so that whoever has seen a controller's socket finds it too.
+        let bind = |(socket, onlooker): (&PathBuf, &PathBuf)| Ok((run_dir.bind(onlooker)?, run_dir.bind(socket)?));
+        let listeners = sockets.iter().zip(&onlookers).map(bind).collect::<Result<Vec<_>, _>>()?;
         let control = run_dir.bind(&control_socket(dir))?;
         // Only now, so that a start which fails leaves the last trace.
         output.map(Output::empty).transpose().map_err(wrong_trace)?;
@@ -109,10 +114,10 @@ impl Server {
             _acceptors: acceptors,
             _run_dir: run_dir,
         };
-        for (index, socket) in listeners.into_iter().enumerate() {
+        for (index, (onlookers, socket)) in listeners.into_iter().enumerate() {
             let (subsystem, pollers, stop) = (server.subsystem.clone(), pollers.clone(), server.stop.clone());
             let name = subsystem.controllers[index].name.clone();
-            let listener = listener::Listener { socket, subsystem, index, pollers, options, stop };
+            let listener = listener::Listener { socket, onlookers, subsystem, index, pollers, options, stop };
             server.threads.push(threads::spawn(name, move || listener.run()).map_err(system)?);
         }
         Ok(server)

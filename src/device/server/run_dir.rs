@@ -16,6 +16,11 @@ pub fn controller_socket(dir: &Path, name: &str) -> PathBuf {
     dir.join(name).join("cntrl")
 }
 
+/// Where a tool that only looks gets a stand-in for the controller with that socket.
+pub fn onlooker_socket(controller: &Path) -> PathBuf {
+    controller.with_file_name("look")
+}
+
 pub fn control_socket(dir: &Path) -> PathBuf {
     dir.join("control")
 }
@@ -69,6 +74,16 @@ pub fn is_management_socket(path: &Path) -> bool {
 /// The run directory that a controller's socket would be in, if its server is one of ours.
 pub fn run_dir_of(controller: &Path) -> Option<PathBuf> {
     Some(controller.canonicalize().ok()?.parent()?.parent()?.to_owned())
+}
+
+/// The socket of a controller's stand-in, if its server is one of ours. A killed one leaves its sockets behind, so its
+/// control socket must answer.
+pub fn stand_in_for(controller: &Path) -> Option<PathBuf> {
+    let whole = controller.canonicalize().ok().filter(|path| path.ends_with("cntrl"))?;
+    // A socket's whole path may be too long to connect to.
+    let near = if controller.is_symlink() { &whole } else { controller };
+    let is_ours = onlooker_socket(near).exists() && UnixStream::connect(near.with_file_name("../control")).is_ok();
+    is_ours.then(|| onlooker_socket(near))
 }
 
 pub struct RunDir {

@@ -7,6 +7,7 @@ use crate::device::dma::{MAX_MAPPINGS, Mapping, SharedFiles};
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::pci::{BAR0_SIZE, CONFIG_SIZE, Function};
 use crate::device::poller::Pollers;
+use crate::device::subsystem::ControllerState;
 use crate::device::subsystem::Subsystem;
 use crate::spec::PAGE;
 use crate::spec::registers::DOORBELLS;
@@ -43,8 +44,13 @@ fn last_address(address: u64, size: u64) -> Answer<u64> {
 }
 
 impl Session {
-    pub fn new(subsystem: Arc<Subsystem>, index: usize, pollers: Arc<Pollers>, options: Options) -> io::Result<Self> {
-        let controller = Controller::new(subsystem, index, pollers, options)?;
+    pub fn new(
+        subsystem: Arc<Subsystem>,
+        state: Arc<ControllerState>,
+        pollers: Arc<Pollers>,
+        options: Options,
+    ) -> io::Result<Self> {
+        let controller = Controller::new(subsystem, state, pollers, options)?;
         let files = SharedFiles::new(controller.connection.run_state.memory_lost.clone());
         Ok(Self { function: Function::new(controller), files })
     }

@@ -1,12 +1,13 @@
 //! The one way in which the subsystem changes, whoever asks: `ctl`, an admin command or a fault rule.
 
-use super::history::deleted;
+use super::AllocatedNamespace;
 use super::notices::Impact;
 use super::{Draft, Namespace, Origin, Snapshot, Subsystem};
 use crate::reach::Rule;
 use crate::spec::admin::Event;
 use crate::spec::maintenance::Verdict;
 use crate::spec::mi::controller_status;
+use crate::spec::status::INTERNAL_ERROR;
 use crate::topology::{Change, Topology};
 use crate::util::threads::lock;
 use serde_json::{Value, json};
@@ -24,20 +25,20 @@ impl Subsystem {
             return self.fail_zone(origin, json!(change), nsid, zone, state.state());
         }
         let ((), snapshot) =
-            self.change(origin, json!(change), |Draft { topology, conditions, .. }, _| match change {
+            self.change(origin, json!(change), |Draft { topology, conditions, .. }, now| match change {
                 Change::Ana { controller, group, state } => {
                     let index = topology.controller(controller)?;
                     let is_watched = self.controllers[index].connected.load(Ordering::SeqCst);
                     conditions.set_ana(topology, (index, *group), *state, is_watched)
                 }
                 Change::Health(health) => conditions.set_health(topology, health),
-                _ => topology.edit(change),
+                _ => topology.edit(change, &now.census),
             })?;
         if let Change::Health(health) = change
             && health.internal_error
         {
             let controller = &self.controllers[snapshot.topology.controller(&health.controller)?];
-            controller.report_error(Event::PERSISTENT_INTERNAL_ERROR);
+            controller.report_error(Event::PERSISTENT_INTERNAL_ERROR, INTERNAL_ERROR);
         }
         Ok(snapshot)
     }
@@ -48,7 +49,8 @@ impl Subsystem {
         let renewed = self.change(origin, what, |draft, now| {
             let remains =
                 |old: &Namespace| now.namespace(old.id).is_some_and(|found| Arc::ptr_eq(&found.store, &old.store));
-            draft.formatted = pairs.into_iter().filter(|(old, _)| remains(old)).map(|(_, new)| Arc::new(new)).collect();
+            draft.formatted =
+                pairs.into_iter().filter(|(old, _)| remains(old)).map(|(_, new)| (new.id, Arc::new(new))).collect();
             Ok(())
         });
         renewed.map(|_| ())
@@ -84,19 +86,25 @@ impl Subsystem {
         let old = self.snapshot();
         let (value, draft) = draft(&old)?;
         let deleting = draft.deleting;
-        let new = Arc::new(history.realize(draft, Some(&old), &self.identity, origin)?);
-        let impacts: Vec<_> = (0..self.controllers.len()).map(|index| Impact::new(&old, &new, index)).collect();
-        let alters_namespaces = impacts.iter().any(Impact::alters_namespaces) || !new.formats().eq(old.formats());
+        let (new, delta) = history.realize(draft, Some(&old), &self.identity, origin)?;
+        let new = Arc::new(new);
+        let impacts: Vec<_> = (0..self.controllers.len()).map(|index| Impact::new(&old, &new, &delta, index)).collect();
+        // What Identify says of it or lists it in, whether or not it is attached (MI Figure 97).
+        let described = |snapshot: &Snapshot, nsid| {
+            let AllocatedNamespace { namespace, controllers, .. } = snapshot.allocated(nsid)?;
+            Some((namespace.format, *controllers, snapshot.is_worn_out(namespace)))
+        };
+        let alters_namespaces = delta.nsids.iter().any(|&nsid| described(&old, nsid) != described(&new, nsid));
         self.trace_change(origin, what);
-        self.publish(&new, impacts, deleting);
+        self.publish(&new, &impacts, deleting);
         if alters_namespaces {
             self.raise_everywhere(controller_status::NAMESPACES);
         }
-        for gone in deleted(&old, &new) {
+        for gone in delta.deleted(&old, &new) {
             self.abort_self_tests(gone.id, Verdict::NamespaceRemoved);
             gone.store.close();
         }
-        if deleted(&new, &old).any(|added| added.store.is_image()) {
+        if delta.deleted(&new, &old).any(|added| added.store.is_image()) {
             self.sanitize.note_data();
         }
         // The next change need not wait while a deleted image's last accesses end.
@@ -105,7 +113,7 @@ impl Subsystem {
             controller.waker.wake();
         }
         let deadline = Instant::now() + UNLOCK_PATIENCE;
-        for gone in deleted(&old, &new) {
+        for gone in delta.deleted(&old, &new) {
             gone.store.retire(deadline);
         }
         Ok((value, new))
@@ -126,18 +134,20 @@ impl Subsystem {
 
     /// Swaps the snapshot while every controller's logs are held, so that a host which has met the
     /// new rule cannot then read an old page.
-    fn publish(&self, new: &Arc<Snapshot>, impacts: Vec<Impact>, deleting: Option<usize>) {
-        let held: Vec<_> = self.controllers.iter().map(|controller| lock(&controller.events)).collect();
+    fn publish(&self, new: &Arc<Snapshot>, impacts: &[Impact], deleting: Option<usize>) {
+        let audience = self.audience();
+        let held: Vec<_> = audience.iter().map(|controller| lock(&controller.events)).collect();
         self.snapshot.store(new.clone());
         self.generation.store(new.generation, Ordering::Release);
-        for (index, (mut events, impact)) in held.into_iter().zip(impacts).enumerate() {
-            impact.announce(&mut events, deleting == Some(index));
+        for (mut events, controller) in held.into_iter().zip(&audience) {
+            let index = controller.index;
+            impacts[index].announce(&mut events, deleting == Some(index));
             let before = events.gauges.warnings();
             events.gauges.set(new.conditions.vitals[index], new.conditions.warnings);
             events.review_warnings();
-            self.controllers[index].review_health(&events);
+            controller.review_health(&events);
             if let added @ 1.. = events.gauges.warnings() & !before {
-                self.controllers[index].capture(&mut events, &format!("critical warning {added:02X}h"));
+                controller.capture(&mut events, &format!("critical warning {added:02X}h"));
             }
         }
     }

@@ -2,6 +2,7 @@
 //! of ANA groups, and health.
 
 use crate::device::upkeep::Vitals;
+use crate::reach::{Entries, Entry, Move};
 use crate::spec::ana::State;
 use crate::topology::{Capability, HealthChange, MAX_ANA_GROUPS, Topology};
 use std::collections::BTreeMap;
@@ -25,6 +26,16 @@ impl Conditions {
     #[inline]
     pub fn ana_state(&self, controller: usize, group: u32) -> State {
         self.ana.get(&(controller, group)).copied().unwrap_or_default()
+    }
+
+    /// The descriptors of a controller's log 0Ch after those moves, with the states that its groups have now.
+    pub(super) fn ana_after(&self, controller: usize, old: &Entries, moves: &[Move]) -> Entries {
+        let state = |group| self.ana_state(controller, group) as u8;
+        let mut new = Entry::regroup(old, moves, state);
+        for (&group, entry) in new.clone().iter().filter(|(group, entry)| entry.characteristics != state(**group)) {
+            new.insert(group, entry.with_characteristics(state(group)));
+        }
+        new
     }
 
     /// `is_watched` says whether the controller has a client, who would see the change.

@@ -9,6 +9,7 @@ use crate::device::storage::Syncer;
 use crate::device::upkeep::{FeatureValues, HealthStatus, HostSettings, Preferences, SelfTests};
 use crate::spec::admin::Event;
 use crate::spec::logs::ErrorEntry;
+use crate::spec::status::{INVALID_FIELD, Status};
 use crate::topology::{Capability, ControllerKind};
 use crate::util::threads::{Waker, Workers, lock};
 use serde_json::{Value, json};
@@ -30,7 +31,11 @@ pub struct ControllerState {
     pub host_settings: Mutex<Arc<HostSettings>>,
     pub health_status: Mutex<HealthStatus>,
     pub reporter: Arc<Reporter>,
+    /// Whether it is not the controller but a stand-in, for a tool that only looks. See [`super::Subsystem::onlooker`].
+    pub is_onlooker: bool,
     pub connected: AtomicBool,
+    /// CSTS.NSSRO.
+    pub reports_subsystem_reset: AtomicBool,
     /// From when it is enabled until it is shut down, or its client goes.
     pub is_up: AtomicBool,
     /// How many power cuts it has followed, or has had no client for.
@@ -60,7 +65,9 @@ impl ControllerState {
             saved: Mutex::default(),
             health: Health::new(pollers),
             reporter: Arc::new(Reporter::new(&spec.name, tracer)),
+            is_onlooker: false,
             connected: AtomicBool::new(false),
+            reports_subsystem_reset: AtomicBool::new(false),
             is_up: AtomicBool::new(false),
             cuts: AtomicU32::new(0),
             walk_noticed: AtomicBool::new(false),
@@ -70,6 +77,12 @@ impl ControllerState {
             mailboxes: Mutex::default(),
             has_telemetry: snapshot.topology.settings.has(Capability::Telemetry),
         })
+    }
+
+    /// A stand-in for it, which the same thread runs.
+    pub(super) fn stand_in(&self, snapshot: &Snapshot, tracer: Option<Tracer>) -> io::Result<Self> {
+        let fresh = Self::new(self.index, snapshot, self.health.counters.len(), tracer)?;
+        Ok(Self { is_onlooker: true, waker: self.waker.clone(), ..fresh })
     }
 
     /// Comes before each write to an image, so that a shutdown knows of it.
@@ -94,12 +107,18 @@ impl ControllerState {
     #[cold]
     pub fn bad_doorbell(&self, event: Event, cause: &str) {
         self.reporter.mistake(Check::BadDoorbell, cause);
-        self.report_error(event);
+        self.report_error(event, INVALID_FIELD);
     }
 
     /// The host hears of an error that belongs to no command by an Error log entry and an event.
-    pub(super) fn report_error(&self, event: Event) {
-        let no_command = ErrorEntry { sq_id: u16::MAX, cid: u16::MAX, location: u16::MAX, ..ErrorEntry::default() };
+    pub(super) fn report_error(&self, event: Event, status: Status) {
+        let no_command = ErrorEntry {
+            sq_id: u16::MAX,
+            cid: u16::MAX,
+            status: status.0 << 1,
+            location: u16::MAX,
+            ..ErrorEntry::default()
+        };
         self.health.record_error(no_command);
         lock(&self.events).raise(event);
         self.waker.wake();
@@ -138,6 +157,7 @@ impl ControllerState {
         let mut events = lock(&self.events);
         events.reset();
         events.gauges.thresholds = features.saveable.thresholds;
+        events.enable(features.saveable.events);
         self.review_health(&events);
         drop(events);
         self.health.clear_errors();

@@ -4,6 +4,7 @@ use super::conditions::Conditions;
 use super::{Fault, Namespace, Snapshot};
 use crate::reach::Rule;
 use crate::topology::{FaultSpec, Topology};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 /// Who asks for a change. A guest may name no host path, and may not raise the capacity.
@@ -29,7 +30,7 @@ pub struct Draft {
     /// Rules to add to `faults`.
     pub new_faults: Vec<FaultSpec>,
     /// The namespaces that Format NVM or a sanitize operation has erased, in their new formats.
-    pub formatted: Vec<Arc<Namespace>>,
+    pub formatted: BTreeMap<u32, Arc<Namespace>>,
     /// The controller that is deleting a namespace, which therefore hears no Namespace Attribute
     /// Changed (Base, Namespace Management: Delete).
     pub deleting: Option<usize>,
@@ -45,7 +46,7 @@ impl Draft {
             rule: None,
             faults: Vec::new(),
             new_faults: Vec::new(),
-            formatted: Vec::new(),
+            formatted: BTreeMap::new(),
             deleting: None,
             new_topology: true,
         }

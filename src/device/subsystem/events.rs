@@ -27,6 +27,8 @@ pub struct Events {
     /// Log 0Eh: its generation counter, and the page as it stays for a host that has begun to read it.
     pub status_generation: u16,
     pub status_page: Option<Vec<u8>>,
+    /// Whether a BMC has read a log since the last reset.
+    pub is_watched: bool,
     /// Feature 0Bh.
     enabled: u32,
     /// Raised and not yet posted, oldest first. Equal events merge, so this stays short.
@@ -48,9 +50,9 @@ impl Events {
     pub fn new(snapshot: &Snapshot, controller: usize) -> Self {
         let (view, style) = (&snapshot.views[controller], snapshot.topology.settings.style);
         Self {
-            ana: Page::new(snapshot.ana_groups(controller, |_| true), Style::default()),
+            ana: Page::new(snapshot.ana[controller].clone(), Style::default()),
             reservations: Notifications::default(),
-            gauges: Gauges::new(snapshot.conditions.vitals[controller]),
+            gauges: Gauges::new(snapshot.conditions.vitals[controller], snapshot.conditions.warnings),
             warned: 0,
             telemetry: Telemetry::default(),
             groups: Page::new(view.groups.clone(), style),
@@ -59,6 +61,7 @@ impl Events {
             changed_zones: BTreeMap::new(),
             status_generation: 0,
             status_page: None,
+            is_watched: false,
             enabled: 0,
             waiting: Vec::new(),
             posted: Vec::new(),
@@ -75,6 +78,7 @@ impl Events {
         self.changed_namespaces.clear();
         self.changed_zones.clear();
         self.status_page = None;
+        self.is_watched = false;
         self.enabled = 0;
         self.waiting.clear();
         self.posted.clear();
@@ -125,6 +129,12 @@ impl Events {
             self.waiting.push(event);
         }
         enabled
+    }
+
+    /// Log 0Eh has blocks that it did not have.
+    pub(super) fn status_changed(&mut self) {
+        self.status_generation = self.status_generation.wrapping_add(1);
+        self.raise(Event::LBA_STATUS);
     }
 
     pub(super) fn zone_changed(&mut self, nsid: u32, start: u64) {

@@ -1,10 +1,13 @@
 //! Which host each controller belongs to, and how a change to a reservation reaches the hosts that it concerns.
 
 use super::{Namespace, Subsystem};
+use crate::device::diagnostics::ensure;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::reservations::{Aftermath, Host, Reservation};
 use crate::spec::admin::Event;
+use crate::spec::admin::FID;
 use crate::spec::reservation::{EXHID, Group};
+use crate::spec::status::COMMAND_SEQUENCE_ERROR;
 use crate::spec::status::HOST_IDENTIFIER_INCONSISTENT_FORMAT;
 use crate::topology::Capability;
 use crate::util::threads::lock;
@@ -23,12 +26,25 @@ impl Subsystem {
     /// Feature 81h.
     pub fn name_host(&self, controller: usize, id: [u8; 16], is_wide: bool) -> Result<(), Refusal> {
         let mut hosts = lock(&self.hosts);
+        let (now, cause) = (hosts[controller], "only a reset of the controller takes that away");
+        ensure!(
+            now.id() == [0; 16],
+            COMMAND_SEQUENCE_ERROR,
+            FID,
+            "the controller belongs to {now} already, and {cause}"
+        );
         let differs = |(index, other): &(usize, &Host)| *index != controller && other.differs_in_width(is_wide);
         if let Some((index, _)) = hosts.iter().enumerate().find(differs) {
             let (name, bits) = (&self.controllers[index].name, if is_wide { 64 } else { 128 });
             return Err(refuse!(HOST_IDENTIFIER_INCONSISTENT_FORMAT, EXHID, "{name} has an identifier of {bits} bits"));
         }
         hosts[controller] = if id == [0; 16] { Host::Anonymous(controller) } else { Host::Named { id, is_wide } };
+        // A host's controllers have the same directives enabled (Base §8.1.9.5).
+        if let Some(other) = (0..hosts.len()).find(|other| *other != controller && hosts[*other] == hosts[controller]) {
+            for membership in self.snapshot().all().filter_map(|allocated| allocated.namespace.membership.as_ref()) {
+                membership.direct(controller, membership.is_directed(other));
+            }
+        }
         Ok(())
     }
 
@@ -52,15 +68,15 @@ impl Subsystem {
         let mut reservation = lock(&namespace.rights.reservation);
         let Aftermath { notices, preempted } = change(&mut reservation)?;
         namespace.rights.is_reserved.store(reservation.kind().is_some(), Release);
-        for (host, notice) in notices {
+        let mask = namespace.rights.notification_mask.load(Acquire);
+        for (host, notice) in notices.into_iter().filter(|(_, notice)| mask >> *notice as u8 & 1 == 0) {
             let controllers = self.controllers_of(host);
             self.tell_some(
                 namespace,
                 |index| controllers.contains(&index),
                 |events| {
-                    if events.reservations.add(namespace.id, namespace.uuid, notice) {
-                        events.raise(Event::RESERVATION_LOG);
-                    }
+                    events.reservations.add(namespace.id, notice);
+                    events.raise(Event::RESERVATION_LOG);
                 },
             );
         }

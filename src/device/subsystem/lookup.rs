@@ -3,10 +3,8 @@
 use super::{AllocatedNamespace, Namespace, Snapshot};
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::spec::command::NSID;
-use crate::spec::logs::warning;
 use crate::spec::status::{ATTEMPTED_WRITE_TO_READ_ONLY_RANGE, INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
 use crate::spec::{BROADCAST, Command, Kind, ana};
-use std::sync::Arc;
 
 /// The NSID of a command that does not take the broadcast value (Base Figure 92).
 #[inline]
@@ -74,30 +72,22 @@ impl<'a> Namespaces<'a> {
         Err(refuse!(status, NSID, "namespace {id} is in ANA group {group}, whose state here is {name}").retry(true))
     }
 
-    /// Whether `ctl health` has made the media of such a namespace read-only.
-    #[inline]
-    pub fn is_worn_out(&self, namespace: &Namespace) -> bool {
-        self.snapshot.conditions.warnings & warning::READ_ONLY != 0 && namespace.kind.has_blocks()
-    }
-
     /// For a command that would change its data.
     #[inline]
     pub fn check_writable(&self, namespace: &Namespace) -> Result<(), Refusal> {
         namespace.check_writable()?;
-        let is_worn_out = self.is_worn_out(namespace);
+        let is_worn_out = self.snapshot.is_worn_out(namespace);
         ensure!(!is_worn_out, ATTEMPTED_WRITE_TO_READ_ONLY_RANGE, NSID, "the critical warning read-only is set");
         Ok(())
     }
 
-    /// Those that an NSID stands for here: none if it is not active, and all for the broadcast value.
+    /// Those that an NSID stands for here: none if it is not attached, and for the broadcast value all that are, whether
+    /// or not their command sets are enabled.
     pub fn named(self, nsid: u32) -> impl Iterator<Item = &'a AllocatedNamespace> {
         let nsids = if nsid == BROADCAST { 1..=self.max_nsid() } else { nsid..=nsid };
-        nsids.filter_map(move |nsid| self.find_active(nsid))
-    }
-
-    /// In ascending order of NSID, whether or not their command sets are enabled.
-    pub fn attached(&self) -> impl Iterator<Item = &'a Arc<Namespace>> + use<'a> {
-        self.snapshot.attached(self.controller)
+        nsids
+            .filter_map(move |nsid| self.snapshot.allocated(nsid))
+            .filter(move |found| found.is_attached(self.controller))
     }
 
     /// NN, the highest valid NSID.

@@ -2,7 +2,6 @@
 
 use super::{ControllerState, Events, Namespace, Origin, Snapshot, Subsystem};
 use crate::device::storage::Claiming;
-use crate::spec::admin::Event;
 use crate::spec::zoned::State;
 use crate::util::threads::lock;
 use serde_json::Value;
@@ -33,17 +32,19 @@ impl Subsystem {
         let claiming = if namespace.store.is_image() { Claiming::Wait(&never) } else { Claiming::Alone };
         if zones.fail(namespace.media(), claiming, index, state).map_err(|refusal| refusal.cause.clone())? {
             self.trace_change(origin, what);
-            self.tell(namespace, |events| events.zone_changed(nsid, zones.start(index)));
+            self.announce_zone(namespace, zones.start(index));
         }
         Ok(snapshot)
     }
 
     /// After Write Uncorrectable.
     pub fn announce_uncorrectable(&self, namespace: &Namespace) {
-        self.tell(namespace, |events| {
-            events.status_generation = events.status_generation.wrapping_add(1);
-            events.raise(Event::LBA_STATUS);
-        });
+        self.tell(namespace, Events::status_changed);
+    }
+
+    /// A zone has changed its state by no command on it.
+    pub fn announce_zone(&self, namespace: &Namespace, start: u64) {
+        self.tell(namespace, |events| events.zone_changed(namespace.id, start));
     }
 
     /// Tells every controller that has the namespace.
@@ -56,27 +57,24 @@ impl Subsystem {
         let snapshot = self.snapshot();
         let allocated = snapshot.allocated(namespace.id).filter(|allocated| allocated.namespace.uuid == namespace.uuid);
         let has_it = |index| allocated.is_some_and(|found| found.is_attached(index));
-        for controller in self.controllers.iter().filter(|other| has_it(other.index) && wanted(other.index)) {
+        for controller in self.audience().iter().filter(|other| has_it(other.index) && wanted(other.index)) {
             note(&mut lock(&controller.events));
             controller.waker.wake();
         }
     }
 
-    /// For a controller that has been shut down, or whose client has gone. With the last one, the power goes.
+    /// For a controller that has been shut down, has followed a subsystem reset, or has lost its client. With the last
+    /// one, open zones close (ZNS §2.1.1.3).
     pub fn power_down(&self, controller: &ControllerState) {
-        if !controller.is_up.swap(false, SeqCst) || self.controllers.iter().any(|other| other.is_up.load(SeqCst)) {
-            return;
+        let was_up = controller.is_up.swap(false, SeqCst) && !controller.is_onlooker;
+        if was_up && !self.controllers.iter().any(|other| other.is_up.load(SeqCst)) {
+            self.close_zones();
         }
-        self.power_down_media();
     }
 
-    pub(super) fn power_down_media(&self) {
+    pub(super) fn close_zones(&self) {
         for zones in self.snapshot().all().filter_map(|allocated| allocated.namespace.zones()) {
             zones.close_all();
-        }
-        for mut handles in self.endurance_groups.iter().flat_map(|groups| &groups.0).filter_map(|group| group.handles())
-        {
-            handles.power_down();
         }
     }
 }

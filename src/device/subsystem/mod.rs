@@ -20,12 +20,14 @@ mod lookup;
 mod media_events;
 mod namespace;
 mod notices;
+mod onlookers;
 mod power_cut;
 mod protection;
 mod recall;
 mod resets;
 mod sanitize;
 mod snapshot;
+mod table;
 
 pub use controller::ControllerState;
 pub use draft::{Draft, Origin};
@@ -65,6 +67,7 @@ pub struct Subsystem {
     pub sanitize: Sanitize,
     pub resets: Resets,
     pub supply: Supply,
+    onlookers: Mutex<Vec<Arc<ControllerState>>>,
     /// By controller.
     hosts: Mutex<Vec<Host>>,
     /// Held while the subsystem may be switched on or off.
@@ -83,7 +86,7 @@ impl Subsystem {
         let identity = Identity::new(&topology.settings, seed);
         let endurance_groups = EnduranceGroups::new(&topology.settings);
         let mut history = History::new(endurance_groups.clone());
-        let snapshot = history.realize(Draft::first(topology), None, &identity, Origin::Host)?;
+        let (snapshot, _) = history.realize(Draft::first(topology), None, &identity, Origin::Host)?;
         let controller = |index| match ControllerState::new(index, &snapshot, pollers, tracer.clone()) {
             Ok(controller) => Ok(Arc::new(controller)),
             Err(error) => Err(error.to_string()),
@@ -103,6 +106,7 @@ impl Subsystem {
             resets: Resets::default(),
             supply: Supply::default(),
             hosts: Mutex::new((0..snapshot.topology.controllers.len()).map(Host::Anonymous).collect()),
+            onlookers: Mutex::default(),
             switch: Mutex::default(),
             snapshot: ArcSwap::from_pointee(snapshot),
             generation: AtomicU64::new(0),

@@ -7,6 +7,8 @@ use crate::device::media::{Blocks, Cache, Ledger, Media, Membership, PIECE, Shap
 use crate::device::programs::ComputeState;
 use crate::device::reservations::Reservation;
 use crate::device::storage::{Claiming, Image, ImageOptions, Pages, Store};
+use crate::spec::Command;
+use crate::spec::admin::{DULBE, VALUE};
 use crate::spec::command::NSID;
 use crate::spec::nvm::SLBA;
 use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE, NAMESPACE_IS_WRITE_PROTECTED};
@@ -17,6 +19,7 @@ use crate::util::threads::lock;
 use crate::util::value::show_size;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::Acquire};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Clone)]
@@ -37,7 +40,7 @@ pub struct Namespace {
     /// None if it keeps only bytes.
     pub ledger: Option<Arc<Ledger>>,
     pub atomics: Atomics,
-    /// None unless the subsystem has endurance groups.
+    /// None unless the subsystem has endurance groups, and it has blocks.
     pub membership: Option<Arc<Membership>>,
     pub rotational: bool,
     pub rights: Arc<Rights>,
@@ -45,7 +48,7 @@ pub struct Namespace {
     compute: Option<Arc<Mutex<ComputeState>>>,
 }
 
-/// What hosts have made of who may use a namespace. Format NVM leaves it.
+/// What hosts have set for a namespace, through whichever controller. Format NVM leaves it.
 #[derive(Default)]
 pub struct Rights {
     /// Feature 84h.
@@ -54,6 +57,18 @@ pub struct Rights {
     /// Whether `reservation` is held, so that most commands need not lock it.
     pub(super) is_reserved: AtomicBool,
     pub reservation: Mutex<Reservation>,
+    /// Dword 11 of feature 05h, and its saved value.
+    pub recovery: AtomicU32,
+    pub saved_recovery: AtomicU32,
+    /// Feature 82h.
+    pub notification_mask: AtomicU32,
+}
+
+impl Rights {
+    pub(super) fn reset_features(&self) {
+        self.recovery.store(self.saved_recovery.load(Relaxed), Relaxed);
+        self.notification_mask.store(0, Relaxed);
+    }
 }
 
 /// What stands between a namespace's commands and its store: a bit for each feature that does.
@@ -185,6 +200,12 @@ impl Namespace {
     /// Whether a host can have its deallocated blocks fail to be read.
     pub fn reports_deallocation(&self, settings: &Settings) -> bool {
         settings.has(Capability::BlockStatus) && self.ledger.as_ref().is_some_and(|ledger| ledger.has_marks())
+    }
+
+    /// Whether reading a deallocated block is an error (DULBE, in feature 05h).
+    #[inline]
+    pub fn is_strict(&self) -> bool {
+        Command::default().with(VALUE, self.rights.recovery.load(Relaxed)).is_set(DULBE)
     }
 
     /// How many of its blocks Write Uncorrectable has marked.

@@ -1,10 +1,10 @@
 //! What a change means to one controller: which of its logs move on, and which notices it raises.
 
-use super::{AllocatedNamespace, Events, Namespaces, Snapshot};
-use crate::reach::{Changed, Entry, View};
+use super::history::Delta;
+use super::{AllocatedNamespace, Events, Snapshot};
+use crate::reach::{Changed, Entries, Entry, Move, View, differ};
 use crate::spec::admin::Event;
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
 pub(super) struct Impact {
     view: View,
@@ -19,74 +19,77 @@ pub(super) struct Impact {
     /// What would have changed in the logs had no namespace come or gone.
     logs_anyway: Changed,
     /// The descriptors of log 0Ch, and the same two facts of it.
-    ana: Arc<[Entry]>,
+    ana: Entries,
     ana_changed: bool,
     ana_changed_anyway: bool,
+    /// Whether a namespace has come that has uncorrectable blocks.
+    brings_bad_blocks: bool,
 }
 
 impl Impact {
-    pub fn new(old: &Snapshot, new: &Snapshot, controller: usize) -> Self {
-        let before = &old.topology.controllers[controller].namespaces;
-        let after = &new.topology.controllers[controller].namespaces;
-        let logs = new.views[controller].changed_from(&old.views[controller]);
-        let view_of_those_that_stayed = |snapshot: &Snapshot| {
-            let attached = snapshot.topology.attached(controller);
-            View::new(&snapshot.rule, attached.filter(|(nsid, _)| before.contains(nsid) && after.contains(nsid)))
-        };
-        let format = |snapshot: &Snapshot, nsid| {
-            let attached = snapshot.allocated(nsid).filter(|allocated| allocated.is_attached(controller));
-            let here = Namespaces { snapshot, controller, all_sets: true };
-            attached.map(|AllocatedNamespace { namespace, .. }| (namespace.format, here.is_worn_out(namespace)))
-        };
-        let groups = |snapshot: &Snapshot, nsid| {
-            let reported = |group| Some(group).filter(|_| new.topology.settings.reachability);
-            snapshot.allocated(nsid).map(|allocated| (reported(allocated.group), allocated.ana_group))
-        };
-        let has_moved = |&nsid: &u32| groups(old, nsid) != groups(new, nsid);
-        let (ana, has_stayed) =
-            (new.ana_groups(controller, |_| true), |nsid| before.contains(&nsid) && after.contains(&nsid));
-        let namespaces: BTreeSet<u32> =
-            before.union(after).copied().filter(|&nsid| format(old, nsid) != format(new, nsid)).collect();
-        let is_renewed = |&nsid: &u32| format(old, nsid).unzip().0 != format(new, nsid).unzip().0;
-        let ana_changed = ana != old.ana_groups(controller, |_| true);
-        Self {
-            ana_changed,
-            ana_changed_anyway: if before == after {
-                ana_changed
-            } else {
-                new.ana_groups(controller, has_stayed) != old.ana_groups(controller, has_stayed)
-            },
-            ana,
-            view: new.views[controller].clone(),
-            renewed: namespaces.iter().copied().filter(is_renewed).collect(),
-            namespaces,
-            moved: before.intersection(after).copied().filter(has_moved).collect(),
-            logs,
-            logs_anyway: if before == after {
-                logs
-            } else {
-                view_of_those_that_stayed(new).changed_from(&view_of_those_that_stayed(old))
-            },
+    pub fn new(old: &Snapshot, new: &Snapshot, delta: &Delta, controller: usize) -> Self {
+        let sides =
+            |nsid| [old, new].map(|snapshot| snapshot.allocated(nsid).filter(|found| found.is_attached(controller)));
+        let format = |found: Option<&AllocatedNamespace>| found.map(|found| found.namespace.format);
+        let is_worn_out =
+            |snapshot: &Snapshot, nsid| snapshot.namespace(nsid).is_some_and(|found| snapshot.is_worn_out(found));
+        let (mut namespaces, mut renewed, mut moved, mut brings_bad_blocks) =
+            (BTreeSet::new(), BTreeSet::new(), Vec::new(), false);
+        for &nsid in &delta.nsids {
+            let [was, is] = sides(nsid);
+            if format(was) != format(is) {
+                renewed.insert(nsid);
+            }
+            if format(was) != format(is) || (is.is_some() && is_worn_out(old, nsid) != is_worn_out(new, nsid)) {
+                namespaces.insert(nsid);
+            }
+            let groups = |found: &AllocatedNamespace| {
+                (new.topology.settings.reachability.then_some(found.group), found.ana_group)
+            };
+            moved.extend(was.zip(is).filter(|(was, is)| groups(was) != groups(is)).map(|_| nsid));
+            brings_bad_blocks |= was.is_none() && is.is_some_and(|is| is.namespace.uncorrectable() > 0);
         }
-    }
 
-    /// Whether it is a cause for Namespace Attribute Changed.
-    pub fn alters_namespaces(&self) -> bool {
-        !self.namespaces.is_empty()
+        // Those that came or went are taken out of the old logs, and then only the others are moved.
+        let apart = |group: fn(&AllocatedNamespace) -> Option<u32>| -> [Vec<Move>; 2] {
+            let (stayed, others): (Vec<_>, Vec<_>) = delta
+                .moves(&old.namespaces, &new.namespaces, controller, group)
+                .into_iter()
+                .partition(|one| one.from.and(one.to).is_some());
+            [others.into_iter().map(|one| Move { to: None, ..one }).collect(), stayed]
+        };
+        let [leaving, stayed] = apart(AllocatedNamespace::reachability_group);
+        let without = old.views[controller].after(&leaving, &old.census.rule, &[]);
+        let logs_anyway = without.after(&stayed, &new.census.rule, &delta.associations).changed_from(&without);
+        let [leaving, stayed] = apart(AllocatedNamespace::reported_ana_group);
+        let without =
+            Entry::regroup(&old.ana[controller], &leaving, |group| old.conditions.ana_state(controller, group) as u8);
+        Self {
+            view: new.views[controller].clone(),
+            namespaces,
+            renewed,
+            moved,
+            logs: new.views[controller].changed_from(&old.views[controller]),
+            logs_anyway,
+            ana: new.ana[controller].clone(),
+            ana_changed: differ(&old.ana[controller], &new.ana[controller]),
+            ana_changed_anyway: differ(&without, &new.conditions.ana_after(controller, &without, &stayed)),
+            brings_bad_blocks,
+        }
     }
 
     /// Updates the controller's logs and raises its notices. A host that is told of a namespace that
     /// came or went gets no other notice for the same cause.
-    pub fn announce(self, events: &mut Events, deleted_it_itself: bool) {
-        let told = self.alters_namespaces() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
-        events.groups.update(self.view.groups);
-        events.associations.update(self.view.associations);
-        events.ana.update(self.ana);
+    pub fn announce(&self, events: &mut Events, deleted_it_itself: bool) {
+        let told = !self.namespaces.is_empty() && !deleted_it_itself && events.raise(Event::NAMESPACE_ATTRIBUTE);
+        events.groups.update(self.view.groups.clone());
+        events.associations.update(self.view.associations.clone());
+        events.ana.update(self.ana.clone());
         // Their zones are gone. The entries stay, so that a notice which has been posted can still be cleared.
-        for (_, starts) in events.changed_zones.iter_mut().filter(|(nsid, _)| self.renewed.contains(nsid)) {
-            starts.clear();
+        for nsid in &self.renewed {
+            events.changed_zones.entry(*nsid).and_modify(BTreeSet::clear);
         }
-        events.changed_namespaces.extend(self.namespaces.into_iter().chain(self.moved));
+        events.changed_namespaces.extend(self.namespaces.iter().chain(&self.moved));
         // It comes first, as it is the one of these that Linux clears.
         if self.ana_changed && (!told || self.ana_changed_anyway) {
             events.raise(Event::ANA_CHANGE);
@@ -96,6 +99,9 @@ impl Impact {
         }
         if self.logs.associations && (!told || self.logs_anyway.associations) {
             events.raise(Event::ASSOCIATION_CHANGE);
+        }
+        if self.brings_bad_blocks {
+            events.status_changed();
         }
     }
 }

@@ -76,7 +76,7 @@ impl Subsystem {
         let (cut, number) = (self.supply.last().unwrap_or_default(), self.supply.cuts());
         let is_running =
             |state: &Arc<ControllerState>| state.connected.load(SeqCst) && state.cuts.load(SeqCst) != number;
-        while self.controllers.iter().any(is_running) {
+        while self.audience().iter().any(is_running) {
             std::thread::sleep(Duration::from_millis(1));
         }
         let mut lines = vec![json!({"type": "power-cut", "origin": origin.name(), "keep": cut.keep, "seed": cut.seed})];
@@ -96,7 +96,7 @@ impl Subsystem {
             }
         }
         cache::fence();
-        self.power_down_media();
+        self.close_zones();
         self.switch_off();
         if let Some(tracer) = &self.tracer {
             tracer.insist(lines);
@@ -109,7 +109,7 @@ impl Subsystem {
     /// Makes durable what a controller has written, and all else that is in the caches of its namespaces.
     pub fn empty_caches(&self, controller: &ControllerState) {
         // A host that comes back early must not save what the cut is about to lose.
-        if self.supply.is_off_for(controller) {
+        if self.supply.is_off_for(controller) || controller.is_onlooker {
             return;
         }
         for allocated in self.snapshot().all() {

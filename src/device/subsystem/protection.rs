@@ -2,6 +2,7 @@
 
 use super::{Namespace, Subsystem};
 use crate::spec::admin::Event;
+use crate::spec::mi::controller_status;
 use crate::util::threads::lock;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -42,6 +43,7 @@ impl Subsystem {
                 events.changed_namespaces.insert(namespace.id);
                 events.raise(Event::NAMESPACE_ATTRIBUTE);
             });
+            self.raise_everywhere(controller_status::NAMESPACES);
         }
     }
 }

@@ -114,7 +114,7 @@ impl Subsystem {
     ) -> Answer {
         let ((held, dropped), waiting) = (bounded(0), Arc::new(()));
         let recall = Arc::new(Recall { namespaces, abort, waiter: Arc::downgrade(&waiting), _held: held });
-        for mailbox in self.controllers.iter().filter(|other| from(other.index)).flat_map(|other| other.mailboxes()) {
+        for mailbox in self.audience().iter().filter(|other| from(other.index)).flat_map(|other| other.mailboxes()) {
             mailbox.post(recall.clone());
         }
         Answer { dropped, _waiting: waiting }
@@ -122,7 +122,7 @@ impl Subsystem {
 
     /// Wakes every thread that runs commands.
     pub(super) fn wake_all(&self) {
-        for mailbox in self.controllers.iter().flat_map(|controller| controller.mailboxes()) {
+        for mailbox in self.audience().iter().flat_map(|controller| controller.mailboxes()) {
             mailbox.waker.wake();
         }
     }

@@ -47,7 +47,7 @@ impl Subsystem {
 
     pub fn start_activation(self: &Arc<Self>, slot: u8) -> Activation {
         self.resets.activations.fetch_add(1, SeqCst);
-        for controller in &self.controllers {
+        for controller in self.audience() {
             lock(&controller.events).raise(Event::FIRMWARE_ACTIVATION);
             controller.waker.wake();
         }
@@ -70,10 +70,13 @@ impl Subsystem {
             if !controller.connected.load(SeqCst) {
                 controller.reset();
             }
+            controller.reports_subsystem_reset.store(is_reported, SeqCst);
             lock(&controller.health_status).reset(status);
         }
         drop(switching);
         self.inhibit_spinup();
+        self.reset_shared_features();
+        self.close_zones();
         self.resets.count.fetch_add(1, SeqCst);
         self.wake_all();
     }
@@ -82,8 +85,26 @@ impl Subsystem {
         self.resets.is_spun_down.store(self.resets.controls_spinup.load(Relaxed), Relaxed);
     }
 
+    /// The features that belong to no controller and do not persist. They go back to their saved values at a reset of all
+    /// of the subsystem, which that of its only controller is too (Base Figures 125 and 126).
+    fn reset_shared_features(&self) {
+        for allocated in self.snapshot().all() {
+            allocated.namespace.rights.reset_features();
+        }
+        for mut handles in self.endurance_groups.iter().flat_map(|groups| &groups.0).filter_map(|group| group.handles())
+        {
+            handles.reset_events();
+        }
+    }
+
     /// At the end of a Controller Level Reset.
     pub fn after_reset_of(&self, controller: &ControllerState) {
+        if controller.is_onlooker {
+            return;
+        }
+        if self.controllers.len() == 1 {
+            self.reset_shared_features();
+        }
         if lock(&self.firmware).reset() {
             self.raise_everywhere(controller_status::FIRMWARE);
         }
@@ -99,6 +120,9 @@ impl Subsystem {
     pub fn disconnect(&self, controller: &ControllerState) {
         self.power_down(controller);
         controller.connected.store(false, SeqCst);
+        if controller.is_onlooker {
+            return self.drop_onlooker(controller);
+        }
         // A client that comes meanwhile must not have its reservations taken for those of before.
         let _switching = lock(&self.switch);
         if !self.has_client() {
@@ -108,6 +132,12 @@ impl Subsystem {
 
     pub(super) fn switch_off(&self) {
         self.inhibit_spinup();
+        self.reset_shared_features();
+        self.resets.is_reported.store(false, SeqCst);
+        for controller in &self.controllers {
+            controller.reports_subsystem_reset.store(false, SeqCst);
+            lock(&controller.health_status).lose_power();
+        }
         self.change_all_reservations(|reservation| {
             reservation.lose_power();
             Aftermath::default()
@@ -118,6 +148,11 @@ impl Subsystem {
         let _switching = lock(&self.switch);
         controller.connected.store(true, SeqCst);
         controller.cuts.store(self.supply.cuts(), SeqCst);
+        // Its logs start now, as with the power, unless a BMC has seen them already.
+        let mut events = lock(&controller.events);
+        if !events.is_watched {
+            events.reset();
+        }
         if !controller.health.is_cycle_unused.swap(false, SeqCst) {
             controller.health.power_cycles.fetch_add(1, Relaxed);
         }

@@ -61,10 +61,12 @@ impl Sanitize {
     }
 
     #[inline]
+    pub fn has_data(&self) -> bool {
+        self.has_data.load(Relaxed)
+    }
+
     pub fn note_data(&self) {
-        if !self.has_data.load(Relaxed) {
-            self.has_data.store(true, Relaxed);
-        }
+        self.has_data.store(true, Relaxed);
     }
 
     /// Whether the last one has succeeded, once it has ended.

@@ -1,21 +1,26 @@
 //! The subsystem at one moment. Nothing in it changes.
 
 use super::conditions::Conditions;
+use super::table::Table;
 use super::{Fault, Namespace};
 use crate::device::storage::Syncer;
-use crate::reach::{Entry, Rule, View};
+use crate::reach::Entries;
+use crate::reach::View;
+use crate::spec::logs::warning;
 use crate::spec::reachability::Characteristics;
-use crate::topology::{Capability, Topology};
+use crate::topology::Census;
+use crate::topology::Topology;
 use std::sync::Arc;
 
 pub struct Snapshot {
     pub generation: u64,
     pub topology: Topology,
-    pub rule: Rule,
-    /// By NSID.
-    pub(super) namespaces: Vec<Option<AllocatedNamespace>>,
-    /// By controller.
+    /// It has the rule.
+    pub census: Census,
+    pub(super) namespaces: Table,
+    /// By controller: what its reachability logs list, and what log 0Ch does.
     pub(super) views: Vec<View>,
+    pub ana: Vec<Entries>,
     pub faults: Vec<Arc<Fault>>,
     pub conditions: Conditions,
     /// Whether more than its namespace decides if an I/O command may run. If not, all that is passed over with one test.
@@ -25,6 +30,7 @@ pub struct Snapshot {
 }
 
 /// A namespace that exists, with what a change can alter about it: its group, and where it is attached.
+#[derive(Clone)]
 pub struct AllocatedNamespace {
     pub namespace: Arc<Namespace>,
     pub group: u32,
@@ -35,6 +41,13 @@ pub struct AllocatedNamespace {
 }
 
 impl AllocatedNamespace {
+    pub(super) fn reachability_group(&self) -> Option<u32> {
+        Some(self.group)
+    }
+
+    pub(super) fn reported_ana_group(&self) -> Option<u32> {
+        Some(self.ana_group).filter(|group| *group != 0)
+    }
     #[inline]
     pub fn is_attached(&self, controller: usize) -> bool {
         self.controllers >> controller & 1 != 0
@@ -44,7 +57,7 @@ impl AllocatedNamespace {
 impl Snapshot {
     #[inline]
     pub fn allocated(&self, nsid: u32) -> Option<&AllocatedNamespace> {
-        self.namespaces.get(nsid as usize)?.as_ref()
+        self.namespaces.get(nsid)
     }
 
     #[inline]
@@ -59,38 +72,32 @@ impl Snapshot {
 
     /// In ascending order of NSID.
     pub fn all(&self) -> impl Iterator<Item = &AllocatedNamespace> {
-        self.namespaces.iter().flatten()
+        self.namespaces.all()
     }
 
-    /// Each namespace's UUID and format, whether or not it is attached.
-    pub(super) fn formats(&self) -> impl Iterator<Item = impl PartialEq + use<>> {
-        self.all().map(|allocated| (allocated.namespace.uuid, allocated.namespace.format))
+    /// Those that have that reclaim unit handle.
+    pub fn users_of(&self, handle: u16) -> impl Iterator<Item = &Namespace> {
+        self.namespaces.users_of(handle).filter_map(|nsid| self.namespace(nsid))
     }
 
-    pub fn attached(&self, controller: usize) -> impl Iterator<Item = &Arc<Namespace>> {
-        self.all().filter(move |allocated| allocated.is_attached(controller)).map(|allocated| &allocated.namespace)
-    }
-
-    /// The descriptors of a controller's log 0Ch, as if it had only the NSIDs that `wanted` takes.
-    pub fn ana_groups(&self, controller: usize, wanted: impl Fn(u32) -> bool) -> Arc<[Entry]> {
-        if !self.topology.settings.has(Capability::Ana) {
-            return Arc::default();
-        }
-        let attached = self.all().filter(|allocated| allocated.is_attached(controller));
-        let members = attached.map(|allocated| (allocated.namespace.id, allocated.ana_group));
-        Entry::groups(members.filter(|(nsid, _)| wanted(*nsid)), |group| {
-            self.conditions.ana_state(controller, group) as u8
-        })
+    /// Whether `ctl health` has made the media of such a namespace read-only.
+    #[inline]
+    pub fn is_worn_out(&self, namespace: &Namespace) -> bool {
+        self.conditions.warnings & warning::READ_ONLY != 0 && namespace.kind.has_blocks()
     }
 
     /// Those of the writable images that are attached to a controller.
     pub fn syncers(&self, controller: usize) -> Vec<Arc<Syncer>> {
-        self.attached(controller).filter_map(|namespace| namespace.store.syncer()).cloned().collect()
+        self.all()
+            .filter(|allocated| allocated.is_attached(controller))
+            .filter_map(|allocated| allocated.namespace.store.syncer())
+            .cloned()
+            .collect()
     }
 
     /// How much of the capacity is taken.
     pub fn used(&self) -> u64 {
-        self.all().map(|allocated| allocated.namespace.size).fold(0, u64::saturating_add)
+        self.namespaces.bytes.try_into().unwrap_or(u64::MAX)
     }
 
     /// How two namespaces of one controller may meet, or why they may not.
@@ -103,8 +110,8 @@ impl Snapshot {
         if !self.topology.settings.reachability {
             return Ok(Characteristics::Reachable);
         }
-        match self.rule.between(a.group, b.group) {
-            Some(association) => Ok(association.characteristics),
+        match self.census.rule.between(a.group, b.group) {
+            Some(characteristics) => Ok(characteristics),
             None if a.group == b.group => Err(format!(
                 "namespaces {from} and {to} are both in group {}, and no association holds that group alone",
                 a.group

@@ -48,8 +48,8 @@ impl Gauges {
         thresholds
     };
 
-    pub fn new(vitals: Vitals) -> Self {
-        Self { vitals, common: 0, thresholds: Self::THRESHOLDS, hot: Default::default(), changed: Instant::now() }
+    pub fn new(vitals: Vitals, common: u8) -> Self {
+        Self { vitals, common, thresholds: Self::THRESHOLDS, hot: Default::default(), changed: Instant::now() }
     }
 
     pub fn set(&mut self, vitals: Vitals, common: u8) {

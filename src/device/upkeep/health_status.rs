@@ -79,6 +79,11 @@ impl HealthStatus {
         (self.now.changed, self.telemetry) = ([0; 2], None);
     }
 
+    /// The reset that comes with the power is not reported.
+    pub fn lose_power(&mut self) {
+        self.move_to(ControllerHealth { status: self.now.status & !status::RESET, ..self.now });
+    }
+
     /// An NVM Subsystem Reset, which leaves those bits set. What is said of telemetry outlasts it.
     pub fn reset(&mut self, bits: u16) {
         self.now.status &= status::TELEMETRY;

@@ -6,7 +6,6 @@ use crate::spec::command::PRP1;
 use crate::spec::mi::{MetadataElement, MetadataHeader, element_action};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::{PAGE, prefix};
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use zerocopy::IntoBytes;
 
@@ -15,7 +14,7 @@ pub struct HostMetadata {
     pub enhanced: Elements,
     pub controller: Elements,
     /// By NSID, with the UUID of the namespace that it was set for.
-    pub namespaces: BTreeMap<u32, ([u8; 16], Elements)>,
+    pub namespaces: imbl::OrdMap<u32, ([u8; 16], Elements)>,
 }
 
 /// One feature's value, as Get Features gives it. Empty, it reads as a structure with no element.

@@ -3,7 +3,6 @@
 use super::{Gauges, SENSORS};
 use crate::spec::Command;
 use crate::spec::power::Transitions;
-use std::collections::BTreeMap;
 
 /// The arbitration burst that we recommend, as a power of two.
 pub const BURST_SHIFT: u8 = 4;
@@ -13,8 +12,7 @@ pub struct Preferences {
     pub arbitration: u32,
     /// For each sensor, over and under.
     pub thresholds: [[u16; 2]; SENSORS],
-    /// By NSID: the UUID of the namespace that it was set for, and the command that set it.
-    pub recovery: BTreeMap<u32, ([u8; 16], Command)>,
+
     pub write_cache: bool,
     /// The command that last set it.
     pub coalescing: Command,
@@ -30,7 +28,7 @@ impl Default for Preferences {
         Self {
             arbitration: BURST_SHIFT.into(),
             thresholds: Gauges::THRESHOLDS,
-            recovery: BTreeMap::new(),
+
             write_cache: true,
             coalescing: Command::default(),
             atomicity: 0,

@@ -1,7 +1,7 @@
 //! One controller's self-tests (Base §8.1.8). A test ends once its time is up and its finding is in, which is worked
 //! out whenever somebody looks.
 
-use crate::device::diagnostics::{Refusal, ensure};
+use crate::device::diagnostics::{Refusal, refuse};
 
 use crate::spec::maintenance::{STC, SelfTestLog, SelfTestResult, Verdict, self_test};
 use crate::spec::status::{SELF_TEST_IN_PROGRESS, UNRECOVERED_READ_ERROR};
@@ -60,12 +60,11 @@ impl SelfTests {
         namespaces: Vec<u32>,
     ) -> Result<(Arc<AtomicBool>, impl FnOnce(Finding) + use<>), Refusal> {
         self.settle();
-        ensure!(
-            self.running.is_none(),
-            SELF_TEST_IN_PROGRESS,
-            STC,
-            "this controller is running one; code Fh aborts it"
-        );
+        if self.running.is_some() {
+            return Err(
+                refuse!(SELF_TEST_IN_PROGRESS, STC, "this controller is running one; code Fh aborts it").retry(true)
+            );
+        }
         let test = Test { code, namespaces, started: Instant::now(), finding: Arc::default(), cancel: Arc::default() };
         let (finding, cancel) = (test.finding.clone(), test.cancel.clone());
         self.running = Some(test);

@@ -2,6 +2,7 @@
 
 use super::span::Span;
 use super::{Plan, Subject, Workload};
+use crate::host::driver::Purpose;
 use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, QueuePair};
 use crate::spec::Command;
 use crate::spec::command::{CID, MPTR};
@@ -58,7 +59,7 @@ pub struct Target {
 
 impl Target {
     pub fn new(socket: &Path, plan: &Plan) -> Result<Self> {
-        let mut device = Device::new(Box::new(Driver::connect(socket)?))?;
+        let mut device = Device::new(Box::new(Driver::connect(socket, Purpose::Change)?))?;
         let from = match plan.nsid {
             Some(nsid) => device.namespace(nsid)?,
             None => device

@@ -126,13 +126,19 @@ pub fn is_device(path: &Path) -> bool {
     kind.is_socket() || kind.is_char_device() || kind.is_block_device()
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    /// Nothing is changed, so the controller is not shut down afterwards. That would flush what others have written.
+    Look,
+    Change,
+}
+
 impl Device {
-    pub fn open(path: &Path) -> Result<Self> {
-        let open = || match path.metadata()?.file_type() {
-            kind if kind.is_socket() => Self::new(Box::new(Driver::connect(path)?)),
+    pub fn open(path: &Path, purpose: Purpose) -> Result<Self> {
+        match path.metadata()?.file_type() {
+            kind if kind.is_socket() => Self::new(Box::new(Driver::connect(path, purpose)?)),
             _ => Self::new(Box::new(passthrough::Passthrough::open(path)?)),
-        };
-        open().with_context(|| path.display().to_string())
+        }
     }
 
     /// The controller with that ID, through the socket of its subsystem's management endpoint.

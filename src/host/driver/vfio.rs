@@ -2,6 +2,7 @@
 
 mod commands;
 
+use super::Purpose;
 use super::queue::{Buffer, Dma};
 use super::{Answer, Data, MAX_TRANSFER, QueuePair, Transport};
 use crate::spec::admin::*;
@@ -25,6 +26,7 @@ pub struct Driver {
     client: Client,
     pub dma: Dma,
     pub cap: Cap,
+    purpose: Purpose,
     /// The first page of doorbells, where the server lets it be mapped.
     doorbells: Option<MmapRegion>,
     /// The admin pair, and the I/O pair for single commands once there is one.
@@ -63,7 +65,7 @@ fn connect(path: &Path) -> Result<Client> {
 
 impl Driver {
     /// Resets the controller and enables it.
-    pub fn connect(path: &Path) -> Result<Self> {
+    pub fn connect(path: &Path, purpose: Purpose) -> Result<Self> {
         let mut client = connect(path)?;
         let mut dma = Dma::new()?;
         client.dma_map(0, Dma::BASE, Dma::SIZE as u64, dma.file.as_raw_fd())?;
@@ -85,6 +87,7 @@ impl Driver {
             client,
             dma,
             cap: Cap::new(),
+            purpose,
             doorbells,
             queues,
             created: 0,
@@ -196,11 +199,12 @@ impl Driver {
 }
 
 impl Drop for Driver {
-    /// Shuts down in good order, so that the device syncs its data and counts no unsafe shutdown.
+    /// Leaves it disabled. After a change it is first shut down, so that it syncs its data.
     fn drop(&mut self) {
-        let _ = self
-            .read(regs::CC)
-            .and_then(|cc| self.set_cc(Cc::from(cc).with_shn(1)))
-            .and_then(|()| self.set_cc(Cc::new()));
+        let shut_down = match self.purpose {
+            Purpose::Look => Ok(()),
+            Purpose::Change => self.read(regs::CC).and_then(|cc| self.set_cc(Cc::from(cc).with_shn(1))),
+        };
+        let _ = shut_down.and_then(|()| self.set_cc(Cc::new()));
     }
 }

@@ -55,11 +55,9 @@ impl ControllerReport {
 
     /// What each controller would report after a reset, by way of the same bytes.
     pub fn of_topology(topology: &Topology) -> Result<Vec<Self>> {
-        let rule = topology.validate().map_err(|mistake| anyhow!(mistake.cause))?;
-        let page = |entries| {
-            let (bytes, _) = reach::Page::new(entries, topology.settings.style).encode(false);
-            Page::decode(&bytes).ok()
-        };
+        let rule = topology.validate().map_err(|mistake| anyhow!(mistake.cause))?.rule;
+        let page =
+            |entries| Page::decode(&reach::Page::new(entries, topology.settings.style).encoded(false).bytes).ok();
         let pages = |view: View| Some(Pages { groups: page(view.groups)?, associations: page(view.associations)? });
         let mut reports = Vec::new();
         for (index, controller) in topology.controllers.iter().enumerate() {

@@ -336,14 +336,18 @@ pub fn run(data: &[u8]) -> usize {
     let mut topology = input.pick(&[guest::topology, formats::topology, hardware::topology])();
     let threads = options.threads.into();
     let folder = input.pick(&[false, true, true, false]).then(|| tempfile::tempdir().unwrap());
-    for (nsid, namespace) in topology.namespaces.iter_mut().filter(|(nsid, _)| [2, 8, 11].contains(*nsid)) {
-        namespace.file = folder.as_ref().map(|folder| folder.path().join(format!("image{nsid}")));
+    for nsid in [2, 8, 11] {
+        if let Some(namespace) = topology.namespaces.get_mut(&nsid) {
+            namespace.file = folder.as_ref().map(|folder| folder.path().join(format!("image{nsid}")));
+        }
     }
     let names = topology.controllers.iter().map(|controller| controller.name.clone()).collect();
     let tracer = (input.below(4) == 2).then(|| Tracer::start(Memory::new(0).0, names).unwrap());
     let subsystem = Arc::new(Subsystem::new(topology, b"fuzz", threads, tracer).unwrap());
     let index = usize::from(input.below(16) == 15);
-    let session = Session::new(subsystem, index, start_pollers(threads).unwrap(), options).unwrap();
+    let session =
+        Session::new(subsystem.clone(), subsystem.controllers[index].clone(), start_pollers(threads).unwrap(), options)
+            .unwrap();
 
     let memory = Memory::new(SPARE_FILE.end + 1);
     memory.fill(MAIN_FILE, 0);

@@ -82,7 +82,8 @@ pub fn run(data: &[u8]) -> usize {
     let options =
         Options { doorbells: input.pick(&[DoorbellMode::Mapped, DoorbellMode::Trapped]), ..Options::default() };
     let subsystem = Arc::new(Subsystem::new(super::hardware::topology(), b"fuzz", 1, None).unwrap());
-    let mut session = Session::new(subsystem, 0, start_pollers(1).unwrap(), options).unwrap();
+    let mut session =
+        Session::new(subsystem.clone(), subsystem.controllers[0].clone(), start_pollers(1).unwrap(), options).unwrap();
     let (mut client, server) = UnixStream::pair().unwrap();
     let mut channel = Channel::new(server).unwrap();
 

@@ -7,7 +7,7 @@ use crate::device::commands::context::{
 };
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
-use crate::device::subsystem::{ControllerState, Namespaces, Subsystem};
+use crate::device::subsystem::{Namespaces, Subsystem};
 use crate::device::upkeep::{FeatureValues, Power};
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
@@ -28,7 +28,6 @@ pub struct Query<'a> {
     pub profile: Profile<'a>,
     pub namespaces: Namespaces<'a>,
     pub subsystem: &'a Subsystem,
-    pub controller: &'a ControllerState,
     pub host_memory: Option<Attributes>,
     pub power: &'a Mutex<Power>,
     reply: Reply,
@@ -56,6 +55,8 @@ enum Saving {
     Never,
     /// With `saved_features`. Its `set` changes nothing but `FeatureValues::saveable`.
     Preference,
+    /// With `saved_features`. Its value lives in a namespace, and its `set` saves it there.
+    InNamespace,
     /// Its value lives in an endurance group, and its `set` saves it there.
     InGroup,
 }
@@ -65,7 +66,7 @@ struct Feature {
     offered: Offered,
     get: Get,
     set: Set,
-    /// Whether it is the NVM command set's, rather than the Base specification's.
+    /// Whether only the command sets with blocks have it.
     of_blocks: bool,
     /// As log 12h gives it.
     scope: u32,
@@ -108,8 +109,17 @@ impl Feature {
     }
 
     fn can_be_saved(&self, profile: Profile) -> bool {
-        self.saving == Saving::InGroup
-            || (self.saving == Saving::Preference && profile.settings.has(Capability::SavedFeatures))
+        match self.saving {
+            Saving::Never => false,
+            Saving::Preference | Saving::InNamespace => profile.settings.has(Capability::SavedFeatures),
+            Saving::InGroup => true,
+        }
+    }
+
+    /// Feature 82h has a status of its own for an invalid NSID (Base §5.2.26.1.33).
+    fn blame_nsid(&self, refusal: Refusal) -> Refusal {
+        let is_own = self.id == fid::RESERVATION_MASK && refusal.status == INVALID_NAMESPACE_OR_FORMAT;
+        if is_own { refusal.status(INVALID_FIELD) } else { refusal }
     }
 
     /// Whether it is out of reach while its namespace is (Base Figure 622).
@@ -122,7 +132,10 @@ const FEATURES: &[Feature] = &[
     Feature::saveable(fid::ARBITRATION, IO_CONTROLLERS, |query| Ok(query.values.saveable.arbitration), set_arbitration),
     Feature::new(fid::POWER_MANAGEMENT, EVERYWHERE, power::get_state, power::set_state),
     Feature::saveable(fid::TEMPERATURE_THRESHOLD, EVERYWHERE, get_threshold, set_threshold),
-    Feature::saveable(fid::ERROR_RECOVERY, IO_CONTROLLERS, get_recovery, set_recovery).of_blocks().per_namespace(),
+    Feature {
+        saving: Saving::InNamespace,
+        ..Feature::new(fid::ERROR_RECOVERY, IO_CONTROLLERS, get_recovery, set_recovery).of_blocks().per_namespace()
+    },
     Feature::saveable(
         fid::VOLATILE_WRITE_CACHE,
         IO_CONTROLLERS,
@@ -151,6 +164,7 @@ const FEATURES: &[Feature] = &[
     Feature::new(fid::PLACEMENT, IO_CONTROLLERS, placement::get_enabled, placement::set_enabled).of_group(),
     Feature::new(fid::PLACEMENT_EVENTS, IO_CONTROLLERS, placement::get_events, placement::set_events)
         .of_group()
+        .of_blocks()
         .per_namespace(),
     Feature::new(fid::ENHANCED_METADATA, EVERYWHERE, host_metadata::get, host_metadata::set)
         .needing(Capability::ManagementEndpoint),
@@ -162,6 +176,7 @@ const FEATURES: &[Feature] = &[
     Feature::new(fid::HOST_IDENTIFIER, EVERYWHERE, reservations::get_host, reservations::set_host)
         .needing(Capability::Reservations),
     Feature::new(fid::RESERVATION_MASK, IO_CONTROLLERS, reservations::get_mask, reservations::set_mask)
+        .of_blocks()
         .per_namespace()
         .needing(Capability::Reservations),
     Feature::new(
@@ -170,9 +185,11 @@ const FEATURES: &[Feature] = &[
         reservations::get_persistence,
         reservations::set_persistence,
     )
+    .of_blocks()
     .per_namespace()
     .needing(Capability::Reservations),
     Feature::new(fid::WRITE_PROTECTION, IO_CONTROLLERS, write_protection::get, write_protection::set)
+        .of_blocks()
         .per_namespace()
         .needing(Capability::WriteProtection),
 ];
@@ -198,10 +215,17 @@ fn find(context: ReadContext) -> Result<(&'static Feature, bool), Refusal> {
     let feature = feature.ok_or_else(|| refuse!(INVALID_FIELD, FID, "this controller has no feature {id:02X}h"))?;
     feature.needs.check(context.profile.settings, INVALID_FIELD, FID)?;
     let named = ![0, BROADCAST].contains(&nsid);
-    let is_stray = named && feature.scope == effect::SUBSYSTEM_SCOPE;
-    ensure!(!is_stray, INVALID_FIELD, NSID, "feature {id:02X}h is the subsystem's, and takes no namespace");
+    // Base §4.4.
+    let takes_nsid = [effect::CONTROLLER_SCOPE, effect::NAMESPACE_SCOPE].contains(&feature.scope);
+    ensure!(
+        takes_nsid || nsid == 0,
+        INVALID_FIELD,
+        NSID,
+        "feature {id:02X}h belongs to no controller and no namespace, so its NSID must be 0"
+    );
+
     if named && feature.is_per_namespace() {
-        let allocated = context.namespaces.active(nsid)?;
+        let allocated = context.namespaces.active(nsid).map_err(|refusal| feature.blame_nsid(refusal))?;
         if feature.needs_path() {
             context.namespaces.check_path(allocated)?;
         }
@@ -239,9 +263,12 @@ fn read(
     let (feature @ Feature { id, .. }, named) = find(context)?;
     // All namespaces can be set at once, but they have no one value to get (Base §4.4).
     let ambiguous = feature.is_per_namespace() && feature.saving != Saving::InGroup && !named && command.get(SEL) != 3;
-    let is_of_reservations = [fid::RESERVATION_MASK, fid::RESERVATION_PERSISTENCE].contains(id);
-    let status = if is_of_reservations { INVALID_FIELD } else { INVALID_NAMESPACE_OR_FORMAT };
-    ensure!(!ambiguous, status, NSID, "feature {id:02X}h is read one namespace at a time");
+    if ambiguous {
+        let takes_no_broadcast = [fid::RESERVATION_MASK, fid::RESERVATION_PERSISTENCE].contains(id);
+        let status =
+            if takes_no_broadcast && command.nsid() == BROADCAST { INVALID_FIELD } else { INVALID_NAMESPACE_OR_FORMAT };
+        return Err(feature.blame_nsid(refuse!(status, NSID, "feature {id:02X}h is read one namespace at a time")));
+    }
     let values = match command.get(SEL) {
         0 => current,
         1 => &FeatureValues::default(),
@@ -253,7 +280,7 @@ fn read(
         other => return Err(refuse!(INVALID_FIELD, SEL, "SEL {other} is reserved")),
     };
     let reply = Reply::default();
-    let mut query = Query { command, values, profile, namespaces, subsystem, controller, host_memory, power, reply };
+    let mut query = Query { command, values, profile, namespaces, subsystem, host_memory, power, reply };
     Ok(Reply { result: (feature.get)(&mut query)?, ..query.reply })
 }
 
@@ -275,7 +302,7 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
         }
     }
     let saved = (saves && feature.saving == Saving::Preference).then(|| set_saved(context, feature)).transpose()?;
-    let step = (feature.set)(context)?;
+    let step = (feature.set)(context).map_err(|refusal| feature.blame_nsid(refusal))?;
     if let Some(saved) = saved {
         *lock(&context.controller.saved) = saved.saveable;
     }

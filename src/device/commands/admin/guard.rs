@@ -1,5 +1,5 @@
-//! What may keep an admin command from running: a sanitize operation, the ANA state of the namespace that it names,
-//! and a reservation on that.
+//! What may keep an admin command from running: a sanitize operation, and the ANA state of the namespace that it
+//! names. A command that changes namespaces holds its own list of them to [`AdminContext::check_rights`].
 
 use crate::device::commands::context::{AdminContext, ReadContext};
 use crate::device::diagnostics::{Refusal, ensure};
@@ -7,7 +7,6 @@ use crate::device::subsystem::{Namespace, Namespaces, one_nsid};
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
 use crate::spec::logs::lid;
-use crate::spec::reservation::Group;
 use crate::spec::status::{INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
 use crate::spec::{BROADCAST, Command, Op};
 
@@ -36,25 +35,10 @@ pub fn admit(ReadContext { command, namespaces, subsystem, .. }: ReadContext) ->
         subsystem.sanitize.check()?;
     }
     let creates = is_among(&[NAMESPACE_MANAGEMENT]) && !command.is_set(SELECT);
-    // A self-test of all namespaces takes those that it can get at.
-    let takes_any = is_among(&[SELF_TEST]) && command.nsid() == BROADCAST;
-    if is_among(&WITHOUT_PATH) || creates || takes_any {
+    if is_among(&WITHOUT_PATH) || creates || command.nsid() == BROADCAST {
         return Ok(());
     }
-    namespaces.named(command.nsid()).try_for_each(|allocated| namespaces.check_path(allocated))?;
-    if !is_among(&[FORMAT_NVM, NAMESPACE_MANAGEMENT, NAMESPACE_ATTACHMENT]) {
-        return Ok(());
-    }
-    // Whatever it would change counts, whether or not it is attached here.
-    let changed: Vec<_> = match command.nsid() {
-        BROADCAST if is_among(&[NAMESPACE_MANAGEMENT]) => namespaces.snapshot.all().collect(),
-        BROADCAST => namespaces.named(BROADCAST).collect(),
-        nsid if is_among(&[NAMESPACE_ATTACHMENT]) && !command.is_set(SELECT) => namespaces.named(nsid).collect(),
-        nsid => namespaces.snapshot.allocated(nsid).into_iter().collect(),
-    };
-    changed
-        .iter()
-        .try_for_each(|changed| subsystem.check_reservation(&changed.namespace, namespaces.controller, Group::Write))
+    namespaces.named(command.nsid()).try_for_each(|allocated| namespaces.check_path(allocated))
 }
 
 /// The namespace of a feature that only those with blocks have.

@@ -30,6 +30,17 @@ pub fn identify_out_of_band(context: ReadContext) -> Result<Reply, Refusal> {
     Ok(Reply { result: 0, bytes: context.answer()?, length: PAGE as u64 })
 }
 
+/// Base Figure 326.
+const WITHOUT_NSID: [u8; 7] = [
+    cns::CONTROLLER,
+    cns::SET_CONTROLLER,
+    cns::FORMAT,
+    cns::SET_FORMAT,
+    cns::CONTROLLERS,
+    cns::ENDURANCE_GROUPS,
+    cns::COMMAND_SETS,
+];
+
 /// Which namespaces a CNS is about.
 #[derive(Clone, Copy, PartialEq)]
 enum Among {
@@ -42,7 +53,7 @@ impl ReadContext<'_> {
     fn answer(&self) -> Result<Vec<u8>, Refusal> {
         use Among::*;
         let wanted = self.command.get(CNS) as u8;
-        if [cns::CONTROLLER, cns::SET_CONTROLLER, cns::CONTROLLERS, cns::COMMAND_SETS].contains(&wanted) {
+        if WITHOUT_NSID.contains(&wanted) {
             super::no_nsid(self.command)?;
         }
         let settings = self.profile.settings;
@@ -64,7 +75,7 @@ impl ReadContext<'_> {
             cns::ALLOCATED_INDEPENDENT => self.describe(Allocated, |allocated| Ok(self.independent(allocated))),
             cns::SET_NAMESPACE => self.describe_in_set(Active),
             cns::SET_ALLOCATED_NAMESPACE => self.describe_in_set(Allocated),
-            cns::SET_CONTROLLER => Ok((self.set()?.identify_controller)(settings)),
+            cns::SET_CONTROLLER => Ok((self.set()?.identify_controller)(self.profile)),
             cns::FORMAT => self.set_of_format().and_then(|_| block_namespace(None)),
             cns::SET_FORMAT => Ok((self.set_of_format()?.identify_namespace)(settings, None)),
             cns::ENDURANCE_GROUPS => self.endurance_groups(),

@@ -41,7 +41,7 @@ pub fn describe(profile: Profile, subsystem: &Subsystem, controller: &Controller
         // An administrative controller can create namespaces in any format too.
         ctratt: when(has(Capability::MetadataFormats), Id::CTRATT_EXTENDED_FORMATS)
             | when(has(Capability::Reservations), Id::CTRATT_WIDE_HOST_IDENTIFIER)
-            | when(has_for_io(Capability::EnduranceGroups), Id::CTRATT_ENDURANCE_GROUPS)
+            | when(has(Capability::EnduranceGroups), Id::CTRATT_ENDURANCE_GROUPS)
             | when(has_for_io(Capability::Placement), Id::CTRATT_PLACEMENT),
         bpcap: when(io, Id::BPCAP_NO_RPMB),
         cntrltype: if io { Id::TYPE_IO } else { Id::TYPE_ADMIN },
@@ -55,7 +55,7 @@ pub fn describe(profile: Profile, subsystem: &Subsystem, controller: &Controller
         cctemp: CRITICAL_KELVINS,
         tnvmcap: u128::from(snapshot.capacity).to_le_bytes(),
         unvmcap: u128::from(snapshot.capacity - snapshot.used()).to_le_bytes(),
-        endgidmax: when(io, subsystem.endurance_groups.as_ref().map_or(0, |groups| groups.0.len() as u16)),
+        endgidmax: subsystem.endurance_groups.as_ref().map_or(0, |groups| groups.0.len() as u16),
         sqes: Cc::SQES << 4 | Cc::SQES,
         cqes: Cc::CQES << 4 | Cc::CQES,
         nn: settings.max_nsid,

@@ -8,16 +8,19 @@ use crate::device::commands::sets;
 use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::queue::Step;
 use crate::device::subsystem::Events;
+use crate::reach::Encoded;
 use crate::reach::Page;
 use crate::spec::admin::*;
 use crate::spec::command::NSID;
 use crate::spec::identify::LIST_LENGTH;
 use crate::spec::logs::{Effects, ErrorEntry, effect, lid};
+use crate::spec::logs::{Health, warning};
 use crate::spec::reachability::SHORT_FORM;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, PAGE};
 use crate::topology::Capability::*;
 use crate::util::threads::lock;
+use crate::util::when;
 
 const LOGS: &[Log] = &[
     Log::per_set(lid::SUPPORTED, supported),
@@ -31,9 +34,9 @@ const LOGS: &[Log] = &[
     Log::new(lid::MI_EFFECTS, |_| Contents::of(&[0u8; PAGE])),
     Log::reachability(lid::GROUPS, |context| descriptors(&context.events.groups, context.command)),
     Log::reachability(lid::ASSOCIATIONS, |context| descriptors(&context.events.associations, context.command)),
-    Log::new(lid::ENDURANCE_GROUP, placement::endurance).needing(EnduranceGroups),
-    // No endurance group ever has a critical warning, so the count of those that do is 0.
-    Log::new(lid::ENDURANCE_GROUP_EVENTS, |_| Contents::of(&0u64)).needing(EnduranceGroups),
+    Log::new(lid::ENDURANCE_GROUP, placement::endurance).everywhere_with(EnduranceGroups),
+    // No event of an endurance group can be enabled, so the count of those that have one is 0.
+    Log::new(lid::ENDURANCE_GROUP_EVENTS, |_| Contents::of(&0u64)).everywhere_with(EnduranceGroups),
     Log::new(lid::PLACEMENT_CONFIGURATIONS, placement::configurations).needing(Placement),
     Log::of_namespace(lid::HANDLE_USAGE, placement::handle_usage).needing(Placement),
     Log::of_namespace(lid::PLACEMENT_STATISTICS, placement::statistics).needing(Placement),
@@ -66,7 +69,7 @@ fn logs(profile: Profile, set: &'static CommandSet) -> impl Iterator<Item = &'st
 fn find(context: ReadContext) -> Result<(&'static Log, &'static CommandSet), Refusal> {
     let (command, profile, id) = (context.command, context.profile, context.command.get(LID) as u8);
     // The CSI counts only when CC.CSS enables every command set, and only for a log that uses it.
-    let common = LOGS.iter().any(|log| log.id == id && !log.per_set);
+    let common = LOGS.iter().chain(sets::nvm::SET.logs).any(|log| log.id == id && !log.per_set);
     let csi = if context.namespaces.all_sets && !common { command.get(LOG_CSI) as u8 } else { 0 };
     let Some(set) = sets::supported(profile.settings).find(|set| set.kind.csi() == csi) else {
         return Err(refuse!(COMMAND_SET_NOT_SUPPORTED, LOG_CSI, "command set {csi:02X}h is not supported"));
@@ -114,7 +117,7 @@ pub fn get(context: &mut AdminContext) -> Result<Step, Refusal> {
         events.clear(log.id);
     }
     (log.keep)(&mut events, command, &contents.bytes);
-    (log.after)(&mut events, command, contents.bytes, start + length as usize);
+    (log.after)(&mut events, command, &contents.bytes, start + length as usize);
     Step::DONE
 }
 
@@ -123,12 +126,16 @@ pub fn get_out_of_band(context: ReadContext) -> Result<Reply, Refusal> {
     let ReadContext { command, controller, .. } = context;
     let (log, set) = find(context)?;
     // From a copy, as the controller's threads must not wait while a long page is made.
-    let mut events = lock(&controller.events).copy_for(command.nsid());
+    let mut events = {
+        let mut events = lock(&controller.events);
+        events.is_watched = true;
+        events.copy_for(command.nsid())
+    };
     events.telemetry.show_out_of_band(lock(&controller.health_status).telemetry());
-    let (Contents { bytes: mut page, .. }, start) = read(context, log, set, &events)?;
+    let (Contents { bytes: page, .. }, start) = read(context, log, set, &events)?;
     (log.keep)(&mut lock(&controller.events), command, &page);
-    page.truncate(start + log_length(command) as usize);
-    Ok(Reply { result: 0, bytes: page.split_off(start), length: log_length(command) })
+    let end = page.len().min(start + log_length(command) as usize);
+    Ok(Reply { result: 0, bytes: page[start..end].into(), length: log_length(command) })
 }
 
 /// The byte at which the host wants to begin.
@@ -177,7 +184,10 @@ fn health(context: &LogContext) -> Result<Contents, Refusal> {
         offered.map_err(|refusal| refusal.about("log 02h of one namespace"))?;
         context.namespaces.active(context.command.nsid())?;
     }
-    Contents::of(&context.events.gauges.complete(context.controller.health.log()))
+    let page = context.events.gauges.complete(context.controller.health.log());
+    let group_warnings =
+        when(context.profile.settings.has(EnduranceGroups), page.critical_warning & warning::OF_GROUPS);
+    Contents::of(&Health { group_warnings, ..page })
 }
 
 fn changed_namespaces(context: &LogContext) -> Result<Contents, Refusal> {
@@ -189,7 +199,7 @@ fn changed_namespaces(context: &LogContext) -> Result<Contents, Refusal> {
 }
 
 /// RAE retains the notice, not the list. A host that reads in pieces keeps the list until its last entry.
-fn after_changed_namespaces(events: &mut Events, command: &Command, _: Vec<u8>, end: usize) {
+fn after_changed_namespaces(events: &mut Events, command: &Command, _: &[u8], end: usize) {
     if !command.is_set(RAE) || end >= size_of::<u32>() * events.changed_namespaces.len().min(LIST_LENGTH) {
         events.changed_namespaces.clear();
     }
@@ -210,6 +220,6 @@ fn effects(context: &LogContext) -> Result<Contents, Refusal> {
 
 /// Logs 0Ch, 1Ah and 1Bh.
 fn descriptors(page: &Page, command: &Command) -> Result<Contents, Refusal> {
-    let (bytes, indexes) = page.encode(command.get(LSP) as u8 & SHORT_FORM != 0);
+    let Encoded { bytes, offsets: indexes } = page.encoded(command.get(LSP) as u8 & SHORT_FORM != 0).clone();
     Ok(Contents { bytes, indexes, change_count: Some(page.change_count()), is_endless: false })
 }

@@ -62,9 +62,8 @@ fn create(context: &mut AdminContext) -> Result<Step, Refusal> {
         let asked = (prefix::<crate::spec::nvm::Namespace>(&data).endgid, &prefix(&data));
         let placement = placement::choose_handles(context, now.snapshot, &spec, asked)?;
         // Unless the topology says otherwise, a group of its own: it reaches nothing.
-        let known = draft.topology.groups();
-        let group = draft.topology.settings.new_namespace_group.or_else(|| (1..).find(|group| !known.contains(group)));
-        draft.topology.namespaces.insert(nsid, NamespaceSpec { group: group.unwrap_or_default(), placement, ..spec });
+        let group = draft.topology.settings.new_namespace_group.unwrap_or(now.snapshot.census.free_group());
+        draft.topology.namespaces.insert(nsid, NamespaceSpec { group, placement, ..spec });
         Ok(nsid)
     })
 }
@@ -76,6 +75,7 @@ fn delete(context: &AdminContext) -> Result<Step, Refusal> {
             BROADCAST => now.snapshot.all().collect(),
             _ => vec![now.allocated(nsid)?],
         };
+        context.check_rights(&doomed)?;
         for allocated in doomed {
             now.check_writable(&allocated.namespace)?;
             draft.topology.delete(allocated.namespace.id);
@@ -91,7 +91,11 @@ pub fn attach(context: &mut AdminContext) -> Result<Step, Refusal> {
     let list: ControllerList = prefix(context.bus.fetch(context.command, PAGE as u64)?);
     let mut failure = None;
     let done = change(context, if detach { "detach" } else { "attach" }, Some(nsid), |draft, now| {
-        now.allocated(nsid)?;
+        // A controller that does not have it takes nothing from its holder by attaching it.
+        let allocated = now.allocated(nsid)?;
+        if detach || allocated.is_attached(now.controller) {
+            context.check_rights(&[allocated])?;
+        }
         let Some(ids @ [_, ..]) = list.ids.get(..list.count.into()) else {
             return Err(refuse!(CONTROLLER_LIST_INVALID, PRP1, "the list claims {} controllers", list.count));
         };
@@ -127,7 +131,7 @@ fn attach_to(topology: &mut Topology, controller: &ControllerState, nsid: u32) -
 }
 
 fn detach_from(topology: &mut Topology, controller: &ControllerState, nsid: u32) -> Result<(), Refusal> {
-    let was_attached = topology.controllers[controller.index].namespaces.remove(&nsid);
+    let was_attached = topology.controllers[controller.index].namespaces.remove(&nsid).is_some();
     ensure!(was_attached, NAMESPACE_NOT_ATTACHED, NSID, "namespace {nsid} is not attached to {}", controller.name);
     Ok(())
 }

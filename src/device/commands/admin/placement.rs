@@ -10,6 +10,7 @@ use crate::device::queue::Step;
 use crate::device::subsystem::{Namespaces, Snapshot, Subsystem, one_nsid};
 use crate::spec::admin::{LSI, LSP, NDT, SEL, SV};
 use crate::spec::command::{NSID, PRP1};
+use crate::spec::logs::warning;
 use crate::spec::nvm::Creation;
 use crate::spec::placement::{self, *};
 use crate::spec::status::*;
@@ -41,6 +42,7 @@ pub fn endurance(context: &LogContext) -> Result<Contents, Refusal> {
     let read = |count: &AtomicU64| u128::from(count.load(Relaxed));
     let billions = |count| read(count).div_ceil(1_000_000_000);
     Contents::of(&placement::EnduranceGroup {
+        warnings: context.namespaces.snapshot.conditions.warnings & warning::OF_GROUPS,
         is_rotational: (*id == EnduranceGroups::ROTATIONAL).into(),
         spare: 100,
         spare_threshold: 10,
@@ -77,15 +79,14 @@ pub fn configurations(context: &LogContext) -> Result<Contents, Refusal> {
 
 /// How each reclaim unit handle is used.
 fn usage(snapshot: &Snapshot) -> [Usage; Placement::HANDLES as usize] {
-    let mut usage = [Usage::default(); Placement::HANDLES as usize];
-    for namespace in snapshot.all().map(|allocated| &allocated.namespace) {
-        let is_picked = namespace.membership.as_ref().is_some_and(|membership| membership.is_picked);
-        for &handle in namespace.handles() {
-            usage[usize::from(handle)].attributes =
-                if is_picked { Usage::CONTROLLER_SPECIFIED } else { Usage::HOST_SPECIFIED };
-        }
-    }
-    usage
+    std::array::from_fn(|handle| {
+        let attributes = match snapshot.users_of(handle as u16).find_map(|user| user.membership.as_ref()) {
+            Some(membership) if membership.is_picked => Usage::CONTROLLER_SPECIFIED,
+            Some(_) => Usage::HOST_SPECIFIED,
+            None => 0,
+        };
+        Usage { attributes, ..Usage::default() }
+    })
 }
 
 /// Log 21h.
@@ -135,8 +136,11 @@ pub fn set_enabled(context: &mut AdminContext) -> Result<Step, Refusal> {
 }
 
 fn membership<'a>(namespaces: Namespaces<'a>, command: &Command) -> Result<&'a Membership, Refusal> {
-    let membership = namespaces.active(one_nsid(command)?)?.namespace.membership.as_deref();
-    membership.ok_or_else(|| refuse!(INVALID_FIELD, NSID, "there are no endurance groups"))
+    let namespace = &namespaces.active(one_nsid(command)?)?.namespace;
+    namespace
+        .membership
+        .as_deref()
+        .ok_or_else(|| refuse!(FDP_DISABLED, NSID, "a {} namespace is in no endurance group", namespace.kind))
 }
 
 /// The reclaim unit handle that feature 1Eh is about.
@@ -180,7 +184,8 @@ pub fn receive_directive(context: &mut AdminContext) -> Result<Step, Refusal> {
     const IDENTIFY: u8 = 1 << directive::IDENTIFY;
     const PLACEMENT: u8 = 1 << directive::DATA_PLACEMENT;
     check_operation(context.command, directive::RETURN_PARAMETERS)?;
-    let is_directed = membership(context.namespaces, context.command)?.is_directed(context.controller.index);
+    let membership = &context.namespaces.active(one_nsid(context.command)?)?.namespace.membership;
+    let is_directed = membership.as_ref().is_some_and(|membership| membership.is_directed(context.controller.index));
     let enabled = IDENTIFY | if is_directed { PLACEMENT } else { 0 };
     let data = Directives { supported: IDENTIFY | PLACEMENT, enabled, persistent: PLACEMENT, ..Directives::default() };
     let length = ((context.command.get(NDT) + 1) * 4).min(size_of_val(&data) as u64);
@@ -204,8 +209,13 @@ pub fn send_directive(context: &mut AdminContext) -> Result<Step, Refusal> {
         "placement is enabled for one namespace at a time"
     );
     let membership = membership(context.namespaces, command)?;
-    let _enabled = membership.group.enabled_handles()?;
-    membership.direct(context.controller.index, command.is_set(ENDIR));
+    if command.is_set(ENDIR) {
+        drop(membership.group.enabled_handles()?);
+    }
+    // It is the host's, by whichever of its controllers it comes (Base §8.1.9.5).
+    for controller in context.subsystem.controllers_of(context.subsystem.host_of(context.controller.index)) {
+        membership.direct(controller, command.is_set(ENDIR));
+    }
     Step::DONE
 }
 
@@ -252,6 +262,6 @@ pub fn choose_handles(
             .ok_or_else(|| refuse("every handle is taken"))?,
         _ => (Placement::Listed(listed.into()), listed.into()),
     };
-    nvm::check_sharing(context, &handles, spec.format(), snapshot.all().map(|allocated| &allocated.namespace))?;
+    nvm::check_sharing(context, snapshot, handles, spec.format(), |_| true)?;
     Ok(placement)
 }

@@ -9,6 +9,7 @@ use crate::spec::reservation::{EXHID, MASK, PTPL};
 use crate::spec::status::HOST_IDENTIFIER_INCONSISTENT_FORMAT;
 use crate::spec::{Command, prefix};
 use crate::util::threads::lock;
+use std::sync::atomic::Ordering::SeqCst;
 
 fn identifier_bytes(command: &Command) -> u64 {
     if command.is_set(EXHID) { 16 } else { 8 }
@@ -30,14 +31,12 @@ pub fn set_host(context: &mut AdminContext) -> Result<Step, Refusal> {
 
 pub fn get_mask(query: &mut Query) -> Result<u32, Refusal> {
     let namespace = block_namespace(query.namespaces, query.command)?;
-    Ok(query.current(lock(&query.controller.events).reservations.mask(namespace.id, namespace.uuid)))
+    Ok(query.current(namespace.rights.notification_mask.load(SeqCst)))
 }
 
 pub fn set_mask(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let (namespaces, mask) = (block_namespaces(context)?, context.command.get(MASK) as u32 & !1);
-    let mut events = lock(&context.controller.events);
-    for namespace in namespaces {
-        events.reservations.set_mask(namespace.id, namespace.uuid, mask);
+    for namespace in block_namespaces(context)? {
+        namespace.rights.notification_mask.store(context.command.get(MASK) as u32 & !1, SeqCst);
     }
     Step::DONE
 }

@@ -11,8 +11,12 @@ use crate::util::threads::lock;
 
 pub fn sanitize(&mut AdminContext { command, subsystem, controller, .. }: &mut AdminContext) -> Result<Step, Refusal> {
     no_nsid(command)?;
-    let action = command.get(SANACT);
+    let (action, snapshot) = (command.get(SANACT), subsystem.snapshot());
+    let check_reservations = || {
+        snapshot.all().try_for_each(|one| subsystem.check_reservation(&one.namespace, controller.index, Group::Write))
+    };
     if action == EXIT_FAILURE_MODE {
+        check_reservations()?;
         return subsystem.sanitize.exit_failure_mode().and(Step::DONE);
     }
     subsystem.sanitize.check_start(command)?;
@@ -30,11 +34,8 @@ pub fn sanitize(&mut AdminContext { command, subsystem, controller, .. }: &mut A
     ensure!(!command.is_set(EMVS), INVALID_FIELD, EMVS, "there is no Media Verification state");
     let is_pending = lock(&subsystem.firmware).is_pending();
     ensure!(!is_pending, FIRMWARE_ACTIVATION_REQUIRES_RESET, SANACT, "firmware is waiting for a reset to activate it");
-    let snapshot = subsystem.snapshot();
-    for namespace in snapshot.all().map(|allocated| &allocated.namespace) {
-        subsystem.check_reservation(namespace, controller.index, Group::Write)?;
-        namespace.check_writable()?;
-    }
+    check_reservations()?;
+    snapshot.all().try_for_each(|allocated| allocated.namespace.check_writable())?;
     subsystem.start_sanitize(command, controller.index, snapshot)?;
     Step::DONE
 }

@@ -1,13 +1,13 @@
 //! The features that are no more than a value which the controller keeps.
 
 use super::features::Query;
+use super::guard::{block_namespace, block_namespaces};
 use crate::device::commands::context::{AdminContext, Needs, Profile};
 use crate::device::connection::{MAX_IO_QUEUES, QUEUES};
 use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::queue::Step;
 use crate::device::upkeep::Clock;
 use crate::spec::admin::*;
-use crate::spec::command::NSID;
 use crate::spec::status::*;
 use crate::spec::{BROADCAST, Command, prefix};
 use crate::topology::Capability;
@@ -60,35 +60,29 @@ pub fn set_threshold(context: &mut AdminContext) -> Result<Step, Refusal> {
     Step::DONE
 }
 
-/// A namespace does not inherit the value of one that had its NSID.
 pub fn get_recovery(query: &mut Query) -> Result<u32, Refusal> {
-    let nsid = query.command.nsid();
-    match query.values.saveable.recovery.get(&nsid) {
-        Some((uuid, command)) if query.namespaces.snapshot.has(nsid, *uuid) => Ok(value(command) & 0x1_ffff),
-        _ => Ok(0),
-    }
+    let rights = &block_namespace(query.namespaces, query.command)?.rights;
+    Ok([rights.recovery.load(Relaxed), 0, rights.saved_recovery.load(Relaxed)][query.command.get(SEL) as usize])
 }
 
 pub fn set_recovery(context: &mut AdminContext) -> Result<Step, Refusal> {
-    let (command, nsid, settings) = (context.command, context.command.nsid(), context.profile.settings);
+    let (command, settings) = (context.command, context.profile.settings);
     let is_strict = command.is_set(DULBE);
     Needs(is_strict.then_some(Capability::BlockStatus)).check(settings, INVALID_FIELD, DULBE)?;
-    ensure!(nsid != 0, INVALID_NAMESPACE_OR_FORMAT, NSID, "Error Recovery is set for one namespace, or for all");
-    for namespace in context.namespaces.attached().filter(|namespace| [namespace.id, BROADCAST].contains(&nsid)) {
+    for namespace in block_namespaces(context)? {
         // Set for all namespaces, it holds for those that can have it.
         let can = namespace.reports_deallocation(settings);
         ensure!(
-            can || !is_strict || nsid == BROADCAST,
+            can || !is_strict || command.nsid() == BROADCAST,
             INVALID_FIELD,
             DULBE,
             "it does not know which blocks are deallocated"
         );
-        context
-            .state
-            .features
-            .saveable
-            .recovery
-            .insert(namespace.id, (namespace.uuid, command.with(DULBE, is_strict && can)));
+        let value = value(&command.with(DULBE, is_strict && can)) & 0x1_ffff;
+        namespace.rights.recovery.store(value, Relaxed);
+        if command.is_set(SV) {
+            namespace.rights.saved_recovery.store(value, Relaxed);
+        }
     }
     Step::DONE
 }

@@ -24,7 +24,7 @@ pub fn log(&LogContext { command, controller, events, .. }: &LogContext) -> Resu
     if log == lid::HOST_TELEMETRY && command.is_set(CTHID) {
         telemetry.capture_for_host(controller.telemetry_data(events));
     }
-    Ok(Contents { bytes: telemetry.log(log), is_endless: true, ..Contents::default() })
+    Ok(Contents { bytes: telemetry.log(log).into(), is_endless: true, ..Contents::default() })
 }
 
 pub fn keep_capture(events: &mut Events, command: &Command, page: &[u8]) {
@@ -33,7 +33,7 @@ pub fn keep_capture(events: &mut Events, command: &Command, page: &[u8]) {
     }
 }
 
-pub fn after_controllers(events: &mut Events, command: &Command, _: Vec<u8>, _: usize) {
+pub fn after_controllers(events: &mut Events, command: &Command, _: &[u8], _: usize) {
     if !command.is_set(RAE) {
         events.telemetry.release();
     }

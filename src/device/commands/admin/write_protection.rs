@@ -7,6 +7,7 @@ use crate::device::diagnostics::{Refusal, ensure};
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::Namespace;
+use crate::device::subsystem::Subsystem;
 use crate::spec::admin::WPS;
 use crate::spec::command::NSID;
 use crate::spec::status::{FEATURE_NOT_CHANGEABLE, FORMAT_IN_PROGRESS, INVALID_FIELD};
@@ -40,7 +41,9 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
     }
     let answer = context.subsystem.recall(|_| true, changeable.iter().map(|namespace| namespace.id).collect(), None);
     let (weight, waited_for) = (size_of_val(&*changeable), changeable.clone());
-    let wait = move |cancel: &_| answer.wait(cancel).map(|()| Step::job(settle(waited_for).weighing(weight)));
+    let announcer = subsystem.clone();
+    let wait =
+        move |cancel: &_| answer.wait(cancel).map(|()| Step::job(settle(announcer, waited_for).weighing(weight)));
     Step::then(Ok(Step::job(Job::new(Work::Recall, Touches::Nothing, wait).weighing(weight))), move |outcome| {
         changeable.iter().for_each(|namespace| subsystem.end_protecting(namespace, outcome.is_ok()));
         outcome.map(Step::Done)
@@ -48,10 +51,11 @@ pub fn set(context: &mut AdminContext) -> Result<Step, Refusal> {
 }
 
 /// Finishes their active zones, empties their write caches, and syncs their images.
-fn settle(namespaces: Arc<[Namespace]>) -> Job {
+fn settle(subsystem: Arc<Subsystem>, namespaces: Arc<[Namespace]>) -> Job {
     Job::new(Work::Long, Touches::Namespaces, move |cancel| {
         for (namespace, zones) in namespaces.iter().filter_map(|namespace| Some((namespace, namespace.zones()?))) {
-            match zones.manage_all(namespace.media(), Claiming::Wait(cancel), Action::Finish) {
+            let announce = |index| subsystem.announce_zone(namespace, zones.start(index));
+            match zones.manage_all(namespace.media(), Claiming::Wait(cancel), Action::Finish, announce) {
                 // A Format NVM that was waited for has left no zone active.
                 Err(refusal) if refusal.status == FORMAT_IN_PROGRESS => {}
                 finished => finished?,

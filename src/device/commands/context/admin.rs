@@ -4,15 +4,18 @@ use super::HostMemory;
 use super::sequences::SequenceChecks;
 use crate::device::connection::Connection;
 use crate::device::control::Exchanges;
+use crate::device::diagnostics::Refusal;
 use crate::device::dma::Bus;
 use crate::device::options::Options;
 use crate::device::poller::IoQueues;
 use crate::device::queue::QueueSet;
+use crate::device::subsystem::AllocatedNamespace;
 use crate::device::subsystem::{ControllerState, Namespaces, Subsystem};
 use crate::device::upkeep::{Download, FeatureValues, HostSettings};
 use crate::spec::Command;
 use crate::spec::admin::enable;
 use crate::spec::registers::Cc;
+use crate::spec::reservation::Group;
 use crate::topology::{Capability, Settings};
 use crate::util::threads::lock;
 use std::sync::Arc;
@@ -98,6 +101,13 @@ pub struct AdminContext<'a> {
 }
 
 impl<'a> AdminContext<'a> {
+    /// Whether ANA and reservations let the command format, delete or detach these. A reservation counts though its
+    /// namespace is not attached here.
+    pub fn check_rights(&self, changed: &[&AllocatedNamespace]) -> Result<(), Refusal> {
+        let controller = self.controller.index;
+        changed.iter().filter(|one| one.is_attached(controller)).try_for_each(|one| self.namespaces.check_path(one))?;
+        changed.iter().try_for_each(|one| self.subsystem.check_reservation(&one.namespace, controller, Group::Write))
+    }
     pub fn reading(&self) -> ReadContext<'a> {
         let &Self { command, profile, namespaces, subsystem, controller, .. } = self;
         ReadContext { command, profile, namespaces, subsystem, controller }

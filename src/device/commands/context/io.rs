@@ -96,12 +96,9 @@ impl<'a> IoContext<'a> {
         Ok(directive)
     }
 
-    /// Whether reading a deallocated block of that namespace is an error (DULBE, in feature 05h).
-    #[inline]
-    pub fn is_strict(&self, namespace: &Namespace) -> bool {
-        let features = &self.connection.features;
-        features.any_strict.load(Ordering::Relaxed)
-            && lock(&features.strict_namespaces).get(&namespace.id) == Some(&namespace.uuid)
+    /// Whether it has come from a tool that only looks, and so is to be counted nowhere.
+    pub fn is_onlookers(&self) -> bool {
+        self.connection.controller.is_onlooker
     }
 
     /// Some formats are closed to a host that has not said that it knows them.

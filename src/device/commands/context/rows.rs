@@ -9,6 +9,7 @@ use crate::device::subsystem::{ControllerState, Events, Namespace, Namespaces, S
 use crate::spec::reservation::Group;
 use crate::spec::{Command, Field, Kind, Op, Status};
 use crate::topology::{Capability, Settings};
+use std::sync::Arc;
 use zerocopy::{Immutable, IntoBytes};
 
 /// Whether a controller has some command, log or feature.
@@ -45,7 +46,7 @@ pub struct CommandSet {
     pub admin: &'static [AdminCommand],
     pub logs: &'static [Log],
     /// CNS 06h, and CNS 05h for one namespace or for all.
-    pub identify_controller: fn(&Settings) -> Vec<u8>,
+    pub identify_controller: fn(Profile) -> Vec<u8>,
     pub identify_namespace: fn(&Settings, Option<&Namespace>) -> Vec<u8>,
 }
 
@@ -151,9 +152,9 @@ pub struct LogContext<'a> {
 /// A whole log page.
 #[derive(Default)]
 pub struct Contents {
-    pub bytes: Vec<u8>,
+    pub bytes: Arc<[u8]>,
     /// The byte offset of each index, and the change count, in a log that has them.
-    pub indexes: Vec<usize>,
+    pub indexes: Arc<[usize]>,
     pub change_count: Option<u64>,
     /// Whether the host may start past its end, and gets zeros there.
     pub is_endless: bool,
@@ -182,7 +183,7 @@ pub struct Log {
     pub keep: fn(&mut Events, &Command, &[u8]),
     /// What a host's read does to the log, once its event has been cleared or retained. It is given the page, and the
     /// byte of it at which the read ended.
-    pub after: fn(&mut Events, &Command, Vec<u8>, usize),
+    pub after: fn(&mut Events, &Command, &[u8], usize),
 }
 
 impl Log {

@@ -64,7 +64,12 @@ impl Copier {
     #[cold]
     fn fail(&self, refusal: Refusal) -> Outcome {
         let lowest = if self.partial.is_empty() { self.range } else { self.partial_from };
-        Err(refusal.result(if self.written == 0 { 0 } else { lowest }))
+        Err(refusal.after_copying(self.written, lowest))
+    }
+
+    /// Where it has stopped: the range and how many of its bytes have been read, and the byte of the destination.
+    pub fn position(&self) -> ((usize, u64), u64) {
+        ((self.range as usize, self.taken), self.start + self.written)
     }
 
     /// Copies some of what is left of a range, and says how much. After an error, it is as it was.

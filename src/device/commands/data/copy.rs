@@ -9,7 +9,7 @@ use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::{Claiming, StoreError};
 use crate::device::subsystem::{Filters, Namespace};
 use crate::spec::nvm::SourceRange;
-use crate::spec::status::INVALID_FIELD;
+use crate::spec::status::{INVALID_FIELD, UNRECOVERED_READ_ERROR};
 use crate::topology::Failure;
 use crate::util::threads::Work;
 use std::sync::atomic::AtomicBool;
@@ -98,12 +98,22 @@ impl CheckedCopy<'_> {
 fn job(mut copier: Copier, destination: &Namespace, sources: Vec<Source>) -> Step {
     let ranges: Vec<_> =
         sources.iter().map(|source| (source.namespace.store.clone(), source.start as u64, source.length)).collect();
-    let (into, weight) = (destination.store.clone(), 2 * size_of_val(ranges.as_slice()));
+    let origins: Vec<_> = sources.iter().map(|source| (source.namespace.id, source.namespace.format)).collect();
+    let (into, format, weight) = (destination.store.clone(), destination.format, 3 * size_of_val(ranges.as_slice()));
     let work = Work::for_range(sources.iter().map(|source| source.length).sum());
     let job = Job::new(work, Touches::Namespaces, move |cancel| {
-        let ranges = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
-        let outcome = copier.run(Claiming::Wait(cancel), &into, ranges, cancel);
-        outcome.unwrap_or_else(|| Err(StoreError::Busy.into())).map(Step::Done)
+        let parts = ranges.iter().map(|(store, start, length)| (&**store, *start, *length));
+        let outcome = copier.run(Claiming::Wait(cancel), &into, parts, cancel);
+        outcome.unwrap_or_else(|| Err(StoreError::Busy.into())).map(Step::Done).map_err(|refusal| {
+            let ((range, taken), reached) = copier.position();
+            match origins.get(range).zip(ranges.get(range)) {
+                _ if !refusal.from_storage => refusal,
+                Some((&(nsid, format), (_, start, _))) if refusal.status == UNRECOVERED_READ_ERROR => {
+                    refusal.in_namespace(nsid).lba(format.blocks(start + taken))
+                }
+                _ => refusal.lba(format.blocks(reached)),
+            }
+        })
     });
     let needed = sources.iter().map(|source| source.namespace).chain([destination]);
     Step::job(job.weighing(weight).needing(needed, INVALID_FIELD))

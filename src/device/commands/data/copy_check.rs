@@ -95,6 +95,12 @@ fn check_descriptor_format(io: &IoContext, rules: &CopyRules, format: u8) -> Res
     Err(Refusal::new(INVALID_FIELD, cause).at(DESFMT).check(Check::CopyFormatNotEnabled))
 }
 
+/// Names the first block that a range which starts at that byte does not have.
+fn past_the_end(refusal: Refusal, namespace: &Namespace, start: u128) -> Refusal {
+    let first = (start / u128::from(namespace.format.block_size())) as u64;
+    if namespace.kind.has_blocks() { refusal.lba(first.max(namespace.blocks())) } else { refusal }
+}
+
 struct Checker<'a> {
     io: &'a IoContext<'a>,
     rules: &'a CopyRules,
@@ -204,7 +210,8 @@ impl<'a> Checker<'a> {
         }
         if start + u128::from(length) > namespace.size.into() {
             let status = if from_memory { self.rules.out_of_bounds } else { LBA_OUT_OF_RANGE };
-            reject!(self, Bounds, status, "range {index} runs past the end of namespace {nsid}");
+            let refusal = || refuse!(status, PRP1, "range {index} runs past the end of namespace {nsid}");
+            self.note(Stage::Bounds, || past_the_end(refusal(), namespace, start).in_namespace(nsid));
         }
         if from_memory && (start % 4 != 0 || length % 4 != 0) {
             reject!(self, Total, INVALID_FIELD, "range {index}: a memory address and a length are multiples of 4");
@@ -244,7 +251,8 @@ impl<'a> Checker<'a> {
             }
         }
         if end > into.size.into() {
-            reject!(self, Bounds, out_of_bounds, "the destination runs past the end of the namespace");
+            let refusal = || refuse!(out_of_bounds, PRP1, "the destination runs past the end of the namespace");
+            self.note(Stage::Bounds, || past_the_end(refusal(), into, destination));
         }
         if !total.is_multiple_of(unit) || !destination.is_multiple_of(unit.into()) {
             reject!(

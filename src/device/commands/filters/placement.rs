@@ -1,74 +1,93 @@
 //! Counts reads and writes for their endurance group, and gives each write to a reclaim unit handle (Base §8.1.11).
+//!
+//! A command counts as it does in the SMART log: once it has passed its checks, and its bytes as written only if it
+//! succeeds.
 
 use crate::device::commands::context::IoContext;
-use crate::device::commands::data::{Next, Operation};
+use crate::device::commands::data::{CheckedCopy, Next, Operation};
 use crate::device::diagnostics::Refusal;
 use crate::device::media::{Blocks, Membership};
 use crate::device::queue::Step;
 use crate::spec::nvm::{DSPEC, DTYPE, ZEROES_DTYPE};
 use crate::spec::placement::{Event, directive};
+use crate::topology::BlockFormat;
+
 use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::transmute;
 
-/// A command counts once it has passed its checks, whether or not it then fails on a worker.
 pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Refusal> {
-    let Some(membership) = io.namespace.membership.as_deref().filter(|_| io.namespace.kind.has_blocks()) else {
+    if let Operation::Copy(copy) = operation {
+        count_sources(io, copy);
+    }
+    let Some(membership) = io.namespace.membership.as_ref().filter(|_| !io.is_onlookers()) else {
         return next.run(io, operation);
     };
-    let (counts, format) = (&membership.group.counts, io.namespace.format);
-    let (blocks, kind, carries_data) = match operation {
-        Operation::Read(blocks, _) | Operation::Compare(blocks, _) | Operation::Verify(blocks) => {
-            let is_verify = matches!(operation, Operation::Verify(_));
-            let step = next.run(io, operation)?;
-            counts.reads.fetch_add((!is_verify).into(), Relaxed);
-            counts.bytes_read.fetch_add(format.bytes(blocks.count), Relaxed);
-            return Ok(step);
-        }
+    let written = match operation {
         Operation::Write(blocks, _) | Operation::Append(blocks, _) | Operation::CompareAndWrite(blocks, ..) => {
-            (blocks, DTYPE, true)
+            Some((blocks, DTYPE, true))
         }
-        Operation::Copy(copy) => (copy.blocks(io), DTYPE, true),
-        Operation::WriteZeroes(blocks) => (blocks, ZEROES_DTYPE, false),
-        Operation::WriteUncorrectable(blocks) => (blocks, DTYPE, false),
-        Operation::Deallocate(_) | Operation::Flush | Operation::ManageZones(_) => return next.run(io, operation),
+        Operation::Copy(copy) => Some((copy.blocks(io), DTYPE, true)),
+        Operation::WriteZeroes(blocks) => Some((blocks, ZEROES_DTYPE, false)),
+        Operation::WriteUncorrectable(blocks) => Some((blocks, DTYPE, false)),
+        _ => None,
     };
-    // A fused Write is refused for it only once its Compare has succeeded.
-    let directive = match io.directive(kind) {
-        Err(_) if matches!(operation, Operation::CompareAndWrite(..)) => return next.run(io, operation),
+    let directive = match written.map_or(Ok(0), |(_, kind, _)| io.directive(kind)) {
+        // A fused Write is refused for it only once its Compare has succeeded.
+        Err(_) if matches!(operation, Operation::CompareAndWrite(..)) => 0,
         directive => directive?,
     };
-    let step = next.run(io, operation)?;
-    if carries_data {
-        counts.writes.fetch_add(1, Relaxed);
-        counts.bytes_written.fetch_add(format.bytes(blocks.count), Relaxed);
+    let step = next.run(io, operation);
+    let (tally, counts) = (io.tally.get(), &membership.group.counts);
+    // Unlike in the SMART log, a Verify is a read command here (NVM §1.4.2.1).
+    counts.reads.fetch_add((tally.bytes_read > 0).into(), Relaxed);
+    counts.bytes_read.fetch_add(tally.bytes_read.into(), Relaxed);
+    counts.writes.fetch_add(tally.write.into(), Relaxed);
+    let Some((blocks, _, carries_data)) = written else { return step };
+    let identifier = if directive == directive::DATA_PLACEMENT { io.command.get(DSPEC) as u16 } else { 0 };
+    let event = Event { identifier, nsid: io.namespace.id, timestamp: transmute!(io.timestamp()), ..Event::default() };
+    let write = Write { blocks, format: io.namespace.format, carries_data, event };
+    if let Ok(Step::Done(_)) = step {
+        write.count(membership);
+        return step;
     }
-    place(
-        io,
-        membership,
-        blocks,
-        if directive == directive::DATA_PLACEMENT { io.command.get(DSPEC) as u16 } else { 0 },
-    );
-    Ok(step)
+    let membership = membership.clone();
+    Step::then(step, move |outcome| outcome.inspect(|_| write.count(&membership)).map(Step::Done))
 }
 
-/// A placement identifier that is not valid is no error. The write goes to the first handle.
-fn place(io: &IoContext, membership: &Membership, blocks: Blocks, identifier: u16) {
-    let Some(mut handles) = membership.group.handles().filter(|handles| handles.enabled) else { return };
-    let (format, chosen) = (io.namespace.format, membership.handles.get(usize::from(identifier)));
-    let Some(&handle) = chosen.or(membership.handles.first()) else { return };
-    let event = |kind, identifier| Event {
-        kind,
-        identifier,
-        handle,
-        nsid: io.namespace.id,
-        timestamp: transmute!(io.timestamp()),
-        ..Event::default()
-    };
-    if chosen.is_none() {
-        handles.raise(event(Event::INVALID_IDENTIFIER, identifier));
+/// A copy is one read command for each group that it has a source in.
+fn count_sources(io: &IoContext, copy: &CheckedCopy) {
+    let mut seen = 0;
+    for group in copy.sources(io).filter_map(|source| Some(&source.namespace.membership.as_ref()?.group)) {
+        group.counts.reads.fetch_add((seen >> group.id & 1 == 0).into(), Relaxed);
+        seen |= 1 << group.id;
     }
-    handles.written += u128::from(blocks.count * (format.block_size() + u64::from(format.metadata)));
-    if handles.fill(handle, format.bytes(blocks.count)) {
-        handles.raise(event(Event::IMPLICITLY_MODIFIED, chosen.map_or(0, |_| identifier)));
+}
+
+struct Write {
+    blocks: Blocks,
+    format: BlockFormat,
+    carries_data: bool,
+    /// What any event about it says, with the placement identifier that it has given.
+    event: Event,
+}
+
+impl Write {
+    /// A placement identifier that is not valid is no error. The write goes to the first handle.
+    fn count(&self, membership: &Membership) {
+        let &Self { blocks, format, event, .. } = self;
+        if self.carries_data {
+            membership.group.counts.bytes_written.fetch_add(format.bytes(blocks.count), Relaxed);
+        }
+        let Some(mut handles) = membership.group.handles().filter(|handles| handles.enabled) else { return };
+        let chosen = membership.handles.get(usize::from(event.identifier));
+        let Some(&handle) = chosen.or(membership.handles.first()) else { return };
+        if chosen.is_none() {
+            handles.raise(Event { kind: Event::INVALID_IDENTIFIER, handle, ..event });
+        }
+        handles.written += u128::from(blocks.count * (format.block_size() + u64::from(format.metadata)));
+        if handles.fill(handle, format.bytes(blocks.count)) {
+            let identifier = chosen.map_or(0, |_| event.identifier);
+            handles.raise(Event { kind: Event::IMPLICITLY_MODIFIED, handle, identifier, ..event });
+        }
     }
 }

@@ -46,7 +46,7 @@ fn manage(io: &IoContext, ZoneOrder { action, zone, extension }: ZoneOrder, byte
     now_or_later(io, (bytes, extension.len()), Touches::Namespaces, None, move |namespace, claiming| {
         match (namespace.zones(), zone) {
             (Some(zones), Some(zone)) => zones.manage(namespace.media(), claiming, zone, action, &extension)?,
-            (Some(zones), None) => zones.manage_all(namespace.media(), claiming, action)?,
+            (Some(zones), None) => zones.manage_all(namespace.media(), claiming, action, |_| {})?,
             (None, _) => {}
         }
         Ok(0)

@@ -5,11 +5,16 @@ use super::nvm::only_hints;
 use crate::device::commands::context::IoCommand;
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Blame, Refusal};
+use crate::device::media::Cache;
 use crate::device::queue::Request;
+use crate::device::queue::Step;
 use crate::device::subsystem::{AllocatedNamespace, Namespaces};
+use crate::spec::Command;
 use crate::spec::nvm::{DATASET_MANAGEMENT, FLUSH, MANAGEMENT_SEND};
+use crate::spec::nvm::{DEAC, WRITE_UNCORRECTABLE, WRITE_ZEROES};
 use crate::spec::reservation::Group;
-use crate::spec::{BROADCAST, Kind, Op, zoned};
+use crate::spec::status::ABORT_REQUESTED;
+use crate::spec::{BROADCAST, Kind, zoned};
 
 #[inline(never)]
 pub fn admit(
@@ -29,18 +34,40 @@ pub fn admit(
     if !synced {
         subsystem.check_reservation(namespace, namespaces.controller, row.group)?;
     }
-    let is_among = |ops: &[Op]| namespace.kind.has_blocks() && ops.iter().any(|op| op.code == row.op.code);
     if row.writes && !only_hints(command) {
         namespaces.check_writable(namespace)?;
-    } else if is_among(&[MANAGEMENT_SEND]) {
+    } else if namespace.kind.has_blocks() && row.op.code == MANAGEMENT_SEND.code {
         namespace.check_writable()?;
     }
-    let sets_extension = is_among(&[zoned::SEND]) && command.get(zoned::ZSA) == zoned::Action::SetExtension as u64;
-    let is_program = namespace.kind == Kind::Compute && !is_flush;
-    if (row.writes && !is_among(&[DATASET_MANAGEMENT, zoned::SEND])) || sets_extension || is_program {
-        subsystem.sanitize.note_data();
-    }
     Ok(())
+}
+
+/// Whether the command puts user data in the subsystem if it runs.
+pub fn brings_data(kind: Kind, row: &IoCommand, command: &Command) -> bool {
+    match row.op.code {
+        code if kind == Kind::Compute => code != FLUSH.code,
+        _ if kind == Kind::Memory => row.writes,
+        code if code == zoned::SEND.code => command.get(zoned::ZSA) == zoned::Action::SetExtension as u64,
+        code if code == WRITE_ZEROES.code => !command.is_set(DEAC),
+        code => row.writes && ![DATASET_MANAGEMENT.code, WRITE_UNCORRECTABLE.code].contains(&code),
+    }
+}
+
+/// Clears Global Data Erased once such a command may have written (Base Figure 302).
+#[cold]
+pub fn note_data(connection: &Connection, kind: Kind, step: Result<Step, Refusal>) -> Result<Step, Refusal> {
+    // A program may write and then fail, and work that is stopped may have begun.
+    let (subsystem, has_started) = (connection.subsystem.clone(), step.is_ok());
+    Step::then(step, move |outcome| {
+        let may_have_written = outcome.as_ref().err().is_none_or(|refusal| {
+            let was_stopped = refusal.status == ABORT_REQUESTED || (refusal.from_storage && !refusal.is_harmless);
+            refusal.has_written || (has_started && (was_stopped || kind == Kind::Compute))
+        });
+        if may_have_written {
+            subsystem.sanitize.note_data();
+        }
+        outcome.map(Step::Done)
+    })
 }
 
 /// The Compare is judged here. Its Write has its own rights checked when its turn comes.
@@ -48,23 +75,22 @@ pub fn admit_fused(
     connection: &Connection,
     namespaces: Namespaces,
     allocated: &AllocatedNamespace,
+    synced: bool,
 ) -> Result<(), Refusal> {
     let subsystem = &connection.subsystem;
     connection.note_io(0);
     subsystem.sanitize.check().and_then(|()| namespaces.check_path(allocated)).map_err(|why| why.blame(Blame::Both))?;
-    subsystem.check_reservation(&allocated.namespace, namespaces.controller, Group::Read)?;
-    subsystem.sanitize.note_data();
-    Ok(())
+    if synced { Ok(()) } else { subsystem.check_reservation(&allocated.namespace, namespaces.controller, Group::Read) }
 }
 
-/// It is refused if a Flush of any one of them would be.
-pub fn admit_flush_of_all(connection: &Connection, namespaces: Namespaces) -> Result<(), Refusal> {
+/// Flushes every attached namespace, and is refused if a Flush of any one of them would be.
+pub fn flush_all(connection: &Connection, namespaces: Namespaces) -> Result<Step, Refusal> {
     connection.note_io(0);
-    if !namespaces.snapshot.is_guarded {
-        return Ok(());
-    }
-    namespaces.named(BROADCAST).try_for_each(|allocated| {
+    let all: Vec<_> = namespaces.named(BROADCAST).collect();
+    for allocated in &all {
         namespaces.check_path(allocated)?;
-        connection.subsystem.check_reservation(&allocated.namespace, namespaces.controller, Group::Write)
-    })
+        connection.subsystem.check_reservation(&allocated.namespace, namespaces.controller, Group::Write)?;
+    }
+    all.iter().filter_map(|allocated| allocated.namespace.cache()).for_each(Cache::flush);
+    Step::after_sync(all.iter().filter_map(|allocated| allocated.namespace.store.syncer()).cloned(), Ok(0))
 }

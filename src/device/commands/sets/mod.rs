@@ -13,13 +13,18 @@ use crate::device::commands::context::{CommandSet, IoCommand, IoContext};
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::{Bus, Table};
-use crate::device::media::Cache;
 use crate::device::queue::{Executor, Request, Step};
+use crate::device::subsystem::Namespaces;
 use crate::device::subsystem::{Snapshot, one_nsid};
+use crate::spec::command::NSID;
 use crate::spec::command::OPCODE;
 use crate::spec::nvm::FLUSH;
+use crate::spec::nvm::MANAGEMENT_RECEIVE;
+use crate::spec::placement::{MO, operation};
+use crate::spec::status::INVALID_NAMESPACE_OR_FORMAT;
 use crate::spec::status::INVALID_OPCODE;
 use crate::spec::{BROADCAST, Command, Kind};
+use crate::topology::Capability;
 use crate::topology::Settings;
 
 #[inline]
@@ -77,12 +82,10 @@ impl Executor for IoCommands {
     ) -> Result<Step, Refusal> {
         let (namespaces, command) = (connection.namespaces(snapshot), &request.command);
         let opcode = command.opcode();
-        if opcode == FLUSH.code && command.nsid() == BROADCAST {
-            guard::admit_flush_of_all(connection, namespaces)?;
-            snapshot.attached(namespaces.controller).filter_map(|namespace| namespace.cache()).for_each(Cache::flush);
-            return Step::after_sync(snapshot.syncers(namespaces.controller), Ok(0));
+        if command.nsid() == BROADCAST {
+            return execute_for_all(connection, namespaces, command);
         }
-        let allocated = namespaces.active(one_nsid(command)?)?;
+        let allocated = namespaces.active(command.nsid())?;
         let namespace = &*allocated.namespace;
         let Some(row) = find_row(namespace.kind, opcode) else {
             return Err(refuse!(INVALID_OPCODE, OPCODE, "a {} namespace has no command {opcode:02X}h", namespace.kind));
@@ -99,7 +102,9 @@ impl Executor for IoCommands {
                 connection.controller.will_write(syncer);
             }
         }
-        (row.run)(&IoContext::new(connection, namespaces, allocated, request), bus)
+        let is_first_data = is_blank(connection, snapshot) && guard::brings_data(namespace.kind, row, command);
+        let step = (row.run)(&IoContext::new(connection, namespaces, allocated, request), bus);
+        if is_first_data { guard::note_data(connection, namespace.kind, step) } else { step }
     }
 
     fn execute_fused(
@@ -112,11 +117,34 @@ impl Executor for IoCommands {
         let namespaces = connection.namespaces(snapshot);
         let allocated = namespaces.active(one_nsid(&first.command)?)?;
         if snapshot.is_guarded {
-            guard::admit_fused(connection, namespaces, allocated)?;
+            guard::admit_fused(connection, namespaces, allocated, first.synced)?;
         }
         if let Some(syncer) = allocated.namespace.store.syncer() {
             connection.controller.will_write(syncer);
         }
-        nvm::blocks::compare_and_write(&IoContext::new(connection, namespaces, allocated, first), second, bus)
+        let step =
+            nvm::blocks::compare_and_write(&IoContext::new(connection, namespaces, allocated, first), second, bus);
+        if is_blank(connection, snapshot) { guard::note_data(connection, Kind::Block, step) } else { step }
+    }
+}
+
+/// Whether Global Data Erased is set.
+#[inline]
+fn is_blank(connection: &Connection, snapshot: &Snapshot) -> bool {
+    let subsystem = &connection.subsystem;
+    snapshot.is_guarded && !subsystem.sanitize.has_data() && subsystem.settings.has(Capability::Sanitize)
+}
+
+/// For the broadcast NSID, which only a Flush takes.
+#[cold]
+fn execute_for_all(connection: &Connection, namespaces: Namespaces, command: &Command) -> Result<Step, Refusal> {
+    let is_offered = connection.subsystem.settings.has(Capability::Placement);
+    match command.opcode() {
+        code if code == FLUSH.code => guard::flush_all(connection, namespaces),
+        // Base §7.3.1.1.
+        code if code == MANAGEMENT_RECEIVE.code && is_offered && command.get(MO) == operation::HANDLE_STATUS => Err(
+            refuse!(INVALID_NAMESPACE_OR_FORMAT, NSID, "reclaim unit handles are reported for one namespace at a time"),
+        ),
+        _ => one_nsid(command).and(Step::DONE),
     }
 }

@@ -55,7 +55,7 @@ pub(super) fn copy(io: &IoContext, copy: &CheckedCopy) -> Result<Step, Refusal> 
         let namespace = source.namespace;
         let protection = Protection::new(io.command, [PRINFOR, STCR], tags, namespace.format, source.blocks().first)
             .map_err(|refusal| refusal.about(format_args!("range {index}")))?;
-        let reader = namespace.kind.has_blocks().then(|| Reader { protection, is_strict: io.is_strict(namespace) });
+        let reader = namespace.kind.has_blocks().then(|| Reader { protection, is_strict: namespace.is_strict() });
         ranges.push(Range { nsid: namespace.id, start: source.start as u64, length: source.length, reader });
     }
     let blocks = copy.blocks(io);
@@ -134,7 +134,7 @@ impl Copier {
         let ends =
             self.ranges.iter().scan(0, |end, range| Some(std::mem::replace(end, *end + range.length) + range.length));
         let copied = ends.take_while(|end| *end <= self.written).count().min(self.ranges.len() - 1);
-        refusal.result(if self.written == 0 { 0 } else { copied as u32 })
+        refusal.after_copying(self.written, copied as u32)
     }
 
     fn gather(

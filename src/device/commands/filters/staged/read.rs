@@ -27,7 +27,7 @@ impl Reader {
     #[inline]
     fn of(io: &IoContext, command: &Command, blocks: Blocks) -> Result<Self, Refusal> {
         let protection = Protection::of(command, io.namespace.format, blocks.first)?;
-        Ok(Self { protection, is_strict: io.is_strict(io.namespace) })
+        Ok(Self { protection, is_strict: io.namespace.is_strict() })
     }
 
     #[inline]
@@ -42,7 +42,7 @@ impl Reader {
         self.protection.check(blocks.first, batch)?;
         let (status, why) = match mark {
             Mark::Uncorrectable => (UNRECOVERED_READ_ERROR, "was marked by Write Uncorrectable"),
-            _ => (DEALLOCATED_OR_UNWRITTEN_BLOCK, "is deallocated or unwritten, and the host has set DULBE"),
+            _ => (DEALLOCATED_OR_UNWRITTEN_BLOCK, "is deallocated or unwritten, and a host has set DULBE"),
         };
         Err(refuse!(status, SLBA, "block {block} {why}").lba(block))
     }

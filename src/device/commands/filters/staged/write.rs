@@ -132,11 +132,10 @@ pub(super) fn compare_and_write(
         write.take().map_or(Ok(()), |write| write.and_then(store)).map_err(|refusal| refusal.blame(Blame::Second))?;
         Ok(0)
     };
-    let step = now(io, |claiming| run(io.namespace, claiming)).unwrap_or_else(|| {
-        Ok(Step::job(later(io, Work::for_transfer(bytes), Touches::Namespaces, run).weighing(3 * bytes)))
-    })?;
     io.tally.set(Tally { write: true, bytes_written: bytes as u32, ..io.tally.get() });
-    Ok(step)
+    now(io, |claiming| run(io.namespace, claiming)).unwrap_or_else(|| {
+        Ok(Step::job(later(io, Work::for_transfer(bytes), Touches::Namespaces, run).weighing(3 * bytes)))
+    })
 }
 
 fn prepare_fused_write(io: &IoContext, blocks: Blocks, bus: &mut Bus) -> Result<Batch, Refusal> {

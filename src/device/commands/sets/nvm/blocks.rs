@@ -111,7 +111,6 @@ pub fn copy(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
         out_of_bounds: LBA_OUT_OF_RANGE,
     };
     let copy = check_copy(io, bus, &rules)?;
-    let step = filters::run(io, Operation::Copy(&copy))?;
     io.tally.set(Tally { read: true, ..Tally::writing(copy.total) });
-    Ok(step)
+    filters::run(io, Operation::Copy(&copy))
 }

@@ -5,6 +5,7 @@ use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::media::{EnduranceGroups, Ledger};
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
+use crate::device::subsystem::Snapshot;
 use crate::device::subsystem::{Namespace, Origin};
 use crate::spec::admin::{LBAFL, LBAFU, MSET, PI, PIL, SES};
 use crate::spec::command::{NSID, PRP1};
@@ -14,6 +15,7 @@ use crate::spec::{BROADCAST, Kind, nvm, prefix};
 use crate::topology::{BlockFormat, Capability, MAX_ANA_GROUPS, NamespaceSpec, Settings};
 use crate::util::threads::Work;
 use serde_json::json;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 /// Those that the subsystem offers, by index.
@@ -93,20 +95,26 @@ pub fn read_creation(context: &AdminContext, kind: Kind, data: &[u8]) -> Result<
 /// Erases with or without SES.
 pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
     let (command, nsid) = (context.command, context.command.nsid());
-    let namespaces: Vec<Arc<Namespace>> = match nsid {
-        BROADCAST => context.namespaces.attached().filter(|namespace| namespace.kind.has_blocks()).cloned().collect(),
+    let affected = match nsid {
+        BROADCAST => context.namespaces.named(nsid).filter(|allocated| allocated.namespace.kind.has_blocks()).collect(),
         // It need not be attached (Base Figure 192).
-        _ => vec![context.namespaces.allocated(nsid)?.namespace.clone()],
+        _ => vec![context.namespaces.allocated(nsid)?],
     };
+    context.check_rights(&affected)?;
+    let namespaces: Vec<Arc<Namespace>> = affected.iter().map(|allocated| allocated.namespace.clone()).collect();
     ensure!(command.get(SES) <= 1, INVALID_FIELD, SES, "the only secure erase is that of user data");
     let upper = if context.state.features.extended_formats() { command.get(LBAFU) } else { 0 };
     let settings = command.get(PI) as u8 | if command.is_set(PIL) { nvm::Namespace::DPS_FIRST } else { 0 };
     let format = chosen_format(context, (upper << 4 | command.get(LBAFL)) as usize, settings, command.is_set(MSET))?;
     for namespace in &namespaces {
-        check_formattable(context, namespace, format, &namespaces)?;
+        check_formattable(context, namespace, format)?;
     }
-    for namespace in &namespaces {
-        context.subsystem.abort_self_tests(namespace.id, Verdict::Formatted);
+    let handles: BTreeSet<u16> = namespaces.iter().flat_map(|namespace| namespace.handles()).copied().collect();
+    let is_left = |nsid| namespaces.binary_search_by_key(&nsid, |formatted| formatted.id).is_err();
+    check_sharing(context, context.namespaces.snapshot, handles, format, is_left)?;
+    // Base Figure 644 makes no exception for a namespace without blocks.
+    for allocated in context.namespaces.named(nsid).chain(affected) {
+        context.subsystem.abort_self_tests(allocated.namespace.id, Verdict::Formatted);
     }
     // Polling threads make no claims on a store that has no clone, so they must get to see these.
     let stores: Vec<_> = namespaces.iter().map(|namespace| namespace.store.clone()).collect();
@@ -144,13 +152,7 @@ pub fn format(context: &mut AdminContext) -> Result<Step, Refusal> {
     Ok(Step::job(job.weighing(weight).needing(needed.iter().map(Arc::as_ref), INVALID_FIELD)))
 }
 
-/// `all` are the namespaces that the command formats.
-fn check_formattable(
-    context: &AdminContext,
-    namespace: &Namespace,
-    format: BlockFormat,
-    all: &[Arc<Namespace>],
-) -> Result<(), Refusal> {
+fn check_formattable(context: &AdminContext, namespace: &Namespace, format: BlockFormat) -> Result<(), Refusal> {
     let (Namespace { id, size, format: now, .. }, block, snapshot) =
         (namespace, format.block_size(), context.namespaces.snapshot);
     has_blocks(namespace)?;
@@ -173,25 +175,26 @@ fn check_formattable(
     {
         return Err(refuse!(INVALID_FORMAT, LBAFL, "namespace {id} has no state file to keep that format in: {why}"));
     }
-    let is_left = |other: &&Arc<Namespace>| all.binary_search_by_key(&other.id, |formatted| formatted.id).is_err();
-    let others = snapshot.all().map(|allocated| &allocated.namespace).filter(|_| !namespace.handles().is_empty());
-    check_sharing(context, namespace.handles(), format, others.filter(is_left))
+    Ok(())
 }
 
-/// Namespaces that share a reclaim unit handle have one format (NVM §4.1.6).
-pub fn check_sharing<'a>(
+/// Namespaces that share a reclaim unit handle have one format (NVM §4.1.6), so any one of those whose NSIDs `is_left`
+/// takes stands for the rest.
+pub fn check_sharing(
     context: &AdminContext,
-    handles: &[u16],
+    snapshot: &Snapshot,
+    handles: impl IntoIterator<Item = u16>,
     format: BlockFormat,
-    others: impl Iterator<Item = &'a Arc<Namespace>>,
+    is_left: impl Fn(u32) -> bool,
 ) -> Result<(), Refusal> {
     let groups = context.subsystem.endurance_groups.as_ref();
     if !groups.is_some_and(|groups| groups.is_placing()) {
         return Ok(());
     }
-    for other in others.filter(|other| other.format.index() != format.index()) {
-        if let Some(handle) = other.handles().iter().find(|handle| handles.contains(handle)) {
-            let Namespace { id, format: theirs, .. } = &**other;
+    for handle in handles {
+        let other = snapshot.users_of(handle).find(|other| is_left(other.id));
+        if let Some(Namespace { id, format: theirs, .. }) = other.filter(|other| other.format.index() != format.index())
+        {
             return Err(refuse!(
                 INVALID_FORMAT,
                 LBAFL,

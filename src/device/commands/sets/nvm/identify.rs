@@ -2,6 +2,7 @@
 
 use super::blocks::{MAX_COPY_BLOCKS, MAX_RANGE_BLOCKS};
 use super::format::{formats, has_blocks};
+use crate::device::commands::context::Profile;
 use crate::device::commands::data::MAX_RANGES;
 use crate::device::diagnostics::Refusal;
 use crate::device::subsystem::{AllocatedNamespace, Namespace, Namespaces};
@@ -63,7 +64,10 @@ pub fn identify_namespace(namespaces: Namespaces, allocated: Option<&AllocatedNa
             ..data
         };
         if settings.has(Capability::IoHints) {
-            let (granule, whole) = (blocks(Some(GRANULE)), blocks(Some(settings.max_transfer as u64)));
+            // The longest write that fits in a transfer with its metadata, in whole granules.
+            let carried = format.block_size() + when(format.extended, u64::from(format.metadata));
+            let longest = format.bytes(settings.max_transfer as u64 / carried) / GRANULE * GRANULE;
+            let (granule, whole) = (blocks(Some(GRANULE)), blocks(Some(longest)));
             // A zone's boundary is the only one that it has.
             let noiob = if namespace.zones().is_some() { 0 } else { format.blocks(BOUNDARY) as u16 };
             let nsfeat = data.nsfeat | nvm::Namespace::NSFEAT_HINTS;
@@ -100,11 +104,13 @@ pub(super) fn set_namespace(settings: &Settings, namespace: Option<&Namespace>) 
 }
 
 /// CNS 06h.
-pub(super) fn set_controller(settings: &Settings) -> Vec<u8> {
-    let aocs = if settings.has(Capability::BlockStatus) { Controller::AOCS_ALLOCATED_BLOCKS } else { 0 };
+pub(super) fn set_controller(Profile { is_io, settings, .. }: Profile) -> Vec<u8> {
+    let aocs = when(is_io && settings.has(Capability::BlockStatus), Controller::AOCS_ALLOCATED_BLOCKS);
     let mut data = Controller { aocs, version: VERSION, ..Controller::default() };
-    if settings.has(Capability::IoHints) {
-        (data.wzsl, data.dmrl, data.dmrsl) = ((MOST_CLEARED / GRANULE).ilog2() as u8, 128, (MOST_CLEARED / 512) as u32);
+    if is_io && settings.has(Capability::IoHints) {
+        data.wzsl = (MOST_CLEARED / GRANULE).ilog2() as u8;
+        (data.dmrl, data.dmrsl) = (128, (MOST_CLEARED / 512) as u32);
+        data.dmsl = u64::from(data.dmrl) * u64::from(data.dmrsl);
     }
     data.as_bytes().into()
 }

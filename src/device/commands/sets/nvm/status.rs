@@ -8,6 +8,7 @@ use crate::device::media::{Blocks, Mark};
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::{Events, Namespace, one_nsid};
+use crate::spec::BROADCAST;
 use crate::spec::admin::{Event, RAE};
 use crate::spec::nvm::*;
 use crate::spec::status::INVALID_FIELD;
@@ -74,13 +75,13 @@ fn list(
 pub fn log(context: &LogContext) -> Result<Contents, Refusal> {
     let is_current = |page: &&Vec<u8>| {
         let mut elements = page[size_of::<StatusLogHeader>()..].chunks(size_of::<StatusLogElement>());
-        elements.all(|element| context.namespaces.active(prefix::<StatusLogElement>(element).nsid).is_ok())
+        elements.all(|element| context.namespaces.named(prefix::<StatusLogElement>(element).nsid).next().is_some())
     };
     if let Some(page) = context.events.status_page.as_ref().filter(is_current) {
         return Contents::of(page.as_slice());
     }
     let (mut elements, mut total) = (Vec::new(), 0u64);
-    for namespace in context.namespaces.attached() {
+    for namespace in context.namespaces.named(BROADCAST).map(|allocated| &allocated.namespace) {
         if let count @ 1.. = namespace.uncorrectable() {
             let (ranges, action) = (StatusLogElement::WHOLE, action::TRACKED as u8);
             elements.push(StatusLogElement { nsid: namespace.id, ranges, action, ..StatusLogElement::default() });
@@ -97,12 +98,11 @@ pub fn log(context: &LogContext) -> Result<Contents, Refusal> {
     Contents::of([header.as_bytes(), elements.as_bytes()].concat().as_slice())
 }
 
-/// A host that has had an alert and reads with RAE = 1 gets the same page until it has read with RAE = 0, unless a
-/// namespace on it is detached.
-pub fn after_log(events: &mut Events, command: &Command, page: Vec<u8>, _: usize) {
-    let is_alerted = events.posted.iter().any(|posted| posted.event == Event::LBA_STATUS);
-    let has_moved_on = prefix::<StatusLogHeader>(&page).generation != events.status_generation;
-    events.status_page = (is_alerted && command.is_set(RAE)).then_some(page);
+/// A host that reads with RAE = 1 gets the same page until it has read with RAE = 0, unless a namespace on it is
+/// detached (NVM §5.2.1).
+pub fn after_log(events: &mut Events, command: &Command, page: &[u8], _: usize) {
+    let has_moved_on = prefix::<StatusLogHeader>(page).generation != events.status_generation;
+    events.status_page = command.is_set(RAE).then(|| page.into());
     if has_moved_on && !command.is_set(RAE) {
         events.raise(Event::LBA_STATUS);
     }

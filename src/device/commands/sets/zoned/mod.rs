@@ -20,6 +20,7 @@ use crate::spec::nvm::{NLB, SLBA};
 use crate::spec::status::INVALID_FIELD;
 use crate::spec::zoned::{self, *};
 use crate::topology::{Capability, Settings, ZoneKeys};
+use crate::util::when;
 use zerocopy::IntoBytes;
 
 pub static SET: CommandSet = CommandSet {
@@ -36,7 +37,9 @@ pub static SET: CommandSet = CommandSet {
         ..Log::of_namespace(LOG_CHANGED_ZONES, report::changes).needing(Capability::Zones)
     }],
     // ZASL: an append may be as long as any transfer, which 0 says too.
-    identify_controller: |settings| vec![if settings.has(Capability::IoHints) { settings.mdts() } else { 0 }],
+    identify_controller: |profile| {
+        vec![when(profile.is_io && profile.settings.has(Capability::IoHints), profile.settings.mdts())]
+    },
     identify_namespace,
 };
 

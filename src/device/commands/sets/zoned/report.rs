@@ -123,7 +123,7 @@ pub fn changes(context: &LogContext) -> Result<Contents, Refusal> {
 }
 
 /// A read with RAE = 0 empties that namespace's list. Any other namespace that has one is then announced.
-pub fn after_changes(events: &mut Events, command: &Command, _: Vec<u8>, _: usize) {
+pub fn after_changes(events: &mut Events, command: &Command, _: &[u8], _: usize) {
     if !command.is_set(RAE) {
         events.changed_zones.remove(&command.nsid());
         if !events.changed_zones.is_empty() {
