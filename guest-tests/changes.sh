@@ -65,7 +65,7 @@ namespace_management() {
     nvme detach-ns /dev/nvme0 -n 1 -c 1
     eventually absent 1
     nvme delete-ns /dev/nvme0 -n 1
-    refused 0x4115 nvme create-ns /dev/nvme0 --nsze=99999999 --ncap=99999999 --flbas=0
+    refused 0x6115 nvme create-ns /dev/nvme0 --nsze=99999999 --ncap=99999999 --flbas=0
 }
 
 nothing_to_warn_of() { kernel_log_is_clean 'async event result 001[ab]0[78]02'; }

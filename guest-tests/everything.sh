@@ -5,7 +5,8 @@
 
 # The emulated machine draws warnings of its own, about its clocks and interrupts.
 boots_without_a_warning() {
-    kernel_log_is_clean ''
+        # Linux 7.3 asks about endurance group 0 for each namespace that is in none.
+    kernel_log_is_clean 'FDP get feature status:0x4002'
     if dmesg -r | grep -E '^<[0-4]>' | grep -iE 'pci|0000:|blk|block|\bbio|integrity|zone'; then false; fi
 }
 

@@ -84,7 +84,8 @@ impl Census {
                 false => None,
             };
         }
-        while self.has_group(self.last_looked_at + 1) {
+        // Only as far as the first that is free, or moves through ever new groups would each leave one behind.
+        while self.unnamed.is_empty() && self.has_group(self.last_looked_at + 1) {
             self.last_looked_at += 1;
         }
         self.namespaces = topology.namespaces.clone();
@@ -103,4 +104,20 @@ fn given_names(namespace: &NamespaceSpec) -> impl Iterator<Item = (&'static str,
     }
     let names = [("uuid", bytes(namespace.uuid)), ("nguid", bytes(namespace.nguid)), ("eui64", bytes(namespace.eui64))];
     names.into_iter().filter_map(|(key, name)| Some((key, name?)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn moves_through_ever_new_groups_leave_nothing_behind() {
+        let (topology, mut census) = (Topology::parse("", "empty", None).unwrap(), Census::default());
+        for group in 1..1000 {
+            census.members = OrdMap::unit(group, 1);
+            census.finish(&topology, [group - 1, group].into_iter().filter(|group| *group > 0));
+            assert_eq!(census.free_group(), if group == 1 { 2 } else { 1 });
+        }
+        assert_eq!(census.unnamed.len(), 1);
+    }
 }

@@ -45,10 +45,10 @@ impl Model {
     fn queue(&mut self, host: &mut Host) -> BTreeMap<u16, Queued> {
         let mut pointers = self.zones.each_ref().map(|zone| zone.len() as u64);
         let mut queued = BTreeMap::new();
-        for zone in 0..3 {
-            if pointers[zone] > ZONE / 2 && self.rng.bool() {
-                queued.extend([self.submit(host, 0x79, 2, zone as u64 * ZONE, 0)]);
-                pointers[zone] = ZONE;
+        for (zone, pointer) in (0..3).zip(&mut pointers) {
+            if *pointer > ZONE / 2 && self.rng.bool() {
+                queued.extend([self.submit(host, 0x79, 2, zone * ZONE, 0)]);
+                *pointer = ZONE;
             }
         }
         for nth in 0..96 {

@@ -16,6 +16,7 @@ mod kill_model;
 mod leaks;
 mod migration;
 mod offers;
+mod other_boot;
 mod pairing;
 mod placement;
 mod protection;

@@ -3,6 +3,7 @@
 use crate::state_file::*;
 use crate::support::*;
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::os::unix::fs::PermissionsExt;
 
 /// A killed server's image, with such a file. Its journal still has the last write, as that version left it.
@@ -23,7 +24,7 @@ fn it_becomes_version_2_and_keeps_all_that_it_had() {
         assert_whole(&mut restart(&mut server), &blocks);
     }
     let state = fs::read(server.path(STATE)).unwrap();
-    assert!(state == by_hand(2, &blocks, [u64_at(&state, 64), u64_at(&state, 72)], &[0; 32]));
+    assert!(state == by_hand(2, &blocks, [u64_at(&state, 64), u64_at(&state, 72)], &qwords(&[2, 0, 0, 0, 0])));
     assert_eq!(fs::metadata(server.path(STATE)).unwrap().permissions().mode() & 0o777, 0o600);
 }
 
@@ -75,6 +76,25 @@ fn the_write_that_is_pending_in_it_is_made_wherever_the_migration_is_killed() {
             }
         }
     }
+}
+
+/// Its witness is block 128, which stays as it is.
+#[test]
+fn a_wrong_guard_refuses_it_only_if_its_very_image_has_been_changed_since() {
+    let (mut server, mut blocks) = written(1);
+    let state = fs::read(server.path(STATE)).unwrap();
+    fs::write(server.path(STATE), by_hand(1, &blocks, [u64_at(&state, 64), u64_at(&state, 72)], &[0; 8])).unwrap();
+    let time = |name| fs::metadata(server.path(name)).unwrap().modified().unwrap();
+    let image = fs::File::options().write(true).open(server.path("disk.img")).unwrap();
+    blocks[1].0[..5].copy_from_slice(b"older");
+    eventually("a later change", || {
+        image.write_all_at(b"older", 129 * 512).unwrap();
+        (time("disk.img") > time(STATE)).then_some(())
+    });
+    assert_refused(&server, &zoned(), "block 129 does not go with its guard");
+    assert_whole(&mut serve_copy(&server, &[STATE, "disk.img"], &zoned()).1, &blocks);
+    sh(&server, "touch disk.img.nvreach");
+    assert_whole(&mut restart(&mut server), &blocks);
 }
 
 #[test]

@@ -5,15 +5,10 @@ use crate::support::*;
 use rustix::process::Signal;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
-use std::process::Command;
+
 use tempfile::TempDir;
 
 const FOREIGN: &str = "it belongs to another image";
-
-fn sh(server: &Server, script: &str) {
-    let (status, _, errors) = output(Command::new("sh").current_dir(&server.dir).args(["-ec", script]));
-    assert_eq!(status, 0, "{errors}");
-}
 
 fn restart_with(server: &mut Server, topology: &str) -> Host {
     fs::write(server.path("topology.toml"), topology).unwrap();
@@ -166,8 +161,28 @@ fn one_that_is_made_through_a_link_lies_beside_the_image_and_a_second_is_refused
 }
 
 #[test]
+fn a_copy_of_both_files_may_take_their_place() {
+    let (mut server, blocks) = written(1);
+    sh(&server, "mkdir moved; mv disk.img* moved; cp moved/* .");
+    assert_whole(&mut restart_with(&mut server, &zoned().replace("disk.img", "moved/disk.img")), &blocks);
+    assert_whole(&mut restart_with(&mut server, &zoned()), &blocks);
+}
+
+#[test]
+fn format_nvm_makes_it_beside_the_image_that_is_open_and_removes_one_that_was_left_half_made() {
+    let dir = TempDir::new().unwrap();
+    symlink("disk.img", dir.path().join("link.img")).unwrap();
+    fs::write(dir.path().join(format!(".nvreach-{:08x}", crc(32, STATE.as_bytes()))), "half").unwrap();
+    let server = Server::start_in(dir, &image("").replace("disk.img", "link.img"), &[]);
+    let mut host = connect(&server);
+    sh(&server, "ln -sfn other.img link.img");
+    assert_eq!(host.run(0, cmd(0x80, 1).dw(10, 1)).status, 0);
+    sh(&server, "ls disk.img.nvreach; ! ls .nvreach*");
+}
+
+#[test]
 fn a_block_that_is_changed_under_the_server_is_not_served_with_its_old_metadata() {
-    for is_read in [true, false] {
+    for (is_written, is_read) in [(true, true), (true, false), (false, false)] {
         let (mut server, mut host) = start(&image(&FORMAT.keys()), &[]);
         put(&mut host, 5, 1);
         // A time of change has the grain of the kernel's tick.
@@ -177,8 +192,10 @@ fn a_block_that_is_changed_under_the_server_is_not_served_with_its_old_metadata(
             image.write_all_at(b"foreign", 5 * 512).unwrap();
             (image.metadata().unwrap().modified().unwrap() > now).then_some(())
         });
-        if is_read {
+        if is_written {
             put(&mut host, 6, 2);
+        }
+        if is_read {
             assert_eq!((host.get(cmd(READ, 1).blocks(4, 3), FORMAT), host.failed_block()), (Err(0x281), 5));
         }
         assert_eq!(server.stop(Signal::TERM), Some(0));
@@ -212,6 +229,9 @@ fn a_plain_format_lasts_as_long_as_the_data() {
         let mut host = restart_with(&mut server, &image(keys));
         assert!(host.identify(0x00, 1, 0).unwrap()[26] == 1 && host.stored(1, large, 3, 1) == blocks, "{keys}");
     }
+    server.kill();
+    sh(&server, "echo changed | dd of=disk.img conv=notrunc");
+    assert_refused(&server, &image(""), "Format NVM had left it as 4096");
 }
 
 #[test]

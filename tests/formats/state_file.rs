@@ -29,6 +29,11 @@ pub fn written(seed: u64) -> (Server, Vec<Block>) {
     (server, blocks)
 }
 
+pub fn sh(server: &Server, script: &str) {
+    let (status, _, errors) = output(std::process::Command::new("sh").current_dir(&server.dir).args(["-ec", script]));
+    assert_eq!(status, 0, "{errors}");
+}
+
 /// Serves a copy of a server's files.
 pub fn serve_copy(server: &Server, names: &[&str], topology: &str) -> (Server, Host) {
     let dir = TempDir::new().unwrap();
@@ -91,11 +96,13 @@ fn a_file_of_version_2_is_laid_out_as_documented_and_opens() {
     let data: Vec<u8> = blocks.iter().flat_map(|block| block.0.clone()).collect();
     assert!(raw == [vec![0; 65_536], data, vec![0; (1 << 20) - 65_536 - 1536]].concat(), "the image is plain raw");
     let boot = fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap().trim().replace('-', "");
-    let tail = [&[0; 8], &u128::from_str_radix(&boot, 16).unwrap().to_be_bytes()[..], &[0; 8]].concat();
+    let tail =
+        [&[0; 8], &u128::from_str_radix(&boot, 16).unwrap().to_be_bytes()[..], &[0; 8], &state[120..128]].concat();
+    assert!(u64_at(&state, 120) > 0);
     let inode = fs::metadata(server.path("disk.img")).unwrap().ino();
     assert!(state == by_hand(2, &blocks, [inode, u64_at(&state, 72)], &tail));
 
-    fs::write(server.path(STATE), by_hand(2, &blocks, [0, 0], &[0; 32])).unwrap();
+    fs::write(server.path(STATE), by_hand(2, &blocks, [0, 0], &[0; 40])).unwrap();
     assert_whole(&mut serve_copy(&server, &["disk.img", STATE], &zoned()).1, &blocks);
 }
 

@@ -170,6 +170,7 @@ fn another_users_run_directory_is_refused_except_to_root() {
     let (status, _, error) =
         output(nvreach().uid(1001).gid(1001).current_dir("/").args(["serve", "--run-dir", "/theirs"]));
     assert!(status == 2 && error.contains("other users"), "{status} {error}");
+    sh("chmod g-w /theirs");
     let mut root = Running::start(nvreach().args(["serve", "--run-dir", "/theirs"]));
     assert!((&mut root.lines).lines().next().is_some());
 }

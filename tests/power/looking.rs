@@ -35,6 +35,29 @@ fn they_hide_no_missing_flush() {
 }
 
 #[test]
+fn they_find_the_stand_in_by_the_longest_path_that_a_socket_may_have() {
+    let server = serve();
+    let dir = "d".repeat(107 - "/c1/cntrl".len());
+    std::os::unix::fs::symlink("run", server.path(&dir)).unwrap();
+    let power_cycles = || Bmc::connect(&server).log(2, 0x02, 512).unwrap()[112];
+    let before = power_cycles();
+    assert_eq!(output(nvreach().current_dir(&server.dir).args(["show", &format!("{dir}/c1/cntrl")])).0, 0);
+    assert_eq!(power_cycles(), before);
+}
+
+#[test]
+fn they_use_up_no_fault_that_waits_for_a_host() {
+    let server = Server::start(
+        &(topology("", &[cached(1, "")])
+            + TWO_CONTROLLERS
+            + "[[fault]]\nopcode = 'read'\nafter = 1\ncount = 1\nstatus = 0x281"),
+    );
+    look(&server, TOOLS[1]);
+    let mut host = connect(&server);
+    assert_eq!([(); 3].map(|()| host.get(cmd(READ, 1), format(512, 0, 0, 16, 0)).err()), [None, Some(0x281), None]);
+}
+
+#[test]
 fn no_log_no_counter_and_no_state_shows_them() {
     let server = serve();
     let (mut host, mut bmc) = (connect(&server), Bmc::connect(&server));

@@ -62,8 +62,9 @@ fn a_group_counts_every_kind_of_read_and_no_bytes_that_were_not_written() {
             host.status(verify(1, 0, 1)),
             host.fused(1)[0],
             host.copy(2, 0, 2, &[blocks(1, 0, 1)]).status,
+            host.copy(2, 7, 2, &[blocks(1, 0, 1)]).status,
         ];
-        assert_eq!(statuses, [0, 0, 0x285, 0]);
+        assert_eq!(statuses, [0, 0, 0x285, 0, 0x1bc]);
         let mut log = |id, group: u32| host.fetch(0, get_log(id, 512).dw(11, group << 16), 512).unwrap();
         assert_eq!([log(0x09, 1)[96], log(0x09, 2)[96], log(0x09, 2)[112]], [4, 0, 1], "{medium}");
         assert_eq!(u64_at(&log(0x22, 1), 0), 512, "{medium}");

@@ -122,6 +122,16 @@ fn the_one_directive_that_can_be_set_belongs_to_a_host_and_a_namespace() {
     }
 }
 
+#[test]
+fn a_controller_takes_no_directive_from_one_that_lacks_the_namespace() {
+    let server = serve(2);
+    let [mut first, mut second] = hosts(&server);
+    direct(&mut first, 1, false);
+    server.ctl(json!({"verb": "detach", "controller": "c0", "nsid": 1}));
+    assert_eq!([first.name(&[1; 8]), second.name(&[1; 8])], [0, 0]);
+    assert!(is_directed(&mut second, 1));
+}
+
 /// Base Figure 467.
 #[test]
 fn a_host_identifier_is_set_once_so_a_fenced_host_cannot_become_the_holder() {

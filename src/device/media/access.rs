@@ -1,6 +1,7 @@
 //! Reading and writing blocks together with their records.
 
 use super::journal::Change;
+use super::layout::Header;
 use super::layout::StoredZone;
 use super::records::{Shelf, stride};
 use super::state_file::StateFile;
@@ -116,11 +117,18 @@ impl<'a> Media<'a> {
         self.format.blocks(data).min(self.next_record(ahead))
     }
 
+    /// Comes before a host has blocks deallocated, other than by taking a write pointer back.
+    fn expect_gaps(self) -> Result<(), StoreError> {
+        let file = self.file().filter(|(ledger, _)| ledger.zones.is_some());
+        file.map_or(Ok(()), |(_, file)| file.set_flag(Header::MAY_HAVE_GAPS))
+    }
+
     /// Deallocates a range of any length, each piece under a claim of its own.
     pub fn deallocate(self, claiming: Claiming, blocks: Blocks) -> Result<(), Refusal> {
         let mut budget = self.cache().map_or(0, |cache| cache.size);
         let clear = |piece| {
             let held = self.claim_to_write(claiming, piece)?;
+            self.expect_gaps()?;
             match self.cache() {
                 Some(cache) => held.deallocate_through(cache, piece, &mut budget)?,
                 None => held.clear(piece)?,
@@ -220,6 +228,9 @@ impl Held<'_> {
 
     #[inline]
     pub(super) fn change_in_zone(&self, blocks: Blocks, batch: &mut Batch, zone: ZoneChange) -> Result<(), Refusal> {
+        if batch.records.is_empty() {
+            self.media.expect_gaps()?;
+        }
         let marks_bad = !batch.records.is_empty() && Mark::of(&batch.records) == Mark::Uncorrectable;
         let mut put = || self.put(blocks, batch, if marks_bad { blocks.count } else { 0 }, zone);
         match self.media.cache() {
@@ -258,7 +269,7 @@ impl Held<'_> {
         let were_bad =
             if ledger.uncorrectable() > 0 { self.count_uncorrectable(blocks).map_err(Refusal::harmless)? } else { 0 };
         let outcome = if let Some(file) = &ledger.file {
-            let ready = if are_bad > 0 { file.expect_uncorrectable().map_err(StoreError::Preparing) } else { Ok(()) };
+            let ready = if are_bad > 0 { file.set_flag(Header::MAY_HAVE_UNCORRECTABLE) } else { Ok(()) };
             ready.and_then(|()| file.commit(Change { blocks, data, records, zone }))
         } else {
             let (at, records_length) = ledger.place(blocks);

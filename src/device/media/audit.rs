@@ -33,13 +33,13 @@ pub(super) struct Findings {
 }
 
 impl Pair<'_> {
-    fn all(self) -> Blocks {
+    pub fn all(self) -> Blocks {
         Blocks { first: 0, count: self.layout.shape.blocks() }
     }
 
     /// Shows `visit` each stretch of these blocks in which either file has anything, or which `must_see` covers. Where
     /// the image has a hole, the batch has no data.
-    fn walk(
+    pub fn walk(
         self,
         blocks: Blocks,
         must_see: Option<Blocks>,
@@ -145,9 +145,9 @@ impl Pair<'_> {
     }
 
     /// After a crash of the host, which has kept any of the pages that were not synced. A block that has been parted
-    /// from its record loses that, and each write pointer goes to the end of its zone's last block. The image is not
-    /// changed. Gives the number of such blocks.
-    pub fn mend(self) -> io::Result<u64> {
+    /// from its record loses that, and each write pointer goes to the end of its zone's last block; if there
+    /// `may_be_gaps`, only forwards. The image is not changed. Gives the number of such blocks.
+    pub fn mend(self, may_be_gaps: bool) -> io::Result<u64> {
         let Self { file, layout: layout @ Layout { shape, .. }, .. } = self;
         let (size, stride, unchecked) =
             (shape.format.block_size() as usize, stride(shape.format), self.unchecked_record());
@@ -170,8 +170,10 @@ impl Pair<'_> {
         let capacity = shape.format.blocks(shape.zone_sizes()[1]);
         for (index, old) in (0..).zip(self.zones()?) {
             let end = ends.get(&u64::from(index)).map_or(0, |end| capacity.min(*end));
+            let end = if may_be_gaps { end.max(old.written) } else { end };
             let state = match State::from_code(old.state) {
-                Some(state @ (State::Full | State::ReadOnly | State::Offline)) => state,
+                Some(state @ (State::ReadOnly | State::Offline)) => state,
+                Some(State::Full) if end > 0 || old.written == 0 => State::Full,
                 _ if end == capacity => State::Full,
                 _ if end == 0 && old.has_extension == 0 => State::Empty,
                 _ => State::Closed,

@@ -108,6 +108,10 @@ impl<Bytes: AsRef<[u8]> + AsMut<[u8]>> Change<Bytes> {
         file.write(JOURNAL, Entry { checksum: entry.sum(super::layout::VERSION, data, records), ..entry }.as_bytes())
     }
 
+    pub fn make(&mut self, image: &Image, file: &Companion, layout: &Layout) -> io::Result<()> {
+        self.make_in_image(image, layout).and_then(|()| self.make_in_file(file, layout))
+    }
+
     pub fn make_in_image(&mut self, image: &Image, layout: &Layout) -> io::Result<()> {
         let (offset, length) = layout.data_of(self.blocks);
         let made = image.write_or_zero(offset, length, self.data.as_mut());

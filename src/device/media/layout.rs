@@ -20,12 +20,13 @@ const SUM: u64 = size_of::<u64>() as u64;
 
 layout! {
     /// `checksum` covers the fields after it. `first_format` is the one that the topology gave when the file was made.
-    /// `boot` names the run of the host in which a server began changes that may not be synced, and `sealed` is the
-    /// image's time of change when a server left the two in agreement. Version 1 ends before those.
-    Header[120] {
+        /// `boot` names the run of the host in which a server began changes that may not be synced, and `began` is when the
+    /// image had last been written before them. `sealed` is its time of change when a server left the two in agreement.
+    /// Version 1 ends before those.
+    Header[128] {
         0 magic: [u8; 16], 16 version: u32, 20 checksum: u32, 24 size: u64, 32 format: StoredFormat,
         36 first_format: StoredFormat, 40 zone_sizes: [u64; 3], 64 image: [u64; 2], 80 length: u64, 88 flags: u64,
-        96 boot: [u8; 16], 112 sealed: u64,
+        96 boot: [u8; 16], 112 sealed: u64, 120 began: u64,
     }
     StoredFormat[4] { 0 index: u8, 1 protection: u8, 2 extended: u8, 3 _reserved: u8 }
     /// `state` is 0 for an empty zone. `written` is in blocks.
@@ -39,6 +40,8 @@ pub(super) fn refuse<T>(cause: impl Into<String>) -> io::Result<T> {
 impl Header {
     /// Some block may be marked as uncorrectable, so they must be counted when the file is opened.
     pub const MAY_HAVE_UNCORRECTABLE: u64 = 1;
+    /// Some block under a write pointer may be deallocated, and so looks like one whose write a crash has lost.
+    pub const MAY_HAVE_GAPS: u64 = 2;
 
     pub fn new(shape: &Shape, first: BlockFormat, image: [u64; 2]) -> Self {
         Self {

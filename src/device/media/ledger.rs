@@ -1,5 +1,6 @@
 //! A namespace's records and zones in one format, and how they are opened and renewed.
 
+use super::layout::Header;
 use super::layout::{Layout, refuse};
 use super::opening::{self, Opened};
 use super::records::{Shelf, stride};
@@ -50,7 +51,7 @@ impl Ledger {
             let found = Companion::open(&path, image)?.map(|file| opening::open(file, image, &shape, settings, &path));
             let foreign = match found.transpose()? {
                 Some(Opened::Own(file, shape)) => {
-                    return Self::on_file(store, Arc::new(file), shape, spec.read_only).map(Some);
+                    return Self::on_file(store, file, shape, spec.read_only).map(Some);
                 }
                 Some(Opened::Foreign(_, difference)) if !spec.adopt => {
                     return refuse(format!(
@@ -123,7 +124,7 @@ the right pair back, or say adopt_image = true to replace it and keep only the i
 
     fn on_file(store: &Store, file: Arc<StateFile>, shape: Shape, read_only: bool) -> io::Result<Self> {
         let (shelf, must_count) =
-            (Shelf::File(file.file.clone(), Layout::new(shape).records), file.may_have_uncorrectable());
+            (Shelf::File(file.file.clone(), Layout::new(shape).records), file.has_flag(Header::MAY_HAVE_UNCORRECTABLE));
         let ledger = Self::new(shape, Some(shelf), Some(file), read_only)?;
         if must_count {
             let (media, all) =
@@ -145,7 +146,7 @@ the right pair back, or say adopt_image = true to replace it and keep only the i
     pub fn renew(held: &Held, spec: &NamespaceSpec, shape: Shape, marks: bool) -> Result<Option<Self>, Refusal> {
         let old @ Media { store, ledger, .. } = held.media;
         let new = store.image().filter(|_| Self::needs_new_file(old, spec, shape.format)).map(|image| {
-            let path = spec.state_paths().into_iter().next().unwrap_or_default();
+            let path = state_path::for_new(image, spec);
             let is_free = path.symlink_metadata().is_err();
             let new =
                 if is_free { StateFile::prepare(&path, image, &shape) } else { refuse("another file is in its place") };
@@ -186,6 +187,11 @@ the right pair back, or say adopt_image = true to replace it and keep only the i
     /// Format NVM may have left an image in another than the topology's.
     pub fn format(&self) -> BlockFormat {
         self.layout.shape.format
+    }
+
+    #[inline]
+    pub fn has_file(&self) -> bool {
+        self.file.is_some()
     }
 
     /// Whether it knows which blocks were written.

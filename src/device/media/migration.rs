@@ -2,24 +2,67 @@
 
 use super::audit::Pair;
 use super::journal::{Change, Entry};
+use super::layout::Header;
 use super::records::is_zeros;
-use super::{Batch, Blocks, Mark, PIECE};
+use super::{Blocks, Mark, PIECE, Shape};
+use crate::spec::zoned::State;
 use std::io;
 
 /// How much of the image a witness covers.
 const WITNESS: u64 = 512;
 
 impl Pair<'_> {
-    /// All that version 1 knows of its image: the *witness*, which is the checksum of a place that was written lately,
-    /// and that the image's first data lies in written blocks. `is_same_file` is by the image's identity.
-    pub(super) fn agrees_with_version_1(
+    /// Says how the two files differ, as far as version 1 can tell. `is_same_file` is by the image's identity.
+    pub(super) fn differs_in_version_1(
         self,
         pending: Option<&Change<Vec<u8>>>,
         is_same_file: bool,
-    ) -> io::Result<bool> {
-        let (Entry { zone_index: checksum, has_zone: offset, .. }, shape) =
-            (Entry::read(self.file)?, self.layout.shape);
-        if offset > shape.size - WITNESS {
+    ) -> io::Result<Option<String>> {
+        let (entry, shape @ Shape { format, .. }) = (Entry::read(self.file)?, self.layout.shape);
+        if !self.has_witness(&entry, pending)? {
+            return Ok(Some("what was last written is not there".into()));
+        }
+        // A server wrote this file last. Unless that sign is there too, it may be a host that has stored a wrong guard.
+        let is_suspect = is_same_file && self.image.changed()? > self.file.changed()?;
+        let checks_guards = is_suspect && format.is_protected();
+        // A witness of zeros would fit many an image.
+        if is_same_file && !is_suspect && entry.zone_index != crc32c::crc32c(&[0; WITNESS as usize]) {
+            return Ok(None);
+        }
+        let first = format.blocks(self.image.next_data(0).min(shape.size));
+        let first_data = Blocks { first, count: (shape.blocks() - first).min(format.blocks(PIECE)) };
+        let mut difference = None;
+        self.walk(if is_suspect { self.all() } else { first_data }, None, |stretch, batch| {
+            batch.data.resize(format.bytes(stretch.count) as usize, 0);
+            let blocks = stretch.range().zip(batch.blocks().zip(batch.marks()));
+            for (block, ((data, metadata), mark)) in blocks {
+                let has_wrong_guard = || {
+                    let (covered, tuple) = metadata.split_at(metadata.len() - format.guard.tuple_size());
+                    let tuple = format.guard.decode(tuple);
+                    tuple.application != u16::MAX && tuple.guard != format.guard.compute(data, covered)
+                };
+                if difference.is_some() || pending.is_some_and(|change| change.blocks.range().contains(&block)) {
+                    continue;
+                } else if mark == Mark::Unwritten && !is_zeros(data) {
+                    difference = Some(format!("block {block} has data, and was not written"));
+                } else if mark == Mark::Written && checks_guards && has_wrong_guard() {
+                    difference = Some(format!("block {block} does not go with its guard"));
+                }
+            }
+            Ok(())
+        })?;
+        let sign = if is_suspect {
+            ", and the image has been changed since (if only its name or mode has, `touch` the state file)"
+        } else {
+            ""
+        };
+        Ok(difference.map(|difference| difference + sign))
+    }
+
+    /// The *witness* is the checksum of a place that was written lately.
+    fn has_witness(self, entry: &Entry, pending: Option<&Change<Vec<u8>>>) -> io::Result<bool> {
+        let &Entry { zone_index: checksum, has_zone: offset, .. } = entry;
+        if offset > self.layout.shape.size - WITNESS {
             return Ok(false);
         }
         let mut found = [0; WITNESS as usize];
@@ -30,36 +73,21 @@ impl Pair<'_> {
                 |at: u64| change.data.get(at as usize..(at + WITNESS) as usize).unwrap_or(&[0; WITNESS as usize]);
             (start..start + length).contains(&offset) && given(offset - start) == found
         });
-        // A witness of zeros would fit many an image.
-        let is_enough = is_same_file && checksum != crc32c::crc32c(&[0; WITNESS as usize]);
-        Ok((crc32c::crc32c(&found) == checksum || is_being_written) && (is_enough || self.has_first_data(pending)?))
+        Ok(crc32c::crc32c(&found) == checksum || is_being_written)
     }
 
-    fn has_first_data(self, pending: Option<&Change<Vec<u8>>>) -> io::Result<bool> {
-        let (shape, mut batch) = (self.layout.shape, Batch::default());
-        let first = shape.format.blocks(self.image.next_data(0).min(shape.size));
-        let blocks = Blocks { first, count: (shape.blocks() - first).min(shape.format.blocks(PIECE)) };
-        batch.prepare(shape.format, blocks.count, Mark::Written);
-        self.image.read_at(self.layout.data_of(blocks).0, &mut batch.data)?;
-        self.file.read(self.layout.records_of(blocks).0, &mut batch.records)?;
-        Ok(blocks.range().zip(batch.blocks().zip(batch.marks())).all(|(block, ((data, _), mark))| {
-            mark != Mark::Unwritten
-                || is_zeros(data)
-                || pending.is_some_and(|change| change.blocks.range().contains(&block))
-        }))
-    }
-
-    /// Adds the sums. Until its header is replaced, the file is still a sound one of version 1.
-    pub(super) fn migrate(self, pending: Option<Change<Vec<u8>>>) -> io::Result<()> {
+    /// Adds the sums, and gives the flags that the header needs. Until that is replaced, the file is a sound one of version 1.
+    pub(super) fn migrate(self, pending: Option<Change<Vec<u8>>>) -> io::Result<u64> {
         let Self { image, file, layout } = self;
         file.grow(layout.end)?;
         file.zero(layout.sums, layout.end - layout.sums)?;
         if let Some(mut change) = pending {
-            change.make_in_image(image, layout)?;
-            change.make_in_file(file, layout)?;
+            change.make(image, file, layout)?;
         }
         self.take_sums()?;
         image.sync_now()?;
-        file.sync()
+        file.sync()?;
+        let has_pointer = self.zones()?.iter().any(|zone| zone.written > 0 && State::from_code(zone.state).is_some());
+        Ok(if has_pointer { Header::MAY_HAVE_GAPS } else { 0 })
     }
 }

@@ -1,10 +1,12 @@
 //! Opens a state file that is there. It is changed only once it has passed every check.
 
 use super::Shape;
+use super::audit::Findings;
 use super::audit::Pair;
 use super::journal::{self, Change};
 use super::layout::{Header, Layout, VERSION, refuse};
 use super::state_file::{StateFile, this_boot};
+use crate::device::storage::predates_boot;
 use crate::device::storage::{Companion, Image};
 use crate::spec::zoned::State;
 use crate::topology::{Capability, Settings};
@@ -14,7 +16,7 @@ use std::sync::Arc;
 
 pub(super) enum Opened {
     /// With the shape that Format NVM has left it in.
-    Own(StateFile, Shape),
+    Own(Arc<StateFile>, Shape),
     /// It describes other data than the image has, as this says. It is unchanged, and still locked.
     Foreign(Companion, String),
 }
@@ -24,7 +26,8 @@ enum Repair {
     /// Makes the change that was under way, if there is one to make.
     Finish(Option<Change<Vec<u8>>>),
     Migrate(Option<Change<Vec<u8>>>),
-    Mend,
+    /// The same as `Finish`, and then mends what a crash of the host has parted.
+    Mend(Option<Change<Vec<u8>>>),
 }
 
 /// `wanted` is what the topology says.
@@ -46,7 +49,12 @@ pub(super) fn open(
     check_zones(pair)?;
     let repair = match judge(pair, &header)? {
         Ok(repair) => repair,
-        Err(difference) => return Ok(Opened::Foreign(file, difference)),
+        Err(difference) if layout.shape.format == wanted.format => return Ok(Opened::Foreign(file, difference)),
+        Err(difference) => {
+            let (now, next) = (layout.shape.format, wanted.format);
+            let warning = format!("Format NVM had left it as {now}, and a new one has the topology's {next}");
+            return Ok(Opened::Foreign(file, format!("{difference}; {warning}")));
+        }
     };
     let state = StateFile::new(file.attach(image)?, image.clone(), header, layout);
     match repair {
@@ -58,7 +66,7 @@ pub(super) fn open(
             );
         }
     }
-    Ok(Opened::Own(state, Shape { format: layout.shape.format, ..*wanted }))
+    Ok(Opened::Own(Arc::new(state), Shape { format: layout.shape.format, ..*wanted }))
 }
 
 /// Gives the shape that the file has now.
@@ -97,30 +105,42 @@ fn judge(pair: Pair, header: &Header) -> io::Result<Result<Repair, String>> {
     let is_same_file = image.identity()? == header.image;
     let pending = Change::pending(file, layout, header.version)?;
     if header.version == 1 {
-        return Ok(if pair.agrees_with_version_1(pending.as_ref(), is_same_file)? {
-            Ok(Repair::Migrate(pending))
-        } else if is_same_file && !image.is_device() && image.predates_boot()? {
-            // It does not say whether its server had ended well, so the host may have crashed.
-            Ok(Repair::Migrate(None))
-        } else {
-            Err("what was last written is not there".into())
+        // It does not say whether its server had ended well, so the host may have crashed.
+        let may_have_crashed =
+            is_same_file && [image.changed()?, file.changed()?].iter().all(|time| time.is_some_and(predates_boot));
+        return Ok(match pair.differs_in_version_1(pending.as_ref(), is_same_file)? {
+            None => Ok(Repair::Migrate(pending)),
+            Some(_) if may_have_crashed => Ok(Repair::Migrate(None)),
+            Some(difference) => Err(difference),
         });
     }
     if is_same_file && header.sealed != 0 && image.changed()? == Some(header.sealed) {
         return Ok(Ok(Repair::Finish(None)));
     }
     let found = pair.audit(pending.as_ref())?;
-    // A device's node is made anew at each boot, and may be another disk's then.
-    let is_same_image = if image.is_device() { found.has_agreed || !found.has_written } else { is_same_file };
-    let may_have_crashed = ![[0; 16], this_boot()].contains(&header.boot) && is_same_image && image.predates_boot()?;
+    let is_of_other_boot = ![[0; 16], this_boot()].contains(&header.boot);
     let pending = pending.filter(|_| found.has_begun);
     Ok(match found.differing {
         // The blocks may agree though a write pointer has been kept without them, or they without it.
-        None if may_have_crashed && pending.is_none() && image.is_writable() => Ok(Repair::Mend),
+        None if is_of_other_boot && image.is_writable() => Ok(Repair::Mend(pending)),
         None => Ok(Repair::Finish(pending)),
-        Some(_) if may_have_crashed => Ok(Repair::Mend),
+        Some(_) if is_of_other_boot && is_as_left(image, header, &found)? => Ok(Repair::Mend(None)),
+        Some(block) if is_of_other_boot => Err(format!(
+            "block {block} is not what was last written there (if the host crashed under its last server, copy the \
+             image with its times, as `cp -p` does)"
+        )),
         Some(block) => Err(format!("block {block} is not what was last written there")),
     })
+}
+
+/// Whether the image may be as a server left it in an earlier run of the host.
+fn is_as_left(image: &Image, header: &Header, found: &Findings) -> io::Result<bool> {
+    // A device's node is made anew at each boot, and may be another disk's then.
+    let Some(changed) = image.changed()? else { return Ok(found.has_agreed || !found.has_written) };
+    // A move, a chmod and `cp -p` change the inode, but keep the time of the last write.
+    let written = image.written()?;
+    let was_written_then = header.began < written && predates_boot(written);
+    Ok((image.identity()? == header.image && predates_boot(changed)) || (was_written_then && found.has_agreed))
 }
 
 fn carry_out(repair: Repair, state: &StateFile, layout: &Layout, path: &Path) -> io::Result<()> {
@@ -130,21 +150,32 @@ fn carry_out(repair: Repair, state: &StateFile, layout: &Layout, path: &Path) ->
         Repair::Finish(None) => {}
         Repair::Finish(Some(mut change)) => {
             state.begin_changes()?;
-            change.make_in_image(image, layout)?;
-            change.make_in_file(file, layout)?;
+            change.make(image, file, layout)?;
         }
         Repair::Migrate(pending) => {
-            pair.migrate(pending)?;
-            state.rewrite(|header| (header.version, header.length) = (VERSION, header.length.max(layout.end)))?;
+            let flags = pair.migrate(pending).map_err(|error| {
+                io::Error::other(format!(
+                    "it cannot be given version {VERSION}, which takes 8 bytes more for each written block: {error}; \
+                     a read_only namespace serves it as it is"
+                ))
+            })?;
+            state.rewrite(|header| {
+                (header.version, header.length, header.flags) =
+                    (VERSION, header.length.max(layout.end), header.flags | flags)
+            })?;
             file.sync()?;
         }
-        Repair::Mend => {
-            if let count @ 1.. = pair.mend()? {
+        Repair::Mend(pending) => {
+            if let Some(mut change) = pending {
+                change.make(image, file, layout)?;
+            }
+            if let count @ 1.. = pair.mend(state.has_flag(Header::MAY_HAVE_GAPS))? {
                 let (name, blocks) = (path.display(), if count == 1 { "block was" } else { "blocks were" });
                 log::warn!(
                     "{name}: the host went down before {count} {blocks} synced; the image's data stays, without metadata"
                 );
             }
+            image.sync_now()?;
             file.sync()?;
             state.begin_changes()?;
         }

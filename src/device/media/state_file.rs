@@ -33,7 +33,7 @@ pub(super) struct StateFile {
     writer: Mutex<Writer>,
     /// Whether a change has failed, and the journal has yet to be wiped.
     is_behind: AtomicBool,
-    /// Whether a block has been found to differ from its sum.
+    /// Whether somebody else may have changed the image while we had it.
     is_doubted: AtomicBool,
 }
 
@@ -66,8 +66,9 @@ impl StateFile {
         (shape, first): (&Shape, BlockFormat),
         is_blank: bool,
     ) -> io::Result<Self> {
-        let (header, layout) =
-            (Header { boot: this_boot(), ..Header::new(shape, first, image.identity()?) }, Layout::new(*shape));
+        let header =
+            Header { boot: this_boot(), began: image.written()?, ..Header::new(shape, first, image.identity()?) };
+        let layout = Layout::new(*shape);
         header.write(&new.file)?;
         if !is_blank {
             Pair { image, file: &new.file, layout: &layout }.adopt()?;
@@ -97,9 +98,13 @@ impl StateFile {
     fn writer(&self) -> io::Result<MutexGuard<'_, Writer>> {
         let mut writer = lock(&self.writer);
         if writer.header.boot != this_boot() {
-            let header = Header { boot: this_boot(), sealed: 0, ..writer.header };
+            let header = Header { boot: this_boot(), sealed: 0, began: self.image.written()?, ..writer.header };
             header.write(&self.file).and_then(|()| self.file.sync())?;
             writer.header = header;
+        }
+        // Our next change would hide theirs.
+        if self.image.left_by_us()?.is_none() {
+            self.is_doubted.store(true, Relaxed);
         }
         if self.is_behind.load(Relaxed) {
             self.finish_last(&mut writer)?;
@@ -109,8 +114,7 @@ impl StateFile {
 
     fn finish_last(&self, Writer { layout, unfinished, .. }: &mut Writer) -> io::Result<()> {
         if let Some(change) = unfinished {
-            change.make_in_image(&self.image, layout)?;
-            change.make_in_file(&self.file, layout)?;
+            change.make(&self.image, &self.file, layout)?;
         }
         *unfinished = None;
         journal::wipe(&self.file)?;
@@ -176,17 +180,19 @@ impl StateFile {
         Ok(())
     }
 
-    pub fn may_have_uncorrectable(&self) -> bool {
-        lock(&self.writer).header.flags & Header::MAY_HAVE_UNCORRECTABLE != 0
+    pub fn has_flag(&self, flag: u64) -> bool {
+        lock(&self.writer).header.flags & flag != 0
     }
 
-    /// Comes before a block is so marked, and reaches the disk before it.
-    pub fn expect_uncorrectable(&self) -> io::Result<()> {
-        if self.may_have_uncorrectable() {
-            return Ok(());
+    /// Comes before the change that makes it true, and reaches the disk before it.
+    pub fn set_flag(&self, flag: u64) -> Result<(), StoreError> {
+        let mut writer = lock(&self.writer);
+        if writer.header.flags & flag == 0 {
+            let header = Header { flags: writer.header.flags | flag, ..writer.header };
+            header.write(&self.file).and_then(|()| self.file.sync()).map_err(StoreError::Preparing)?;
+            writer.header = header;
         }
-        self.rewrite(|header| header.flags |= Header::MAY_HAVE_UNCORRECTABLE)?;
-        self.file.sync()
+        Ok(())
     }
 
     /// Shows `visit` each zone that is not empty, with its extension.
@@ -227,7 +233,7 @@ impl StateFile {
         let mut writer = lock(&self.writer);
         let mut seal = || {
             self.finish_last(&mut writer)?;
-            let mut header = Header { boot: [0; 16], sealed: 0, ..writer.header };
+            let mut header = Header { boot: [0; 16], sealed: 0, began: 0, ..writer.header };
             // A change within the same tick of the file system's clock would not show, so that tick must be over.
             for _ in 0..10 {
                 header.write(&self.file)?;

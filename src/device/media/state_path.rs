@@ -12,8 +12,13 @@ use std::path::{Path, PathBuf};
 pub(super) fn find(image: &Image, spec: &NamespaceSpec) -> io::Result<PathBuf> {
     let (places, label) = (spec.state_paths(), image.label());
     let known = label.clone().filter(|path| names(path, image));
-    let mut found =
-        places.iter().filter(|path| path.exists()).chain(known.iter().filter(|_| spec.state_file.is_none()));
+    // The label's path may now be that of a copy of both files, or of the original of a snapshot.
+    let is_anothers = |path: &Path| {
+        let other = path.with_extension("");
+        places.iter().any(|place| place.exists()) && other.is_file() && !is_same(&other, &image.path)
+    };
+    let labelled = known.iter().filter(|path| spec.state_file.is_none() && !is_anothers(path));
+    let mut found = places.iter().filter(|path| path.exists()).chain(labelled);
     let name = |path: &PathBuf| path.display().to_string();
     if let Some(first) = found.next() {
         return match found.find(|other| !is_same(first, other)) {
@@ -37,7 +42,12 @@ pub(super) fn find(image: &Image, spec: &NamespaceSpec) -> io::Result<PathBuf> {
         }
         _ => {}
     }
-    places.into_iter().next().ok_or(io::ErrorKind::Unsupported.into())
+    Ok(for_new(image, spec))
+}
+
+/// It goes by the image that is open, as a link in the topology may lead elsewhere by now.
+pub(super) fn for_new(image: &Image, spec: &NamespaceSpec) -> PathBuf {
+    spec.state_file.clone().unwrap_or_else(|| image.path.with_added_extension("nvreach"))
 }
 
 /// Whether the file is a state file that was last served with that very image.

@@ -62,7 +62,7 @@ impl QueueSet {
 
     /// The first rule that fires decides, and those after it do not see the command.
     fn firing_fault(&mut self, request: &Request) -> Option<Arc<Fault>> {
-        let (controller, command) = (self.connection.controller.index, &request.command);
+        let (controller, command) = (&*self.connection.controller, &request.command);
         let namespace = self.snapshot.namespace(command.nsid());
         let mut faults = self.snapshot.faults.iter();
         faults.find(|fault| fault.fires(controller, request.is_admin(), namespace, command, &mut self.bus)).cloned()

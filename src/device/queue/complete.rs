@@ -121,7 +121,7 @@ impl QueueSet {
         health.media_errors.fetch_add(is_damage.into(), Relaxed);
         // Identify's NSID may be no more than where a list starts.
         let is_counted =
-            !self.connection.controller.is_onlooker && !(request.is_admin() && opcode == spec::admin::IDENTIFY.code);
+            !(self.connection.controller.is_onlooker || (request.is_admin() && opcode == spec::admin::IDENTIFY.code));
         if is_counted
             && let Some(membership) = self.snapshot.namespace(nsid).and_then(|namespace| namespace.membership.as_ref())
         {

@@ -82,7 +82,11 @@ pub fn stand_in_for(controller: &Path) -> Option<PathBuf> {
     let whole = controller.canonicalize().ok().filter(|path| path.ends_with("cntrl"))?;
     // A socket's whole path may be too long to connect to.
     let near = if controller.is_symlink() { &whole } else { controller };
-    let is_ours = onlooker_socket(near).exists() && UnixStream::connect(near.with_file_name("../control")).is_ok();
+    let control = match near.parent().filter(|folder| folder.file_name().is_some() && !folder.is_symlink()) {
+        Some(folder) => folder.with_file_name("control"),
+        None => near.with_file_name("../control"),
+    };
+    let is_ours = onlooker_socket(near).exists() && UnixStream::connect(control).is_ok();
     is_ours.then(|| onlooker_socket(near))
 }
 

@@ -28,7 +28,12 @@ impl Unnamed {
     pub fn new(path: &Path, image: &Image) -> io::Result<Self> {
         let path = resolve(path);
         let folder = path.parent().unwrap_or(&path);
-        let (file, name) = tempfile::Builder::new().prefix(".nvreach").tempfile_in(folder)?.into_parts();
+        // It has the same name each time, so that what a killed server has left goes with the next try.
+        let name = format!(".nvreach-{:08x}", crc32c::crc32c(path.file_name().unwrap_or_default().as_encoded_bytes()));
+        if let Ok(Some(_locked)) = Companion::open(&folder.join(&name), image) {
+            std::fs::remove_file(folder.join(&name))?;
+        }
+        let (file, name) = tempfile::Builder::new().prefix(&name).rand_bytes(0).tempfile_in(folder)?.into_parts();
         let file = Companion { file, path };
         locks::take(&file.file, false)?;
         access_rights::inherit(&file.file, &image.file, file.is_beside(image))?;
@@ -86,6 +91,10 @@ impl Companion {
 
     pub(super) fn unlock(&self) {
         locks::release(&self.file);
+    }
+
+    pub fn changed(&self) -> io::Result<Option<u64>> {
+        Ok(Some(changed(&self.file.metadata()?)))
     }
 
     /// When it was last changed, if that is by the very clock that the image's time is from.

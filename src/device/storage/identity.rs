@@ -28,6 +28,12 @@ pub(super) fn changed(metadata: &Metadata) -> u64 {
     (metadata.ctime() as u64).wrapping_mul(SECOND).wrapping_add(metadata.ctime_nsec() as u64)
 }
 
+/// Whether that time may be from the host's last run. A host sets its clock at boot from one that counts seconds.
+pub fn predates_boot(time: u64) -> bool {
+    let uptime = clock_gettime(ClockId::Boottime).tv_sec as u64 * SECOND;
+    time < nanoseconds(SystemTime::now()).saturating_sub(uptime) + SECOND
+}
+
 impl Image {
     /// What tells this very file from a copy of it: its inode, and when that was made, where that is known.
     pub fn identity(&self) -> io::Result<[u64; 2]> {
@@ -50,11 +56,9 @@ impl Image {
         Ok(self.changed()?.filter(|time| *time <= self.own_change.load(Relaxed)))
     }
 
-    /// Whether it may be as the host's last run left it. A host sets its clock at boot from one that counts seconds.
-    pub fn predates_boot(&self) -> io::Result<bool> {
-        let uptime = clock_gettime(ClockId::Boottime).tv_sec as u64 * SECOND;
-        let boot = nanoseconds(SystemTime::now()).saturating_sub(uptime);
-        Ok(self.changed()?.is_none_or(|time| time < boot + SECOND))
+    /// Its mtime.
+    pub fn written(&self) -> io::Result<u64> {
+        self.file.metadata()?.modified().map(nanoseconds)
     }
 
     pub fn has_hard_links(&self) -> io::Result<bool> {

@@ -44,7 +44,7 @@ pub struct Image {
     /// It holds the locks.
     pub(super) file: File,
     /// Without links.
-    pub(super) path: PathBuf,
+    pub path: PathBuf,
     /// The time after our last change to it, or else when it was opened.
     pub(super) own_change: AtomicU64,
     /// None if the image is read-only.

@@ -19,6 +19,7 @@ mod syncer;
 pub use claims::Extent;
 pub use companion::{Companion, Unnamed};
 pub use error::StoreError;
+pub use identity::predates_boot;
 pub use image::{Image, ImageOptions, MAX_PIECES};
 pub use output::Output;
 pub use pages::{Frame, PAGE, Pages};

@@ -1,5 +1,6 @@
 //! A fault rule at work: whether it fires on a command, and how often it has.
 
+use super::ControllerState;
 use super::Namespace;
 use crate::device::dma::Bus;
 use crate::spec::Command;
@@ -15,26 +16,32 @@ pub struct Fault {
     pub rule: FaultRule,
     /// Whether a topology brought it, so that the next one replaces it.
     pub(super) from_topology: bool,
+    /// Those of the hosts, and those of onlookers, which must not use up a host's.
+    turns: [Turns; 2],
+}
+
+#[derive(Default)]
+struct Turns {
     matched: AtomicU64,
     fired: AtomicU64,
 }
 
 impl Fault {
     pub(super) fn new(id: u64, rule: FaultRule, from_topology: bool) -> Self {
-        Self { id, rule, from_topology, matched: AtomicU64::new(0), fired: AtomicU64::new(0) }
+        Self { id, rule, from_topology, turns: Default::default() }
     }
 
     /// Counts the command if it matches, and says whether the rule fires on it.
     pub fn fires(
         &self,
-        controller: usize,
+        controller: &ControllerState,
         admin: bool,
         namespace: Option<&Namespace>,
         command: &Command,
         bus: &mut Bus,
     ) -> bool {
         let kind = namespace.map(|namespace| namespace.kind).unwrap_or_default();
-        if !self.rule.matches(controller, admin, kind, command) {
+        if !self.rule.matches(controller.index, admin, kind, command) {
             return false;
         }
         if let Action::Corrupt(damage) = self.rule.action
@@ -47,16 +54,21 @@ impl Fault {
         {
             return false;
         }
-        let (spec, turn) = (&self.rule.spec, self.matched.fetch_add(1, Relaxed));
+        // What happens to the subsystem happens to the hosts too, whoever has set it off.
+        let is_apart = controller.is_onlooker && !matches!(self.rule.action, Action::Change(_) | Action::PowerCut(_));
+        let turns = &self.turns[usize::from(is_apart)];
+        let (spec, turn) = (&self.rule.spec, turns.matched.fetch_add(1, Relaxed));
         let count_firing = |fired| (fired < self.rule.most_firings()).then_some(fired + 1);
         turn >= spec.after.unwrap_or(0)
             && spec.probability.is_none_or(|probability| draw(spec.seed.unwrap_or(0), turn) < probability)
-            && self.fired.fetch_update(Relaxed, Relaxed, count_firing).is_ok()
+            && turns.fired.fetch_update(Relaxed, Relaxed, count_firing).is_ok()
     }
 
     /// How many commands have matched, and on how many it has fired.
     pub fn counts(&self) -> (u64, u64) {
-        (self.matched.load(Relaxed), self.fired.load(Relaxed))
+        let [hosts, onlookers] =
+            self.turns.each_ref().map(|turns| (turns.matched.load(Relaxed), turns.fired.load(Relaxed)));
+        (hosts.0 + onlookers.0, hosts.1 + onlookers.1)
     }
 }
 

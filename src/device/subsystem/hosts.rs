@@ -40,8 +40,11 @@ impl Subsystem {
         }
         hosts[controller] = if id == [0; 16] { Host::Anonymous(controller) } else { Host::Named { id, is_wide } };
         // A host's controllers have the same directives enabled (Base §8.1.9.5).
-        if let Some(other) = (0..hosts.len()).find(|other| *other != controller && hosts[*other] == hosts[controller]) {
-            for membership in self.snapshot().all().filter_map(|allocated| allocated.namespace.membership.as_ref()) {
+        let others: Vec<_> =
+            (0..hosts.len()).filter(|other| *other != controller && hosts[*other] == hosts[controller]).collect();
+        for allocated in self.snapshot().all() {
+            let other = others.iter().find(|other| allocated.is_attached(**other));
+            if let Some((membership, &other)) = allocated.namespace.membership.as_ref().zip(other) {
                 membership.direct(controller, membership.is_directed(other));
             }
         }

@@ -182,8 +182,9 @@ impl Subsystem {
         self.recall(|_| true, Vec::new(), None).wait(&never)?;
         // No command can touch a store now, so no polling thread need know of ours.
         let (snapshot, mut outcome, mut renewed) = (self.snapshot(), Ok(()), Vec::new());
-        let was_asked = |namespace: &Namespace| asked.has(namespace.id, namespace.uuid);
-        for old in snapshot.all().map(|allocated| &allocated.namespace).filter(|old| was_asked(old)) {
+        // Memory may have been created and written since the command's checks.
+        let is_spared = |namespace: &Namespace| namespace.store.is_image() && !asked.has(namespace.id, namespace.uuid);
+        for old in snapshot.all().map(|allocated| &allocated.namespace).filter(|old| !is_spared(old)) {
             self.sanitize.progress.fetch_add(1, Relaxed);
             let erased = self.erase(old, &snapshot, Claiming::Wait(&never));
             let erased = erased.map(|new| renewed.extend(new.map(|new| (old.clone(), new))));
@@ -195,8 +196,8 @@ impl Subsystem {
         outcome.and(self.renew(Origin::Guest, json!({"verb": "sanitize"}), renewed).map_err(Refusal::from))?;
         // An image that was added after the command has not been erased. No other is added while this is held.
         let _history = lock(&self.history);
-        let is_new_image = |namespace: &Namespace| namespace.store.is_image() && !was_asked(namespace);
-        self.sanitize.has_data.store(self.snapshot().all().any(|allocated| is_new_image(&allocated.namespace)), SeqCst);
+
+        self.sanitize.has_data.store(self.snapshot().all().any(|allocated| is_spared(&allocated.namespace)), SeqCst);
         Ok(())
     }
 

@@ -7,12 +7,14 @@ use crate::device::diagnostics::Refusal;
 use crate::device::media::Blocks;
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::{Claiming, StoreError};
+use crate::device::subsystem::Tally;
 use crate::device::subsystem::{Filters, Namespace};
 use crate::spec::nvm::SourceRange;
 use crate::spec::status::{INVALID_FIELD, UNRECOVERED_READ_ERROR};
 use crate::topology::Failure;
 use crate::util::threads::Work;
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// A source range, in bytes. Before it has been checked, its start may not fit in 64 bits.
 pub struct Source<'a> {
@@ -70,6 +72,22 @@ impl CheckedCopy<'_> {
         Blocks { first: format.blocks(self.destination), count: format.blocks(self.total) }
     }
 
+    /// Counts it, once it has passed every check. It is one read command for each endurance group that it has a
+    /// source in. The SMART log has no count for a Memory Copy.
+    #[inline]
+    pub fn count(&self, io: &IoContext) {
+        if io.namespace.kind.has_blocks() {
+            io.tally.set(Tally { read: true, ..Tally::writing(self.total) });
+        }
+        if self.filters.has(Filters::PLACEMENT) {
+            let mut seen = 0;
+            for group in self.sources(io).filter_map(|source| Some(&source.namespace.membership.as_ref()?.group)) {
+                group.counts.reads.fetch_add((seen >> group.id & 1 == 0).into(), Relaxed);
+                seen |= 1 << group.id;
+            }
+        }
+    }
+
     /// The range at which a fault stops it.
     #[inline]
     pub fn fail_at(&self, io: &IoContext) -> Option<(u8, Failure)> {
@@ -81,6 +99,7 @@ impl CheckedCopy<'_> {
     /// that meets blocks which another command has claimed.
     #[inline]
     pub(super) fn run(&self, io: &IoContext) -> Result<Step, Refusal> {
+        self.count(io);
         let mut copier = Copier::new(self.destination, self.unit, self.fail_at(io));
         if let Some(claiming) = self.claiming
             && self.total <= INLINE_BYTES

@@ -4,7 +4,7 @@
 //! succeeds.
 
 use crate::device::commands::context::IoContext;
-use crate::device::commands::data::{CheckedCopy, Next, Operation};
+use crate::device::commands::data::{Next, Operation};
 use crate::device::diagnostics::Refusal;
 use crate::device::media::{Blocks, Membership};
 use crate::device::queue::Step;
@@ -16,9 +16,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::transmute;
 
 pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Refusal> {
-    if let Operation::Copy(copy) = operation {
-        count_sources(io, copy);
-    }
     let Some(membership) = io.namespace.membership.as_ref().filter(|_| !io.is_onlookers()) else {
         return next.run(io, operation);
     };
@@ -52,15 +49,6 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
     }
     let membership = membership.clone();
     Step::then(step, move |outcome| outcome.inspect(|_| write.count(&membership)).map(Step::Done))
-}
-
-/// A copy is one read command for each group that it has a source in.
-fn count_sources(io: &IoContext, copy: &CheckedCopy) {
-    let mut seen = 0;
-    for group in copy.sources(io).filter_map(|source| Some(&source.namespace.membership.as_ref()?.group)) {
-        group.counts.reads.fetch_add((seen >> group.id & 1 == 0).into(), Relaxed);
-        seen |= 1 << group.id;
-    }
 }
 
 struct Write {

@@ -72,6 +72,7 @@ pub(super) fn copy(io: &IoContext, copy: &CheckedCopy) -> Result<Step, Refusal> 
         written: 0,
         gathered: Batch::default(),
     };
+    copy.count(io);
     let gate = copier.place.as_mut().and_then(Place::take_gate);
     if let Some(claiming) = copy.claiming.filter(|_| copy.total <= INLINE_BYTES && gate.is_none()) {
         let snapshot = io.namespaces.snapshot;

@@ -25,9 +25,9 @@ pub fn run(io: &IoContext, operation: Operation, next: Next) -> Result<Step, Ref
         return next.run(io, operation);
     }
     io.check_format_enabled(io.namespace)?;
-    // Where no record could change what is read, the data goes straight to the host.
+    // Where no record and no sum could change what is read, the data goes straight to the host.
     let reads_records = io.namespace.format.metadata > 0
-        || io.namespace.uncorrectable() > 0
+        || io.namespace.ledger.as_ref().is_some_and(|ledger| ledger.has_file())
         || io.subsystem().settings.has(Capability::BlockStatus);
     match operation {
         Operation::Read(blocks, bus) if reads_records => read::read(io, blocks, bus),

@@ -7,7 +7,6 @@ use crate::device::diagnostics::{Blame, Refusal, ensure};
 use crate::device::dma::Bus;
 use crate::device::media::Blocks;
 use crate::device::queue::Step;
-use crate::device::subsystem::Tally;
 use crate::spec::command::{FUSE, NSID};
 use crate::spec::nvm::*;
 use crate::spec::status::{ATOMIC_WRITE_UNIT_EXCEEDED, INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE};
@@ -110,7 +109,5 @@ pub fn copy(io: &IoContext, bus: &mut Bus) -> Result<Step, Refusal> {
         invalid_source: INVALID_NAMESPACE_OR_FORMAT,
         out_of_bounds: LBA_OUT_OF_RANGE,
     };
-    let copy = check_copy(io, bus, &rules)?;
-    io.tally.set(Tally { read: true, ..Tally::writing(copy.total) });
-    filters::run(io, Operation::Copy(&copy))
+    filters::run(io, Operation::Copy(&check_copy(io, bus, &rules)?))
 }
