@@ -104,7 +104,8 @@ fn zone_lives(zones: u64) -> f64 {
 }
 
 pub fn run() {
-    let jobs: [(&str, u32, fn(u32) -> f64); 6] = [
+        type Job = fn(u32) -> f64;
+    let jobs: [(&str, u32, Job); 6] = [
         ("ctl creates and attaches namespaces", 400, |count| by_ctl(count, creations)),
         ("and associates, moves and deletes them", 400, |count| by_ctl(count, lives)),
         ("a driver creates, attaches, formats and deletes namespaces", 400, by_driver),
