@@ -104,7 +104,7 @@ fn zone_lives(zones: u64) -> f64 {
 }
 
 pub fn run() {
-        type Job = fn(u32) -> f64;
+    type Job = fn(u32) -> f64;
     let jobs: [(&str, u32, Job); 6] = [
         ("ctl creates and attaches namespaces", 400, |count| by_ctl(count, creations)),
         ("and associates, moves and deletes them", 400, |count| by_ctl(count, lives)),
