@@ -87,7 +87,10 @@ a_path_is_lost_for_good() {
     stop_load
 }
 
-nothing_to_warn_of() { kernel_log_is_clean 'no usable path - requeuing|resetting controller|revalidate zone'; }
+# The last is Linux 7.3 asking about endurance group 0 as it starts.
+nothing_to_warn_of() {
+    kernel_log_is_clean 'no usable path - requeuing|resetting controller|revalidate zone|FDP get feature status:0x4002'
+}
 
 run moved_from_the_guest moved_from_the_host moved_at_a_chosen_command \
     copy_needs_both_ends_accessible a_path_is_lost_for_good nothing_to_warn_of
