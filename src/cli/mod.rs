@@ -107,7 +107,7 @@ fn open_controller(path: &Path, id: Option<u16>, purpose: Purpose) -> Result<Dev
             path.display()
         ))),
         None => {
-            let stand_in = stand_in_for(path).filter(|_| purpose == Purpose::Look);
+            let stand_in = if purpose == Purpose::Look { stand_in_for(path) } else { None };
             Ok(Device::open(stand_in.as_deref().unwrap_or(path), purpose)
                 .with_context(|| path.display().to_string())?)
         }

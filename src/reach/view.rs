@@ -81,7 +81,7 @@ pub struct View {
 }
 
 /// Which of the two logs differ between two views.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Changed {
     pub groups: bool,
     pub associations: bool,

@@ -47,11 +47,14 @@ fn ten_times_the_changes_to_ten_times_the_namespaces_allocate_about_ten_times_as
     let bytes_for = |count: u32| {
         let topology = Topology::parse("[subsystem]\nana = true", "empty", None).unwrap();
         let (subsystem, before) = (Arc::new(Subsystem::new(topology, b"", 1, None).unwrap()), BYTES.get());
-        let building = (1..=count).flat_map(|nsid| [
-json!({"verb": "create", "nsid": nsid, "group": nsid, "size": 4096, "ana_group": 1 + nsid % 128}),
-json!({"verb": "associate", "id": nsid, "groups": [nsid, nsid.max(2) - 1], "characteristics": "fast-copy"}),
-json!({"verb": "attach", "nsid": nsid, "controller": "c0"}),
-]);
+        let building = (1..=count).flat_map(|nsid| {
+            let groups = [nsid, nsid.max(2) - 1];
+            [
+                json!({"verb": "create", "nsid": nsid, "group": nsid, "size": 4096, "ana_group": 1 + nsid % 128}),
+                json!({"verb": "associate", "id": nsid, "groups": groups, "characteristics": "fast-copy"}),
+                json!({"verb": "attach", "nsid": nsid, "controller": "c0"}),
+            ]
+        });
         let clearing = (1..=count).flat_map(|nsid| {
             [
                 json!({"verb": "move", "nsid": nsid, "group": count + nsid}),

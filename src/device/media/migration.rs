@@ -23,7 +23,7 @@ impl Pair<'_> {
             return Ok(Some("what was last written is not there".into()));
         }
         // A server wrote this file last. Unless that sign is there too, it may be a host that has stored a wrong guard.
-        let is_suspect = is_same_file && self.image.changed()? > self.file.changed()?;
+        let is_suspect = is_same_file && self.image.changed()? > Some(self.file.changed()?);
         let checks_guards = is_suspect && format.is_protected();
         // A witness of zeros would fit many an image.
         if is_same_file && !is_suspect && entry.zone_index != crc32c::crc32c(&[0; WITNESS as usize]) {

@@ -107,7 +107,7 @@ fn judge(pair: Pair, header: &Header) -> io::Result<Result<Repair, String>> {
     if header.version == 1 {
         // It does not say whether its server had ended well, so the host may have crashed.
         let may_have_crashed =
-            is_same_file && [image.changed()?, file.changed()?].iter().all(|time| time.is_some_and(predates_boot));
+            is_same_file && image.changed()?.is_some_and(predates_boot) && predates_boot(file.changed()?);
         return Ok(match pair.differs_in_version_1(pending.as_ref(), is_same_file)? {
             None => Ok(Repair::Migrate(pending)),
             Some(_) if may_have_crashed => Ok(Repair::Migrate(None)),

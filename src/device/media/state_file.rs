@@ -28,7 +28,7 @@ pub(super) struct StateFile {
     pub file: Arc<Companion>,
     pub image: Arc<Image>,
     /// Only a file of version 1 that is served read-only has none.
-    has_sums: AtomicBool,
+    has_sums: bool,
     /// Held for the whole of each change.
     writer: Mutex<Writer>,
     /// Whether a change has failed, and the journal has yet to be wiped.
@@ -46,7 +46,7 @@ struct Writer {
 
 impl StateFile {
     pub fn new(file: Arc<Companion>, image: Arc<Image>, header: Header, layout: Layout) -> Self {
-        let has_sums = (header.version > 1 || image.is_writable()).into();
+        let has_sums = header.version > 1 || image.is_writable();
         let writer = Mutex::new(Writer { header, layout, unfinished: None });
         Self { file, image, has_sums, writer, is_behind: false.into(), is_doubted: false.into() }
     }
@@ -90,6 +90,13 @@ impl StateFile {
         Ok(())
     }
 
+    /// For a header that must be on the disk before what comes next.
+    fn sync_header(&self, writer: &mut Writer, header: Header) -> io::Result<()> {
+        header.write(&self.file).and_then(|()| self.file.sync())?;
+        writer.header = header;
+        Ok(())
+    }
+
     pub fn begin_changes(&self) -> io::Result<()> {
         self.writer().map(drop)
     }
@@ -99,8 +106,7 @@ impl StateFile {
         let mut writer = lock(&self.writer);
         if writer.header.boot != this_boot() {
             let header = Header { boot: this_boot(), sealed: 0, began: self.image.written()?, ..writer.header };
-            header.write(&self.file).and_then(|()| self.file.sync())?;
-            writer.header = header;
+            self.sync_header(&mut writer, header)?;
         }
         // Our next change would hide theirs.
         if self.image.left_by_us()?.is_none() {
@@ -158,7 +164,7 @@ impl StateFile {
 
     /// Gives the first of these blocks that somebody else has changed in either file.
     pub fn find_foreign(&self, layout: &Layout, blocks: Blocks, batch: &Batch) -> io::Result<Option<u64>> {
-        if !self.has_sums.load(Relaxed) {
+        if !self.has_sums {
             return Ok(None);
         }
         let first = layout.differing(&self.file, blocks, batch)?.first().copied();
@@ -189,8 +195,7 @@ impl StateFile {
         let mut writer = lock(&self.writer);
         if writer.header.flags & flag == 0 {
             let header = Header { flags: writer.header.flags | flag, ..writer.header };
-            header.write(&self.file).and_then(|()| self.file.sync()).map_err(StoreError::Preparing)?;
-            writer.header = header;
+            self.sync_header(&mut writer, header).map_err(StoreError::Preparing)?;
         }
         Ok(())
     }

@@ -168,7 +168,7 @@ impl Zones {
     /// Writes the zones that have changed to the state file. The caller has a claim, which says that the file is
     /// still this ledger's.
     pub(super) fn save(&self) -> Result<(), StoreError> {
-        let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
+        let Some(file) = self.hold_file() else { return Ok(()) };
         let unsaved = lock(&self.table).unsaved.replace(Default::default()).unwrap_or_default();
         for &index in &unsaved {
             if let Err(error) = self.write(&file, index) {
@@ -181,7 +181,7 @@ impl Zones {
 
     /// Writes a zone as it is before it is changed, so that a full disk is met while nothing has happened yet.
     fn find_room(&self, _: &Held, index: u32, extension: &[u8]) -> Result<(), StoreError> {
-        let Some(file) = self.file.as_ref().map(lock) else { return Ok(()) };
+        let Some(file) = self.hold_file() else { return Ok(()) };
         if !extension.is_empty() {
             file.reserve_extension(index).map_err(StoreError::Writing)?;
         }
@@ -192,9 +192,7 @@ impl Zones {
     pub fn save_the_rest(&self, store: &Store) -> Result<(), StoreError> {
         // Under the file's lock, as a save that has begun has taken its zones off the list.
         let is_saved = self
-            .file
-            .as_ref()
-            .map(lock)
+            .hold_file()
             .is_none_or(|_file| lock(&self.table).unsaved.as_ref().is_none_or(|unsaved| unsaved.is_empty()));
         if is_saved {
             return Ok(());

@@ -2,6 +2,7 @@
 
 use super::channel::Channel;
 use super::session::Session;
+use crate::device::controller::Controller;
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::poller::{Backoff, Pollers};
 use crate::device::subsystem::{ControllerState, Subsystem};
@@ -90,7 +91,8 @@ impl Listener {
         } else {
             self.subsystem.controllers[self.index].clone()
         };
-        let mut session = Session::new(self.subsystem.clone(), state, self.pollers.clone(), self.options)?;
+        let mut session =
+            Session::new(Controller::new(self.subsystem.clone(), state, self.pollers.clone(), self.options)?);
         let mut backoff = Backoff::new();
         let mut generation = self.subsystem.snapshot().generation;
         while !self.stopping() {

@@ -4,11 +4,8 @@ use super::channel::{MAX_DATA, Message};
 use crate::device::connection::Connection;
 use crate::device::controller::Controller;
 use crate::device::dma::{MAX_MAPPINGS, Mapping, SharedFiles};
-use crate::device::options::{DoorbellMode, Options};
+use crate::device::options::DoorbellMode;
 use crate::device::pci::{BAR0_SIZE, CONFIG_SIZE, Function};
-use crate::device::poller::Pollers;
-use crate::device::subsystem::ControllerState;
-use crate::device::subsystem::Subsystem;
 use crate::spec::PAGE;
 use crate::spec::registers::DOORBELLS;
 use crate::spec::vfio::{self, *};
@@ -16,7 +13,6 @@ use libc::{EINVAL, ENOTSUP};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
 use vfio_bindings::bindings::vfio::*;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -44,15 +40,9 @@ fn last_address(address: u64, size: u64) -> Answer<u64> {
 }
 
 impl Session {
-    pub fn new(
-        subsystem: Arc<Subsystem>,
-        state: Arc<ControllerState>,
-        pollers: Arc<Pollers>,
-        options: Options,
-    ) -> io::Result<Self> {
-        let controller = Controller::new(subsystem, state, pollers, options)?;
+    pub fn new(controller: Controller) -> Self {
         let files = SharedFiles::new(controller.connection.run_state.memory_lost.clone());
-        Ok(Self { function: Function::new(controller), files })
+        Self { function: Function::new(controller), files }
     }
 
     pub(super) fn connection(&self) -> &Connection {

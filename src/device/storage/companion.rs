@@ -93,8 +93,8 @@ impl Companion {
         locks::release(&self.file);
     }
 
-    pub fn changed(&self) -> io::Result<Option<u64>> {
-        Ok(Some(changed(&self.file.metadata()?)))
+    pub fn changed(&self) -> io::Result<u64> {
+        Ok(changed(&self.file.metadata()?))
     }
 
     /// When it was last changed, if that is by the very clock that the image's time is from.

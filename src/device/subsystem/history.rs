@@ -8,8 +8,8 @@ use crate::device::media::{EnduranceGroups, Membership};
 use crate::reach::Move;
 use crate::spec::logs::warning;
 use crate::topology::Topology;
+use crate::topology::differences;
 use crate::topology::{Capability, FaultRule, MAX_FAULTS, NamespaceSpec, Placement};
-use crate::topology::{Census, differences};
 use crate::util::value::show_size;
 use imbl::ordset::DiffItem;
 use std::collections::{BTreeSet, HashMap};
@@ -99,8 +99,7 @@ impl History {
         origin: Origin,
     ) -> Result<(Snapshot, Delta), String> {
         let (census, table) = old.map(|old| (old.census.clone(), old.namespaces.clone())).unwrap_or_default();
-        let census: Census =
-            draft.topology.validate_after(&census, draft.rule.take()).map_err(|mistake| mistake.cause)?;
+        let census = draft.topology.validate_after(&census, draft.rule.take()).map_err(|mistake| mistake.cause)?;
         if let Some(old) = old {
             draft.topology.can_follow(&old.topology)?;
         }
@@ -131,14 +130,8 @@ impl History {
             is_guarded,
             capacity: 0,
         };
-        let gone: Vec<&Namespace> = delta
-            .nsids
-            .iter()
-            .filter(|nsid| new.allocated(**nsid).is_none())
-            .filter_map(|nsid| old?.namespace(*nsid))
-            .collect();
-        let images =
-            gone.iter().filter(|gone| gone.store.is_image()).map(|gone| gone.size).fold(0, u64::saturating_add);
+        let gone = old.into_iter().flat_map(|old| delta.deleted(old, &new));
+        let images = gone.filter(|gone| gone.store.is_image()).map(|gone| gone.size).fold(0, u64::saturating_add);
         set_capacity(&mut new, old, origin, images)?;
 
         for added in
@@ -147,7 +140,7 @@ impl History {
             added.store.image().inspect(|image| image.keep());
         }
         self.last_fault = new.faults.iter().map(|fault| fault.id).fold(self.last_fault, u64::max);
-        for gone in gone {
+        for gone in old.into_iter().flat_map(|old| delta.deleted(old, &new)) {
             *self.deleted.entry(gone.id).or_default() += 1;
         }
         Ok((new, delta))

@@ -8,6 +8,7 @@ use super::{formats, hardware};
 use crate::device::commands::IoCommands;
 use crate::device::connection::Doorbell;
 use crate::device::control;
+use crate::device::controller::Controller;
 use crate::device::controller::start_pollers;
 use crate::device::diagnostics::Tracer;
 use crate::device::options::{DoorbellMode, ImageIo, InterruptMode, Options};
@@ -345,9 +346,8 @@ pub fn run(data: &[u8]) -> usize {
     let tracer = (input.below(4) == 2).then(|| Tracer::start(Memory::new(0).0, names).unwrap());
     let subsystem = Arc::new(Subsystem::new(topology, b"fuzz", threads, tracer).unwrap());
     let index = usize::from(input.below(16) == 15);
-    let session =
-        Session::new(subsystem.clone(), subsystem.controllers[index].clone(), start_pollers(threads).unwrap(), options)
-            .unwrap();
+    let state = subsystem.controllers[index].clone();
+    let session = Session::new(Controller::new(subsystem, state, start_pollers(threads).unwrap(), options).unwrap());
 
     let memory = Memory::new(SPARE_FILE.end + 1);
     memory.fill(MAIN_FILE, 0);

@@ -4,6 +4,7 @@
 
 use super::guest::Memory;
 use super::input::Input;
+use crate::device::controller::Controller;
 use crate::device::controller::start_pollers;
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::server::{Channel, Session};
@@ -82,8 +83,8 @@ pub fn run(data: &[u8]) -> usize {
     let options =
         Options { doorbells: input.pick(&[DoorbellMode::Mapped, DoorbellMode::Trapped]), ..Options::default() };
     let subsystem = Arc::new(Subsystem::new(super::hardware::topology(), b"fuzz", 1, None).unwrap());
-    let mut session =
-        Session::new(subsystem.clone(), subsystem.controllers[0].clone(), start_pollers(1).unwrap(), options).unwrap();
+    let state = subsystem.controllers[0].clone();
+    let mut session = Session::new(Controller::new(subsystem, state, start_pollers(1).unwrap(), options).unwrap());
     let (mut client, server) = UnixStream::pair().unwrap();
     let mut channel = Channel::new(server).unwrap();
 
