@@ -2,8 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
-use crate::host::driver::Purpose;
-use crate::host::driver::{Conversion, Device, Namespace};
+use crate::host::driver::{Conversion, Device, Namespace, Purpose};
 use crate::spec::status::NAMESPACE_NOT_REACHABLE;
 use crate::util::value::{number, size};
 use anyhow::Context;

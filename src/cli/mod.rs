@@ -19,13 +19,10 @@ mod source;
 mod trace;
 mod vm;
 
-use crate::device::server::stand_in_for;
-use crate::host::driver::Purpose;
-use anyhow::Context;
-
-use crate::device::server::is_management_socket;
-use crate::host::driver::{self, Device};
+use crate::device::server::{is_management_socket, stand_in_for};
+use crate::host::driver::{self, Device, Purpose};
 use crate::topology::EXAMPLES;
+use anyhow::Context;
 use clap::builder::PossibleValuesParser;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use failure::{DONE, Exit, Failure};

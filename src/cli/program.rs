@@ -2,8 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, open};
-use crate::host::driver::Purpose;
-use crate::host::driver::{Device, compute};
+use crate::host::driver::{Device, Purpose, compute};
 use crate::spec::compute::{MemoryRange, ProgramEntry};
 use crate::util::text::table;
 use crate::util::value::{number, size};

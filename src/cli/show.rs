@@ -2,8 +2,7 @@
 
 use super::failure::DONE;
 use super::{Exit, Failure, source};
-use crate::host::driver::Purpose;
-use crate::host::driver::{self, Device};
+use crate::host::driver::{self, Device, Purpose};
 use crate::host::show::{self, ControllerReport, Format};
 use crate::spec::logs::lid;
 use crate::vm::Interrupt;

@@ -2,8 +2,7 @@
 
 use super::Rule;
 use crate::spec::reachability::Characteristics::{self, FastCopy, NoFastCopy};
-use foldhash::HashMap;
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use std::fmt;
 use std::ops::Range;
 
@@ -77,6 +76,7 @@ impl Rule {
             !met.insert(other.id) || of_busiest.binary_search_by_key(&other.id, |holder| holder.id).is_ok()
         })
     }
+
     pub fn contradiction(&self) -> Option<Contradiction> {
         let Bits { suspects, words, places } = Bits::new(self);
         let mut fast = vec![0u64; suspects.len().div_ceil(64)];

@@ -4,8 +4,7 @@ use super::Entries;
 use super::view::Entry;
 use crate::spec::reachability::{Descriptor, Header};
 use imbl::ordmap::DiffItem;
-use std::sync::Arc;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use zerocopy::IntoBytes;
 
 /// The ways in which a device may be legal but awkward.

@@ -2,8 +2,7 @@
 
 use super::census::Difference;
 use super::creation::Creation;
-use super::*;
-use super::{Census, differences};
+use super::{Census, differences, *};
 use crate::spec::ana;
 use crate::spec::zoned::State;
 use crate::util::files::is_same;

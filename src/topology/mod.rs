@@ -33,7 +33,6 @@ pub use fault_rule::{Action, Damage, Failure, FaultRule, Patch};
 pub use format::BlockFormat;
 pub use hardware::Hardware;
 pub use health::HealthChange;
-use imbl::{OrdMap, OrdSet};
 pub use kinds::MEMORY_UNIT;
 pub use namespace::{Atomics, Geometry, Name, NamespaceSpec, Placement, WriteCache, ZoneKeys};
 pub use power_cut::{Keep, PowerCut};
@@ -43,6 +42,7 @@ pub use text::read_text;
 use validate::{Mistake, Place};
 
 use crate::reach::{Association, Style};
+use imbl::{OrdMap, OrdSet};
 use serde::Serialize;
 
 pub const MAX_NAMESPACES: u32 = 4096;

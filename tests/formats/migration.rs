@@ -3,8 +3,7 @@
 use crate::state_file::*;
 use crate::support::*;
 use std::fs;
-use std::os::unix::fs::FileExt;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{FileExt, PermissionsExt};
 
 /// A killed server's image, with such a file. Its journal still has the last write, as that version left it.
 fn old(seed: u64) -> (Server, Vec<Block>) {

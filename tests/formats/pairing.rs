@@ -5,7 +5,6 @@ use crate::support::*;
 use rustix::process::Signal;
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, symlink};
-
 use tempfile::TempDir;
 
 const FOREIGN: &str = "it belongs to another image";

@@ -72,7 +72,6 @@ fn write_held(host: &mut Host, held: &seccomp::Held, block: u8, failing: Option<
 fn writes_that_had_their_places_and_were_never_stored_give_them_back() {
     let (server, mut host, held) =
         start_holding("kind = 'zoned'\nzone_size = '64K'\nfile = 'disk.img'", libc::SYS_preadv);
-
     for block in (128..228).chain(0..4) {
         host.submit(1, host.with_data(cmd(WRITE, 1).blocks(block, 1), &[1; 512]));
     }

@@ -159,7 +159,6 @@ impl Namespace {
 struct Controller {
     who: Who,
     /// By namespace.
-
     /// The pages of log 80h, each as its count, its type and its NSID.
     pages: Vec<(u64, u8, u32)>,
     count: u64,

@@ -33,7 +33,6 @@ pub struct SharedFeatures {
     pub extended_formats: AtomicBool,
     /// ACRE, of the same feature.
     pub takes_retry_delays: AtomicBool,
-
     pub clock: Mutex<Clock>,
     pub write_cache: AtomicBool,
     pub coalescing_entries: AtomicU32,
@@ -52,7 +51,6 @@ impl SharedFeatures {
             copy_formats: 0.into(),
             extended_formats: false.into(),
             takes_retry_delays: false.into(),
-
             clock: Mutex::default(),
             write_cache: true.into(),
             coalescing_entries: 0.into(),
@@ -88,7 +86,6 @@ impl Connection {
         shared.copy_formats.store(features.behavior.cdfe, Relaxed);
         shared.extended_formats.store(features.extended_formats(), Relaxed);
         shared.takes_retry_delays.store(features.behavior.acre != 0, Relaxed);
-
         *lock(&shared.clock) = features.clock;
         shared.coalescing_entries.store(values.coalescing.get(THR) as u32 + 1, Relaxed);
         shared.coalescing_us.store(values.coalescing.get(TIME) as u32 * 100, Relaxed);

@@ -17,8 +17,7 @@ use crate::device::connection::Connection;
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::poller::{IoQueues, Pollers};
 use crate::device::queue::{Ack, QueueSet};
-use crate::device::subsystem::ControllerState;
-use crate::device::subsystem::Subsystem;
+use crate::device::subsystem::{ControllerState, Subsystem};
 use crate::util::threads::lock;
 use buffer::Buffer;
 use modes::Halted;
@@ -44,7 +43,6 @@ pub struct Controller {
     has_run: bool,
     registers: Registers,
     pub buffer: Option<Buffer>,
-
     /// Bus Master Enable, as configuration space has it.
     pub bus_master: bool,
     halted: Halted,
@@ -67,12 +65,10 @@ impl Controller {
             (subsystem.settings.hardware.controller_memory, subsystem.sanitize.erasures.load(SeqCst));
         let buffer = (size > 0).then(|| Buffer::new(size, run_state.memory_lost.clone(), erasures)).transpose()?;
         subsystem.connect(state);
-
         Ok(Self {
             io_queues: IoQueues::attach(pollers, connection.clone()),
             admin_queue: QueueSet::new(connection.clone(), 0, state.waker.clone()),
             buffer,
-
             connection,
             admin_state: AdminState::default(),
             has_run: false,

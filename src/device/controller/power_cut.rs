@@ -28,7 +28,6 @@ impl Controller {
             buffer.clear(0..buffer.size());
         }
         self.has_lost_its_host = self.connection.options.cuts_stop_guests;
-
         self.connection.controller.cuts.store(number, SeqCst);
     }
 }

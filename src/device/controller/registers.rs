@@ -208,7 +208,6 @@ impl Controller {
         let connection = &self.connection;
         // Doorbells rung while disabled are ignored.
         connection.doorbells.reset();
-
         connection.doorbells.set_live(Doorbell::tail(0), true);
         connection.doorbells.set_live(Doorbell::head(0), true);
         let (asq, acq) = (Ring::Contiguous(asq), Ring::Contiguous(acq));

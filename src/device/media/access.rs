@@ -1,8 +1,7 @@
 //! Reading and writing blocks together with their records.
 
 use super::journal::Change;
-use super::layout::Header;
-use super::layout::StoredZone;
+use super::layout::{Header, StoredZone};
 use super::records::{Shelf, stride};
 use super::state_file::StateFile;
 use super::{Batch, Blocks, Cache, Ledger, Mark};

@@ -20,7 +20,7 @@ const SUM: u64 = size_of::<u64>() as u64;
 
 layout! {
     /// `checksum` covers the fields after it. `first_format` is the one that the topology gave when the file was made.
-        /// `boot` names the run of the host in which a server began changes that may not be synced, and `began` is when the
+    /// `boot` names the run of the host in which a server began changes that may not be synced, and `began` is when the
     /// image had last been written before them. `sealed` is its time of change when a server left the two in agreement.
     /// Version 1 ends before those.
     Header[128] {

@@ -1,12 +1,10 @@
 //! A namespace's records and zones in one format, and how they are opened and renewed.
 
-use super::layout::Header;
-use super::layout::{Layout, refuse};
+use super::layout::{Header, Layout, refuse};
 use super::opening::{self, Opened};
 use super::records::{Shelf, stride};
 use super::state_file::StateFile;
-use super::state_path;
-use super::{Blocks, Cache, Held, Mark, Media, Shape, Zones};
+use super::{Blocks, Cache, Held, Mark, Media, Shape, Zones, state_path};
 use crate::device::diagnostics::Refusal;
 use crate::device::storage::{Claiming, Companion, Store, StoreError};
 use crate::topology::{BlockFormat, Capability, NamespaceSpec, Settings};

@@ -1,13 +1,11 @@
 //! Opens a state file that is there. It is changed only once it has passed every check.
 
 use super::Shape;
-use super::audit::Findings;
-use super::audit::Pair;
+use super::audit::{Findings, Pair};
 use super::journal::{self, Change};
 use super::layout::{Header, Layout, VERSION, refuse};
 use super::state_file::{StateFile, this_boot};
-use crate::device::storage::predates_boot;
-use crate::device::storage::{Companion, Image};
+use crate::device::storage::{Companion, Image, predates_boot};
 use crate::spec::zoned::State;
 use crate::topology::{Capability, Settings};
 use std::io;

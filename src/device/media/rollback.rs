@@ -42,7 +42,6 @@ impl Media<'_> {
                 rollback.undo_zone(&log, zones, index as u32, fate);
             }
         }
-
         Some(rollback.count(&log))
     }
 }
@@ -148,7 +147,6 @@ impl Rollback<'_> {
                 for survivor in undone.into_iter().chain([entry]) {
                     self.lost[survivor].clear();
                 }
-
                 break;
             }
             self.losses.blocks.insert(first..blocks.end());

@@ -6,8 +6,7 @@ use crate::spec::nvm::SLBA;
 use crate::spec::zoned::State::{self, *};
 use crate::spec::zoned::*;
 use crate::util::threads::Opener;
-use std::collections::VecDeque;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 /// How many zones are counted together, so that a report can pass over them at once.

@@ -14,7 +14,6 @@ use crate::spec::status::INVALID_FIELD;
 use crate::spec::zoned::*;
 use crate::topology::Geometry;
 use crate::util::threads::lock;
-
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard};

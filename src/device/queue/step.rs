@@ -6,8 +6,7 @@ use crate::device::diagnostics::{Outcome, Refusal};
 use crate::device::storage::{StoreError, Syncer};
 use crate::device::subsystem::Namespace;
 use crate::spec::Status;
-use crate::util::threads::Gate;
-use crate::util::threads::Work;
+use crate::util::threads::{Gate, Work};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

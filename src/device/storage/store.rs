@@ -2,9 +2,8 @@
 
 use super::claims::Claims;
 use super::{Extent, Image, PIECE, Pages, StoreError, Syncer};
-use crate::util::cache;
 use crate::util::ram::Ram;
-use crate::util::threads;
+use crate::util::{cache, threads};
 use std::iter::once;
 use std::ops::Deref;
 use std::os::fd::RawFd;

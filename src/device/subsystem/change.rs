@@ -1,8 +1,7 @@
 //! The one way in which the subsystem changes, whoever asks: `ctl`, an admin command or a fault rule.
 
-use super::AllocatedNamespace;
 use super::notices::Impact;
-use super::{Draft, Namespace, Origin, Snapshot, Subsystem};
+use super::{AllocatedNamespace, Draft, Namespace, Origin, Snapshot, Subsystem};
 use crate::reach::Rule;
 use crate::spec::admin::Event;
 use crate::spec::maintenance::Verdict;

@@ -1,11 +1,9 @@
 //! A fault rule at work: whether it fires on a command, and how often it has.
 
-use super::ControllerState;
-use super::Namespace;
+use super::{ControllerState, Namespace};
 use crate::device::dma::Bus;
-use crate::spec::Command;
 use crate::spec::nvm::*;
-use crate::spec::zoned;
+use crate::spec::{Command, zoned};
 use crate::topology::{Action, Damage, FaultRule};
 use std::ops::RangeInclusive;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -1,14 +1,11 @@
 //! Which host each controller belongs to, and how a change to a reservation reaches the hosts that it concerns.
 
 use super::{Namespace, Subsystem};
-use crate::device::diagnostics::ensure;
-use crate::device::diagnostics::{Refusal, refuse};
+use crate::device::diagnostics::{Refusal, ensure, refuse};
 use crate::device::reservations::{Aftermath, Host, Reservation};
-use crate::spec::admin::Event;
-use crate::spec::admin::FID;
+use crate::spec::admin::{Event, FID};
 use crate::spec::reservation::{EXHID, Group};
-use crate::spec::status::COMMAND_SEQUENCE_ERROR;
-use crate::spec::status::HOST_IDENTIFIER_INCONSISTENT_FORMAT;
+use crate::spec::status::{COMMAND_SEQUENCE_ERROR, HOST_IDENTIFIER_INCONSISTENT_FORMAT};
 use crate::topology::Capability;
 use crate::util::threads::lock;
 use std::sync::atomic::Ordering::{Acquire, Release};

@@ -51,8 +51,7 @@ use identity::Identity;
 use power_cut::Supply;
 use resets::Resets;
 use sanitize::Sanitize;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 pub struct Subsystem {

@@ -7,19 +7,20 @@ use crate::device::media::{Blocks, Cache, Ledger, Media, Membership, PIECE, Shap
 use crate::device::programs::ComputeState;
 use crate::device::reservations::Reservation;
 use crate::device::storage::{Claiming, Image, ImageOptions, Pages, Store};
-use crate::spec::Command;
 use crate::spec::admin::{DULBE, VALUE};
 use crate::spec::command::NSID;
 use crate::spec::nvm::SLBA;
 use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, LBA_OUT_OF_RANGE, NAMESPACE_IS_WRITE_PROTECTED};
-use crate::spec::{Kind, reservation};
+use crate::spec::{Command, Kind, reservation};
 use crate::topology::{Atomics, BlockFormat, Capability, NamespaceSpec, Settings};
 use crate::util::ram::Ram;
 use crate::util::threads::lock;
 use crate::util::value::show_size;
 use std::io;
-use std::sync::atomic::{AtomicBool, Ordering::Acquire};
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicBool, AtomicU32,
+    Ordering::{Acquire, Relaxed},
+};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 #[derive(Clone)]

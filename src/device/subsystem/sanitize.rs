@@ -166,7 +166,6 @@ impl Subsystem {
         let mut events = lock(&state.events);
         if let Some(last) = &mut *lock(&self.sanitize.last) {
             last.ended = Some((Instant::now(), outcome.is_ok()));
-
             self.sanitize.is_barring.store(outcome.is_err(), SeqCst);
         }
         events.raise(Event::SANITIZE_COMPLETED);
@@ -177,7 +176,6 @@ impl Subsystem {
     fn erase_all(&self, asked: Arc<Snapshot>) -> Result<(), Refusal> {
         let (never, nsids) = (AtomicBool::new(false), (1..=self.settings.max_nsid).collect());
         self.recall(|_| true, nsids, Some((SANITIZE_IN_PROGRESS, "a sanitize operation has started"))).wait(&never)?;
-
         self.sanitize.erasures.fetch_add(1, SeqCst);
         self.recall(|_| true, Vec::new(), None).wait(&never)?;
         // No command can touch a store now, so no polling thread need know of ours.

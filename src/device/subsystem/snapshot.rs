@@ -4,12 +4,10 @@ use super::conditions::Conditions;
 use super::table::Table;
 use super::{Fault, Namespace};
 use crate::device::storage::Syncer;
-use crate::reach::Entries;
-use crate::reach::View;
+use crate::reach::{Entries, View};
 use crate::spec::logs::warning;
 use crate::spec::reachability::Characteristics;
-use crate::topology::Census;
-use crate::topology::Topology;
+use crate::topology::{Census, Topology};
 use std::sync::Arc;
 
 pub struct Snapshot {
@@ -48,6 +46,7 @@ impl AllocatedNamespace {
     pub(super) fn reported_ana_group(&self) -> Option<u32> {
         Some(self.ana_group).filter(|group| *group != 0)
     }
+
     #[inline]
     pub fn is_attached(&self, controller: usize) -> bool {
         self.controllers >> controller & 1 != 0

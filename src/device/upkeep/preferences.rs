@@ -12,7 +12,6 @@ pub struct Preferences {
     pub arbitration: u32,
     /// For each sensor, over and under.
     pub thresholds: [[u16; 2]; SENSORS],
-
     pub write_cache: bool,
     /// The command that last set it.
     pub coalescing: Command,
@@ -28,7 +27,6 @@ impl Default for Preferences {
         Self {
             arbitration: BURST_SHIFT.into(),
             thresholds: Gauges::THRESHOLDS,
-
             write_cache: true,
             coalescing: Command::default(),
             atomicity: 0,

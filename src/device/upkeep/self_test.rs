@@ -2,7 +2,6 @@
 //! out whenever somebody looks.
 
 use crate::device::diagnostics::{Refusal, refuse};
-
 use crate::spec::maintenance::{STC, SelfTestLog, SelfTestResult, Verdict, self_test};
 use crate::spec::status::{SELF_TEST_IN_PROGRESS, UNRECOVERED_READ_ERROR};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};

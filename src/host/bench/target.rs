@@ -2,8 +2,7 @@
 
 use super::span::Span;
 use super::{Plan, Subject, Workload};
-use crate::host::driver::Purpose;
-use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, QueuePair};
+use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, Purpose, QueuePair};
 use crate::spec::Command;
 use crate::spec::command::{CID, MPTR};
 use crate::spec::nvm::FLUSH;

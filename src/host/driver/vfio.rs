@@ -2,9 +2,8 @@
 
 mod commands;
 
-use super::Purpose;
 use super::queue::{Buffer, Dma};
-use super::{Answer, Data, MAX_TRANSFER, QueuePair, Transport};
+use super::{Answer, Data, MAX_TRANSFER, Purpose, QueuePair, Transport};
 use crate::spec::admin::*;
 use crate::spec::command::PRP1;
 use crate::spec::registers::{self as regs, Aqa, Cap, Cc, Csts};

@@ -4,8 +4,7 @@
 
 use super::guest::Memory;
 use super::input::Input;
-use crate::device::controller::Controller;
-use crate::device::controller::start_pollers;
+use crate::device::controller::{Controller, start_pollers};
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::server::{Channel, Session};
 use crate::device::subsystem::Subsystem;

@@ -1,9 +1,7 @@
 //! Threads for work that may block. They start on demand and end when idle, so an idle server has none.
 
-use super::Gate;
-use super::lock;
-use std::collections::BTreeMap;
-use std::collections::VecDeque;
+use super::{Gate, lock};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;

@@ -9,8 +9,7 @@ use crate::device::dma::Bus;
 use crate::device::options::Options;
 use crate::device::poller::IoQueues;
 use crate::device::queue::QueueSet;
-use crate::device::subsystem::AllocatedNamespace;
-use crate::device::subsystem::{ControllerState, Namespaces, Subsystem};
+use crate::device::subsystem::{AllocatedNamespace, ControllerState, Namespaces, Subsystem};
 use crate::device::upkeep::{Download, FeatureValues, HostSettings};
 use crate::spec::Command;
 use crate::spec::admin::enable;
@@ -108,6 +107,7 @@ impl<'a> AdminContext<'a> {
         changed.iter().filter(|one| one.is_attached(controller)).try_for_each(|one| self.namespaces.check_path(one))?;
         changed.iter().try_for_each(|one| self.subsystem.check_reservation(&one.namespace, controller, Group::Write))
     }
+
     pub fn reading(&self) -> ReadContext<'a> {
         let &Self { command, profile, namespaces, subsystem, controller, .. } = self;
         ReadContext { command, profile, namespaces, subsystem, controller }

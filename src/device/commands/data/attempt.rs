@@ -7,8 +7,7 @@ use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::Namespace;
 use crate::spec::status::INVALID_FIELD;
-use crate::util::threads::Gate;
-use crate::util::threads::Work;
+use crate::util::threads::{Gate, Work};
 
 /// Gives nothing if the work must wait: for an image, or for blocks that another command has.
 #[inline(always)]

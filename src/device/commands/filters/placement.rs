@@ -11,7 +11,6 @@ use crate::device::queue::Step;
 use crate::spec::nvm::{DSPEC, DTYPE, ZEROES_DTYPE};
 use crate::spec::placement::{Event, directive};
 use crate::topology::BlockFormat;
-
 use std::sync::atomic::Ordering::Relaxed;
 use zerocopy::transmute;
 

@@ -6,15 +6,12 @@ use crate::device::commands::context::IoCommand;
 use crate::device::connection::Connection;
 use crate::device::diagnostics::{Blame, Refusal};
 use crate::device::media::Cache;
-use crate::device::queue::Request;
-use crate::device::queue::Step;
+use crate::device::queue::{Request, Step};
 use crate::device::subsystem::{AllocatedNamespace, Namespaces};
-use crate::spec::Command;
-use crate::spec::nvm::{DATASET_MANAGEMENT, FLUSH, MANAGEMENT_SEND};
-use crate::spec::nvm::{DEAC, WRITE_UNCORRECTABLE, WRITE_ZEROES};
+use crate::spec::nvm::{DATASET_MANAGEMENT, DEAC, FLUSH, MANAGEMENT_SEND, WRITE_UNCORRECTABLE, WRITE_ZEROES};
 use crate::spec::reservation::Group;
 use crate::spec::status::ABORT_REQUESTED;
-use crate::spec::{BROADCAST, Kind, zoned};
+use crate::spec::{BROADCAST, Command, Kind, zoned};
 
 #[inline(never)]
 pub fn admit(

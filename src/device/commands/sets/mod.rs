@@ -14,18 +14,13 @@ use crate::device::connection::Connection;
 use crate::device::diagnostics::{Refusal, refuse};
 use crate::device::dma::{Bus, Table};
 use crate::device::queue::{Executor, Request, Step};
-use crate::device::subsystem::Namespaces;
-use crate::device::subsystem::{Snapshot, one_nsid};
-use crate::spec::command::NSID;
-use crate::spec::command::OPCODE;
-use crate::spec::nvm::FLUSH;
-use crate::spec::nvm::MANAGEMENT_RECEIVE;
+use crate::device::subsystem::{Namespaces, Snapshot, one_nsid};
+use crate::spec::command::{NSID, OPCODE};
+use crate::spec::nvm::{FLUSH, MANAGEMENT_RECEIVE};
 use crate::spec::placement::{MO, operation};
-use crate::spec::status::INVALID_NAMESPACE_OR_FORMAT;
-use crate::spec::status::INVALID_OPCODE;
+use crate::spec::status::{INVALID_NAMESPACE_OR_FORMAT, INVALID_OPCODE};
 use crate::spec::{BROADCAST, Command, Kind};
-use crate::topology::Capability;
-use crate::topology::Settings;
+use crate::topology::{Capability, Settings};
 
 #[inline]
 fn command_set(kind: Kind) -> &'static CommandSet {

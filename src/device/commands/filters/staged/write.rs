@@ -17,8 +17,7 @@ use crate::spec::nvm::DTYPE;
 use crate::spec::reservation::Group;
 use crate::spec::status::INVALID_PROTECTION_INFORMATION;
 use crate::spec::zoned::PIREMAP;
-use crate::util::threads::Gate;
-use crate::util::threads::Work;
+use crate::util::threads::{Gate, Work};
 
 /// Where a write goes. In a zone it has been given that place, so this is asked for after every other check.
 pub(super) struct Place {

@@ -8,11 +8,10 @@ use crate::device::media::{Blocks, Mark};
 use crate::device::queue::{Job, Step, Touches};
 use crate::device::storage::Claiming;
 use crate::device::subsystem::{Events, Namespace, one_nsid};
-use crate::spec::BROADCAST;
 use crate::spec::admin::{Event, RAE};
 use crate::spec::nvm::*;
 use crate::spec::status::INVALID_FIELD;
-use crate::spec::{Command, prefix};
+use crate::spec::{BROADCAST, Command, prefix};
 use crate::util::threads::Work;
 use zerocopy::IntoBytes;
 
