@@ -2,7 +2,7 @@
 
 use super::failure::{DONE, FAILED, WRONG_INPUT};
 use super::replies::{faults, losses, status, text};
-use super::{Exit, Failure, Output};
+use super::{Exit, Failure, Output, outstanding};
 use crate::device::server::control_socket;
 use crate::host::driver::{Purpose, ask_socket};
 use crate::topology::{Change, FaultSpec, read_text};
@@ -33,6 +33,8 @@ pub struct Ctl {
 enum Verb {
     /// Print the namespaces, associations, controllers, host checks and faults
     Status,
+    /// Print the commands that have not completed, and why each waits
+    Outstanding,
     #[command(flatten)]
     Change(Change),
     /// Change to a whole topology at once; the namespaces that stay keep their data
@@ -73,6 +75,7 @@ impl Ctl {
         match self.verb {
             _ if as_json => {}
             Verb::Status => status(&reply, out)?,
+            Verb::Outstanding => writeln!(out, "{}", outstanding::describe(&reply).join("\n"))?,
             Verb::Fault(FaultVerb::Add(_)) => writeln!(out, "{}", reply["id"])?,
             Verb::Fault(FaultVerb::List) => faults(&reply, out)?,
             Verb::Change(Change::PowerCut(_)) => losses(&reply, out)?,
@@ -84,6 +87,7 @@ impl Ctl {
     fn request(&self) -> Result<Value, Failure> {
         Ok(match &self.verb {
             Verb::Status => json!({"verb": "status"}),
+            Verb::Outstanding => json!({"verb": "outstanding"}),
             Verb::Change(change) => json!(change),
             Verb::Apply { topology } => {
                 let text = read_text(topology).map_err(Failure::input)?;

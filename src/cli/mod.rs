@@ -10,6 +10,7 @@ mod data;
 mod failure;
 mod logging;
 mod outputs;
+mod outstanding;
 mod power_watch;
 mod program;
 mod replies;

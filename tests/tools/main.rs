@@ -12,6 +12,7 @@ mod help;
 mod layers;
 mod limits;
 mod management;
+mod outstanding;
 mod serve;
 mod show;
 mod support;

@@ -6,6 +6,7 @@
 //! May use: `subsystem`, `topology`, `spec`, `util`.
 
 mod exchanges;
+mod outstanding;
 mod status;
 
 pub use exchanges::{Exchange, Exchanges};
@@ -26,8 +27,8 @@ const MAX_SMALL_REQUEST: usize = 1 << 20;
 
 const CHANGES: [&str; 10] =
     ["move", "associate", "dissociate", "attach", "detach", "create", "delete", "zone", "ana", "health"];
-const OTHER_VERBS: [&str; 7] =
-    ["power-cut", "status", "power-status", "apply", "fault-add", "fault-list", "fault-clear"];
+const OTHER_VERBS: [&str; 8] =
+    ["power-cut", "status", "outstanding", "power-status", "apply", "fault-add", "fault-list", "fault-clear"];
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -113,6 +114,7 @@ fn carry_out(subsystem: &Arc<Subsystem>, request: &[u8], origin: Origin) -> Resu
             Err(Failure::Invalid("a request other than apply is past the limit of 1 MiB".into()))
         }
         "status" => fields(request).map(|Nothing {}| status::report(subsystem, origin)),
+        "outstanding" => fields(request).map(|Nothing {}| outstanding::report(subsystem, origin)),
         "power-status" => fields(request).map(|Nothing {}| status::power(subsystem)),
         "power-cut" => cut_power(subsystem, fields(request)?, origin),
         "fault-list" => fields(request).map(|Nothing {}| json!({"faults": status::faults(&subsystem.snapshot())})),

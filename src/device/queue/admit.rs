@@ -95,14 +95,14 @@ impl QueueSet {
                 return true;
             }
             &Action::Delay(time) => {
-                self.park(*request, Wait::Until(Instant::now() + time));
+                self.park(*request, Wait::Until(Instant::now() + time, Some(id)));
             }
             Action::Drop => {
-                self.park(*request, Wait::Forever);
+                self.park(*request, Wait::Forever(id));
             }
             Action::Fatal => {
                 self.connection.run_state.fail(format_args!("injected by fault {id}"));
-                self.park(*request, Wait::Forever);
+                self.park(*request, Wait::Forever(id));
             }
             &Action::PowerCut(cut) => return self.cut_power(id, cut, request),
             Action::Change(change) => self.start_job(*request, self.change_first(id, change.clone())),
@@ -123,7 +123,7 @@ impl QueueSet {
         }
         // The commands that follow it in its burst are not run either.
         run_state.set_running(false);
-        self.park(*request, Wait::Forever);
+        self.park(*request, Wait::Forever(fault));
         false
     }
 

@@ -32,7 +32,7 @@ impl QueueSet {
             Ok(Step::Data(op)) => self.start_data(*request, op),
             Ok(Step::Job(job)) => self.start_job(*request, *job),
             Ok(Step::Run { synced }) => {
-                self.park(Request { synced, ..*request }, Wait::Until(Instant::now()));
+                self.park(Request { synced, ..*request }, Wait::Until(Instant::now(), None));
             }
             Ok(Step::Reply(reply)) => {
                 self.park(*request, Wait::Reply(Instant::now(), reply));
@@ -147,7 +147,7 @@ impl QueueSet {
     }
 
     /// The kind of the command's namespace, which gives an I/O opcode its name.
-    fn kind_of(&self, request: &Request) -> Kind {
+    pub(super) fn kind_of(&self, request: &Request) -> Kind {
         self.snapshot.namespace(request.command.nsid()).map(|namespace| namespace.kind).unwrap_or_default()
     }
 }

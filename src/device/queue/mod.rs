@@ -15,6 +15,7 @@ mod data_op;
 mod fused;
 mod ids;
 mod moderation;
+mod outstanding;
 mod pass;
 mod pending;
 mod publish;

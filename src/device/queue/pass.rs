@@ -18,11 +18,11 @@ use std::time::{Duration, Instant};
 /// The most commands taken from one queue before the others get their turn.
 pub(super) const BURST: usize = 16;
 /// Past these, a queue's further commands wait in guest memory.
-const MAX_RUNNING: usize = 128;
-const MAX_HELD: usize = 4096;
+pub(super) const MAX_RUNNING: usize = 128;
+pub(super) const MAX_HELD: usize = 4096;
 /// Past so many bytes in running commands, so do those of all the set's queues. It bounds our
 /// memory, and how long a reset waits for the disk.
-const MAX_WEIGHT: usize = 64 << 20;
+pub(super) const MAX_WEIGHT: usize = 64 << 20;
 /// A burst ends early after so many bytes, and a pass after so long, as other controllers share the thread.
 const BURST_BYTES: u64 = 1 << 20;
 const LONGEST_PASS: Duration = Duration::from_micros(200);

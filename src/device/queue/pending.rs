@@ -16,12 +16,12 @@ use std::time::Instant;
 
 /// What a pending command waits for.
 pub(super) enum Wait {
-    /// A time, at which it is run.
-    Until(Instant),
+    /// A time, at which it is run, and the ID of the fault that has delayed it.
+    Until(Instant, Option<u64>),
     /// The same, but it then only has its data to deliver.
     Reply(Instant, Box<Reply>),
-    /// Nothing: a fault has dropped it.
-    Forever,
+    /// Nothing: the fault with this ID has dropped it.
+    Forever(u64),
     /// An asynchronous event.
     Event,
     /// The first command of its fused pair.
@@ -80,12 +80,12 @@ impl QueueSet {
     pub(super) fn park(&mut self, request: Request, wait: Wait) -> usize {
         let key = self.pending.commands.vacant_key();
         match &wait {
-            Wait::Until(time) | Wait::Reply(time, _) => {
+            Wait::Until(time, _) | Wait::Reply(time, _) => {
                 self.pending.timers.insert((*time, key));
             }
             Wait::Event => self.pending.event_requests.push_back(key),
             Wait::Running(running) => self.pending.weight += running.weight,
-            Wait::Forever | Wait::First => {}
+            Wait::Forever(_) | Wait::First => {}
         }
         self.count_pending(&request, &wait, 1);
         if !request.is_admin() {
@@ -101,7 +101,7 @@ impl QueueSet {
             self.connection.note_io(-1);
         }
         match &wait {
-            Wait::Until(time) | Wait::Reply(time, _) => {
+            Wait::Until(time, _) | Wait::Reply(time, _) => {
                 self.pending.timers.remove(&(*time, key));
             }
             Wait::Event => self.pending.event_requests.retain(|other| *other != key),
@@ -111,7 +111,7 @@ impl QueueSet {
                     return None;
                 }
             }
-            Wait::Forever | Wait::First => {}
+            Wait::Forever(_) | Wait::First => {}
         }
         self.count_pending(&request, &wait, -1);
         Some((request, wait))

@@ -13,10 +13,11 @@ impl QueueSet {
         self.mailbox.has_any() || !self.pending.answered.is_empty()
     }
 
-    /// Takes up the recalls that have come, and lets go of those whose commands have ended.
+    /// Takes up the recalls that have come, and lets go of those whose commands have ended. Inquiries come by
+    /// the same mailbox.
     #[cold]
     pub fn answer_recalls(&mut self) {
-        let recalls = self.mailbox.take();
+        let (recalls, inquiries) = self.mailbox.take();
         for recall in &recalls {
             self.recall(recall);
         }
@@ -24,6 +25,9 @@ impl QueueSet {
         self.publish(Instant::now());
         cache::fence();
         self.pending.answered.clear();
+        for inquiry in inquiries {
+            inquiry.answer(self.outstanding());
+        }
     }
 
     fn recall(&mut self, recall: &Arc<Recall>) {
@@ -46,7 +50,7 @@ impl QueueSet {
                         running.cancel();
                     }
                 }
-                (Wait::Until(_) | Wait::Reply(..) | Wait::Forever, Some(refusal)) => {
+                (Wait::Until(..) | Wait::Reply(..) | Wait::Forever(_), Some(refusal)) => {
                     if let Some((request, _)) = self.unpark(key) {
                         self.complete(&request, Err(refusal));
                     }

@@ -21,6 +21,7 @@ mod media_events;
 mod namespace;
 mod notices;
 mod onlookers;
+mod outstanding;
 mod power_cut;
 mod protection;
 mod recall;
@@ -36,6 +37,7 @@ pub use fault::Fault;
 pub use health::{ERROR_ENTRIES, Tally};
 pub use lookup::{Namespaces, one_nsid};
 pub use namespace::{Filters, Namespace};
+pub use outstanding::{Completions, Outstanding, OutstandingCommand, Submissions};
 pub use recall::{Mailbox, Recall};
 pub use snapshot::{AllocatedNamespace, Snapshot};
 

@@ -3,6 +3,7 @@
 //! Each thread that runs commands has a mailbox. It looks there between commands, so whatever it starts afterwards
 //! meets the state that was set before the recall.
 
+use super::outstanding::Inquiry;
 use super::{ControllerState, Subsystem};
 use crate::device::diagnostics::Refusal;
 use crate::spec::admin::FORMAT_NVM;
@@ -64,6 +65,7 @@ impl Answer {
 
 pub struct Mailbox {
     recalls: Mutex<Vec<Arc<Recall>>>,
+    inquiries: Mutex<Vec<Inquiry>>,
     has_any: AtomicBool,
     waker: Arc<Waker>,
 }
@@ -74,9 +76,22 @@ impl Mailbox {
         self.has_any.load(Acquire)
     }
 
-    pub fn take(&self) -> Vec<Arc<Recall>> {
+    pub fn take(&self) -> (Vec<Arc<Recall>>, Vec<Inquiry>) {
         self.has_any.store(false, SeqCst);
-        std::mem::take(&mut lock(&self.recalls))
+        (std::mem::take(&mut lock(&self.recalls)), std::mem::take(&mut lock(&self.inquiries)))
+    }
+
+    /// Whether it belongs to the thread with that waker.
+    pub(super) fn wakes(&self, waker: &Arc<Waker>) -> bool {
+        Arc::ptr_eq(&self.waker, waker)
+    }
+
+    pub(super) fn inquire(&self, inquiry: Inquiry) {
+        let mut inquiries = lock(&self.inquiries);
+        inquiries.retain(Inquiry::is_awaited);
+        inquiries.push(inquiry);
+        self.has_any.store(true, SeqCst);
+        self.waker.wake();
     }
 
     fn post(&self, recall: Arc<Recall>) {
@@ -91,14 +106,15 @@ impl Mailbox {
 impl ControllerState {
     /// For a thread that will run some of the controller's commands.
     pub fn open_mailbox(&self, waker: Arc<Waker>) -> Arc<Mailbox> {
-        let mailbox = Arc::new(Mailbox { recalls: Mutex::default(), has_any: false.into(), waker });
+        let (recalls, inquiries) = Default::default();
+        let mailbox = Arc::new(Mailbox { recalls, inquiries, has_any: false.into(), waker });
         let mut mailboxes = lock(&self.mailboxes);
         mailboxes.retain(|mailbox| mailbox.strong_count() > 0);
         mailboxes.push(Arc::downgrade(&mailbox));
         mailbox
     }
 
-    fn mailboxes(&self) -> Vec<Arc<Mailbox>> {
+    pub(super) fn mailboxes(&self) -> Vec<Arc<Mailbox>> {
         lock(&self.mailboxes).iter().filter_map(Weak::upgrade).collect()
     }
 }

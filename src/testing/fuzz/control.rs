@@ -55,6 +55,7 @@ pub const REQUESTS: &[&str] = &[
     r#"{"verb":"power-cut","keep":"none"}"#,
     r#"{"verb":"fault-add","opcode":"write","after":2,"power_cut":true,"seed":2}"#,
     r#"{"verb":"power-status"}"#,
+    r#"{"verb":"outstanding"}"#,
 ];
 
 pub fn seeds() -> Vec<Vec<u8>> {
