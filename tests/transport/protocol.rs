@@ -5,13 +5,23 @@ use std::io::{Read, Write};
 use std::os::fd::{AsFd, AsRawFd};
 
 #[test]
-fn version_is_answered_with_or_without_json() {
+fn version_is_answered_with_only_the_capabilities_that_were_proposed() {
+    use serde_json::{Value, json};
     let server = Server::start(RAM);
-    for json in [&b""[..], b"{\"capabilities\":{\"max_msg_fds\":8,\"migration\":{\"pgsize\":4096}}}\0"] {
-        let reply = Client::bare(&server.socket("c0")).call(1, &[&[0, 0, 1, 0], json].concat(), &[]);
+    let proposing = |capabilities: Value| format!("{}\0", json!({"capabilities": capabilities}));
+    let qemu = json!({"migration": {"pgsize": 4096}, "max_msg_fds": 16, "max_data_xfer_size": 1 << 20,
+                      "pgsizes": 4096, "max_dma_maps": 65_535, "write_multiple": true});
+    let all = json!({"max_msg_fds": 16, "max_data_xfer_size": 65_536, "pgsizes": 4096, "max_dma_maps": 65_535});
+    for (proposal, expected) in [
+        (String::new(), json!({})),
+        ("{}\0".into(), json!({})),
+        (proposing(json!({"max_msg_fds": 8, "twin_socket": {"supported": true}})), json!({"max_msg_fds": 16})),
+        (proposing(qemu) + "\0\0", all),
+    ] {
+        let reply = Client::bare(&server.socket("c0")).call(1, &[&[0, 0, 1, 0], proposal.as_bytes()].concat(), &[]);
         assert_eq!((reply.command, reply.flags, &reply.body[..4]), (1, 1, &[0, 0, 1, 0][..]));
-        let limits: serde_json::Value = serde_json::from_slice(reply.body[4..].strip_suffix(b"\0").unwrap()).unwrap();
-        assert_eq!(limits["capabilities"]["max_dma_maps"], 65_535);
+        let limits: Value = serde_json::from_slice(reply.body[4..].strip_suffix(b"\0").unwrap()).unwrap();
+        assert_eq!(limits["capabilities"], expected, "{proposal}");
     }
     assert_eq!(Client::bare(&server.socket("c0")).call(1, &[1, 0, 0, 0], &[]).errno, EINVAL);
 }

@@ -10,6 +10,7 @@ use crate::spec::PAGE;
 use crate::spec::registers::DOORBELLS;
 use crate::spec::vfio::{self, *};
 use libc::{EINVAL, ENOTSUP};
+use serde_json::{Value, json};
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -209,12 +210,20 @@ impl Session {
     }
 }
 
-/// The client's capabilities do not matter, as we never send it a command; SPDK sends none.
+/// The reply may have only capabilities that were proposed. Their values do not matter, as we never send the client a
+/// command. QEMU proposes all of ours, and SPDK none.
 fn version(body: &[u8]) -> Answer {
-    let (Version { major, minor }, _) = parse(body)?;
+    let (Version { major, minor }, proposal) = parse(body)?;
     if major != 0 {
         return invalid(format!("version {major}.{minor} is not supported; ours is 0.1"));
     }
-    let limits = serde_json::json!({"capabilities": {"max_msg_fds": 16, "max_data_xfer_size": MAX_DATA, "max_dma_maps": MAX_MAPPINGS, "pgsizes": PAGE}});
-    Ok([Version { major, minor: minor.min(1) }.as_bytes(), limits.to_string().as_bytes(), b"\0"].concat())
+    let proposal = proposal.split(|byte| *byte == 0).next().unwrap_or_default();
+    let proposal: Value = serde_json::from_slice(proposal).unwrap_or_default();
+    let limits: Value =
+        [("max_msg_fds", 16), ("max_data_xfer_size", MAX_DATA), ("max_dma_maps", MAX_MAPPINGS), ("pgsizes", PAGE)]
+            .into_iter()
+            .filter(|(name, _)| proposal["capabilities"].get(name).is_some())
+            .collect();
+    let text = json!({"capabilities": limits}).to_string();
+    Ok([Version { major, minor: minor.min(1) }.as_bytes(), text.as_bytes(), b"\0"].concat())
 }
