@@ -3,6 +3,7 @@
 use super::failure::DONE;
 use super::{Exit, Failure, Output};
 use crate::host::bench::{self, Plan, Workload};
+use crate::util::text::printable_json;
 use std::io::Write;
 use std::os::unix::fs::FileTypeExt;
 use std::path::PathBuf;
@@ -35,7 +36,7 @@ impl Bench {
         }
         let report = bench::run(&sockets, &self.plan)?;
         match self.format {
-            Output::Json => writeln!(out, "{}", serde_json::json!(report))?,
+            Output::Json => writeln!(out, "{}", printable_json(&serde_json::json!(report).to_string()))?,
             Output::Table => report.table(out)?,
         }
         Ok(DONE)

@@ -6,6 +6,7 @@ use super::{Exit, Failure, Output, outstanding};
 use crate::device::server::control_socket;
 use crate::host::driver::{Purpose, ask_socket};
 use crate::topology::{Change, FaultSpec, read_text};
+use crate::util::text::printable_json;
 use clap::Subcommand;
 use serde_json::{Value, json};
 use std::io::Write;
@@ -64,7 +65,7 @@ impl Ctl {
         };
         let as_json = self.json || self.format == Output::Json;
         if as_json {
-            writeln!(out, "{reply}")?;
+            writeln!(out, "{}", printable_json(&reply.to_string()))?;
         }
         if reply["ok"] != true {
             return Err(Failure::new(

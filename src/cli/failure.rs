@@ -1,6 +1,7 @@
 //! Exit statuses, and the errors that lead to them.
 
 use crate::device::server::StartError;
+use crate::util::text::printable_lines;
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -58,7 +59,7 @@ impl From<StartError> for Failure {
 pub fn finish(exit: Exit) -> ExitCode {
     ExitCode::from(exit.unwrap_or_else(|Failure { status, message }| {
         if !message.is_empty() {
-            let _ = writeln!(io::stderr(), "nvreach: {message}");
+            let _ = writeln!(io::stderr(), "nvreach: {}", printable_lines(&message));
         }
         status
     }))

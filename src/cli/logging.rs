@@ -1,5 +1,6 @@
 //! The log's lines on standard error, which `RUST_LOG` selects.
 
+use crate::util::text::printable_lines;
 use env_logger::Builder;
 use env_logger::fmt::style::AnsiColor;
 use regex_lite::Regex;
@@ -21,8 +22,7 @@ pub fn start() {
         }
         let (time, level) = (humantime::format_rfc3339_seconds(SystemTime::now()), record.level());
         let (dim, color) = (AnsiColor::BrightBlack.on_default(), out.default_level_style(level));
-        // No text inside a message can pass for a line of its own.
-        let message = message.replace('\n', "\n    ");
+        let message = printable_lines(&message);
         writeln!(out, "{dim}[{dim:#}{time} {color}{level:<5}{color:#}{dim}]{dim:#} {message}")
     });
     logger.init();

@@ -23,6 +23,7 @@ mod vm;
 use crate::device::server::{is_management_socket, stand_in_for};
 use crate::host::driver::{self, Device, Purpose};
 use crate::topology::EXAMPLES;
+use crate::util::text::printable;
 use anyhow::Context;
 use clap::builder::PossibleValuesParser;
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
@@ -163,9 +164,24 @@ fn run(command: Command, out: &mut impl Write) -> Exit {
     Ok(DONE)
 }
 
+/// A usage error repeats what was typed. Where that is not printable, the error goes without its colours, which could
+/// not be told from it.
+fn parse() -> Cli {
+    let is_plain = |word: &str| printable(word) == word;
+    Cli::try_parse().unwrap_or_else(|error| {
+        if !error.use_stderr() || std::env::args_os().all(|word| is_plain(&word.to_string_lossy())) {
+            error.exit();
+        }
+        for line in error.render().to_string().lines() {
+            let _ = writeln!(io::stderr(), "{}", printable(line));
+        }
+        std::process::exit(error.exit_code())
+    })
+}
+
 /// Runs the `nvreach` command on the process's arguments.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = parse().command;
     logging::start();
     let mut out = BufWriter::new(io::stdout());
     let exit = run(command, &mut out);

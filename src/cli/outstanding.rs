@@ -3,6 +3,7 @@
 use super::replies::{items, text};
 use crate::device::control;
 use crate::device::subsystem::{Origin, Subsystem};
+use crate::util::text::printable;
 use serde_json::Value;
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ pub fn of(subsystem: &Arc<Subsystem>) -> Value {
 
 /// There is always at least one line.
 pub fn describe(reply: &Value) -> Vec<String> {
-    let named = |controller: &Value, line: String| format!("{}: {line}", text(&controller["name"]));
+    let named = |controller: &Value, line: String| printable(&format!("{}: {line}", text(&controller["name"])));
     let controllers = || items(&reply["controllers"]);
     let mut lines: Vec<String> =
         controllers().flat_map(|one| findings(one).into_iter().map(|line| named(one, line))).collect();

@@ -1,6 +1,6 @@
 //! The replies of the control protocol, as tables for people.
 
-use crate::util::text::{id_list, table};
+use crate::util::text::{id_list, printable, table};
 use crate::util::value::show_size;
 use serde_json::Value;
 use std::collections::BTreeMap;
@@ -30,7 +30,7 @@ pub(super) fn status(reply: &Value, out: &mut impl Write) -> io::Result<()> {
     writeln!(
         out,
         "{}: {} of {} allocated\n",
-        text(&reply["nqn"]),
+        printable(&text(&reply["nqn"])),
         size(&reply["allocated"]),
         size(&reply["capacity"])
     )?;

@@ -6,7 +6,7 @@ use super::{Exit, source};
 use crate::device::options::Options;
 use crate::device::server::Server;
 use crate::util::signals;
-use crate::util::text::{shell_word, xml};
+use crate::util::text::{printable_json, shell_word, xml};
 use crate::vm::device_argument;
 use signal_hook::iterator::Signals;
 use std::io::Write;
@@ -84,7 +84,7 @@ impl Serve {
 
         let mut devices = Vec::new();
         for (index, socket) in server.sockets.iter().enumerate() {
-            devices.push(device_argument(&std::path::absolute(socket)?, index, server.sockets.len()));
+            devices.push(printable_json(&device_argument(&std::path::absolute(socket)?, index, server.sockets.len())));
         }
         // The server is of use whether or not anybody reads this. In one write, none of it stays buffered.
         let _ = std::io::stdout().write_all((self.print.arguments(&devices) + "\n").as_bytes());

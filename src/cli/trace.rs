@@ -4,6 +4,7 @@ use super::failure::DONE;
 use super::replies::{items, text};
 use super::{Exit, Failure};
 use crate::spec::Status;
+use crate::util::text::printable;
 use crate::util::value::{duration, fold, number, suggest};
 use serde_json::Value;
 use std::fs::File;
@@ -59,7 +60,7 @@ impl Trace {
             match serde_json::from_slice::<Value>(&line.map_err(|error| wrong(String::new(), &error))?) {
                 Ok(record) if record["type"].is_string() => {
                     if self.wants(&record) {
-                        writeln!(out, "{}", describe(record))?;
+                        writeln!(out, "{}", printable(&describe(record)))?;
                     }
                 }
                 // The server is still writing, or was killed.

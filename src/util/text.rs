@@ -5,14 +5,44 @@ use std::io::{self, Write};
 /// Cells wider than this push their row out rather than widen the column for all.
 const WIDEST: usize = 40;
 
+/// Characters that a terminal obeys rather than shows, and those that reorder or break the text around them.
+fn is_unprintable(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+fn escape(text: &str, is_wanted: impl Fn(char) -> bool, spell: impl Fn(char) -> String) -> String {
+    let mut escaped = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_wanted(c) { escaped += &spell(c) } else { escaped.push(c) }
+    }
+    escaped
+}
+
+/// One line that is safe on a terminal, whoever wrote it: ESC becomes `\u{1b}`, and a line's end `\n`. Tabs stay.
+pub fn printable(text: &str) -> String {
+    escape(text, |c| c != '\t' && is_unprintable(c), |c| c.escape_default().to_string())
+}
+
+/// The same for a message of several lines. The later ones are indented, so that none passes for a message of its own.
+pub fn printable_lines(text: &str) -> String {
+    text.split('\n').map(printable).collect::<Vec<_>>().join("\n    ")
+}
+
+/// The same for a line of JSON, which keeps its meaning. JSON's own rules escape only the first 32 characters.
+pub fn printable_json(json: &str) -> String {
+    escape(json, is_unprintable, |c| format!("\\u{:04x}", u32::from(c)))
+}
+
+/// Its cells are made [`printable`].
 pub fn table<const N: usize>(
     out: &mut impl Write,
     head: [&str; N],
     rows: impl Iterator<Item = [String; N]>,
 ) -> io::Result<()> {
+    let rows = rows.map(|row| row.map(|cell| printable(&cell)));
     let rows: Vec<[String; N]> = [head.map(String::from)].into_iter().chain(rows).collect();
     let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].len()).filter(|width| *width <= WIDEST).max().unwrap_or(0)
+        rows.iter().map(|row| row[column].chars().count()).filter(|width| *width <= WIDEST).max().unwrap_or(0)
     });
     for row in &rows {
         let cells: Vec<String> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();

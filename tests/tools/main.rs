@@ -16,5 +16,6 @@ mod outstanding;
 mod serve;
 mod show;
 mod support;
+mod text;
 mod topology;
 mod trace;

@@ -121,6 +121,11 @@ pub fn check(path: &Path) -> Result<(), StartError> {
 
 impl RunDir {
     pub fn claim(path: &Path) -> Result<Self, StartError> {
+        // QEMU is given a socket's whole path as JSON, which holds only UTF-8.
+        let whole = std::path::absolute(path).map_err(failed(path))?;
+        if whole.to_str().is_none() {
+            return Err(StartError::Input(format!("the run directory {whole:?} is not UTF-8, as QEMU needs it to be")));
+        }
         let is_new = make_folder(path).map_err(failed(path))?;
         let lock = File::open(path).map_err(failed(path))?;
         if matches!(lock.try_lock(), Err(fs::TryLockError::WouldBlock)) {
