@@ -17,6 +17,7 @@ mod recipes;
 mod shortcuts;
 mod suites;
 mod terminal;
+mod tools;
 mod vm;
 
 use common::{nvreach, output};

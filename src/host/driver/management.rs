@@ -118,6 +118,10 @@ impl Transport for OutOfBand {
         false
     }
 
+    fn max_transfer(&mut self, _: usize) -> Result<usize> {
+        Ok(mi::LONGEST_DATA)
+    }
+
     fn is_out_of_band(&self) -> bool {
         true
     }

@@ -29,7 +29,6 @@ pub use zones::Zoning;
 
 use crate::spec::admin::*;
 use crate::spec::identify::{Controller, LIST_LENGTH, cns};
-use crate::spec::mi::LONGEST_DATA;
 use crate::spec::status::SUCCESS;
 use crate::spec::{Command, PAGE, Status, prefix};
 use anyhow::{Context, Result, bail};
@@ -38,7 +37,7 @@ use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::time::Duration;
 
-/// The most that we move in one command; Linux cannot be relied on to map more.
+/// The most that we move in one command, whatever the controller and the transport allow.
 const MAX_TRANSFER: usize = 256 << 10;
 
 /// A command's data buffer: `In` is filled by the controller, and `Out` is sent to it.
@@ -102,6 +101,10 @@ pub trait Transport {
     fn is_out_of_band(&self) -> bool {
         false
     }
+    /// The most bytes that it carries in one command, up to the `wanted` that the controller takes.
+    fn max_transfer(&mut self, wanted: usize) -> Result<usize> {
+        Ok(wanted)
+    }
     /// Keeps an event request outstanding, and waits for it. Only where [`Self::is_ours`].
     fn event(&mut self, wait: Duration) -> Result<Option<Event>>;
     /// Disables the controller and enables it again.
@@ -144,7 +147,7 @@ impl Device {
     /// The controller with that ID, through the socket of its subsystem's management endpoint.
     pub fn open_out_of_band(path: &Path, controller: u16) -> Result<Self> {
         let open = || Self::new(Box::new(management::OutOfBand::connect(path, controller)?));
-        Ok(Self { max_transfer: LONGEST_DATA, ..open().with_context(|| path.display().to_string())? })
+        open().with_context(|| path.display().to_string())
     }
 }
 
@@ -152,7 +155,8 @@ impl<T: Transport + ?Sized> Device<T> {
     pub fn new(transport: Box<T>) -> Result<Self> {
         let mut device = Self { id: Controller::default(), max_transfer: PAGE, transport };
         device.id = prefix(&device.identify(cns::CONTROLLER, 0, 0)?);
-        device.max_transfer = if (1..=6).contains(&device.id.mdts) { PAGE << device.id.mdts } else { MAX_TRANSFER };
+        let wanted = if (1..=6).contains(&device.id.mdts) { PAGE << device.id.mdts } else { MAX_TRANSFER };
+        device.max_transfer = device.transport.max_transfer(wanted)?;
         if device.has_extended_formats() {
             device.set_behavior(0).context("enabling the extended LBA formats")?;
         }

@@ -2,8 +2,9 @@
 #![allow(unsafe_code)]
 
 use super::{Answer, Data, Transport};
-use crate::spec::admin::Event;
-use crate::spec::{Command, Status, layout};
+use crate::spec::admin::{CNS, Event, IDENTIFY};
+use crate::spec::identify::cns;
+use crate::spec::{Command, PAGE, Status, layout};
 use anyhow::{Context, Result, bail};
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -45,14 +46,44 @@ impl Passthrough {
         Ok(Self { node: File::open(path)?, sysfs, namespaces: HashMap::new() })
     }
 
-    /// Opens the generic nodes that belong to our controller, or under multipath to its subsystem.
-    fn find_namespaces(&mut self) -> io::Result<()> {
-        let ours = |owner: PathBuf| {
-            let links_to = |name: &OsStr| owner.join(name).is_symlink() && name.to_string_lossy().starts_with("nvme");
-            self.sysfs.ancestors().any(|folder| folder == owner || folder.file_name().is_some_and(links_to))
+    /// Whether the node with that folder in sysfs belongs to our controller, or under multipath to its subsystem.
+    fn owns(&self, node: &Path) -> bool {
+        let Ok(owner) = node.join("device").canonicalize() else { return false };
+        let links_to = |name: &OsStr| owner.join(name).is_symlink() && name.to_string_lossy().starts_with("nvme");
+        self.sysfs.ancestors().any(|folder| folder == owner || folder.file_name().is_some_and(links_to))
+    }
+
+    /// The most that Linux maps for one command, which behind an IOMMU is less than the controller takes. It says so
+    /// only for block nodes.
+    fn reported_limit(&self) -> Option<usize> {
+        let limit = |disk: PathBuf| {
+            let read = |name| fs::read_to_string(disk.join("queue").join(name)).ok()?.trim().parse::<usize>().ok();
+            // Each page may be a segment of its own, and a buffer that starts within one takes one more.
+            let pages = (read("max_hw_sectors_kb")? / (PAGE >> 10)).min(read("max_segments")?.saturating_sub(1));
+            Some(pages.max(1).saturating_mul(PAGE))
         };
+        let disks = fs::read_dir("/sys/block").ok()?.flatten().map(|entry| entry.path());
+        disks.filter(|disk| self.owns(disk)).filter_map(limit).min()
+    }
+
+    /// Finds the limit by trying. Linux refuses a buffer that is too long before it sends anything, and the one
+    /// command that gets through is an Identify, which fills only the buffer's start.
+    fn tried_limit(&mut self, mut length: usize) -> Result<usize> {
+        let identify = Command::new(&IDENTIFY, 0).with(CNS, cns::CONTROLLER);
+        let is_too_long = |error: &io::Error| matches!(error.raw_os_error(), Some(libc::EINVAL | libc::ENOMEM));
+        while length > PAGE {
+            match self.admin(identify, Data::In(&mut vec![0; length])) {
+                Err(error) if error.downcast_ref().is_some_and(is_too_long) => length /= 2,
+                outcome => return outcome.map(|_| length),
+            }
+        }
+        Ok(PAGE)
+    }
+
+    /// Opens the generic nodes that are ours.
+    fn find_namespaces(&mut self) -> io::Result<()> {
         for entry in fs::read_dir("/sys/class/nvme-generic")?.flatten() {
-            if entry.path().join("device").canonicalize().is_ok_and(ours) {
+            if self.owns(&entry.path()) {
                 let node = File::options().read(true).write(true).open(Path::new("/dev").join(entry.file_name()))?;
                 // SAFETY: this ioctl takes no argument, and returns the NSID.
                 let nsid = unsafe { libc::ioctl(node.as_raw_fd(), IOCTL_ID as _) };
@@ -113,6 +144,10 @@ impl Transport for Passthrough {
 
     fn is_ours(&self) -> bool {
         false
+    }
+
+    fn max_transfer(&mut self, wanted: usize) -> Result<usize> {
+        self.reported_limit().map_or_else(|| self.tried_limit(wanted), |limit| Ok(limit.min(wanted)))
     }
 
     fn event(&mut self, _: Duration) -> Result<Option<Event>> {
