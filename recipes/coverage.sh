@@ -2,7 +2,8 @@
 # Usage: coverage.sh TREE RESULTS [VM-OPTION... -- COMMAND...]
 # Runs COMMAND in a guest on TREE, a kernel built with gcov, and prints how many lines of the NVMe driver have run.
 # Runs with the same RESULTS add up, and with no COMMAND it only prints. RESULTS/FILE.gcov has each line's count.
-# GCOV may name the gcov that belongs to the kernel's compiler. The exit status is COMMAND's.
+# GCOV may name the gcov that belongs to the kernel's compiler, and FILES the sources to count if not all, as in
+# FILES='pci.c core.c'. The exit status is COMMAND's.
 set -euo pipefail
 fail() { echo "coverage.sh: $*" >&2; exit 2; }
 usage="usage: coverage.sh TREE RESULTS [VM-OPTION... -- COMMAND...]"
@@ -27,11 +28,17 @@ in_guest='marker=$1 driver=$2
     mkdir /dev/counts
     # These files claim to be empty, so tar cannot take them from where they are.
     find /sys/kernel/debug/gcov -path "*/$driver/*.gcda" | while read -r file; do
-        cat "$file" >"/dev/counts/${file##*/}"
+        copy=/dev/counts/${file##*/"$driver"/}
+        mkdir -p "${copy%/*}"
+        cat "$file" >"$copy"
     done
     printf "\n%s\n" "$marker"
     tar -czf - -C /dev/counts . | base64
     exit $status'
+
+# counted RUN...: the objects that have counts in any of these runs, without their endings. The build's own glue for a
+# module is not the driver's.
+counted() { find "$@" -name '*.gcda' ! -name '*.mod.gcda' ! -name '.*' -printf '%P\n' | sed 's/\.gcda$//' | sort -u; }
 
 status=0
 if [ $# -gt 0 ]; then
@@ -49,7 +56,11 @@ if [ $# -gt 0 ]; then
         exit $((status ? status : 2))
     fi
     # gcov wants the compiler's notes beside the counts.
-    for counts in "$run"/*.gcda; do cp "$tree/$driver/$(basename "$counts" .gcda).gcno" "$run/"; done
+    while read -r name; do
+        cp "$tree/$driver/$name.gcno" "$run/$name.gcno" 2>/dev/null && continue
+        echo "coverage.sh: $name.c is left out, as the tree has no $driver/$name.gcno" >&2
+        rm "$run/$name.gcda"
+    done < <(counted "$run")
 fi
 compgen -G "$results/run-*/core.gcda" >/dev/null || fail "$results has no runs"
 
@@ -57,7 +68,7 @@ compgen -G "$results/run-*/core.gcda" >/dev/null || fail "$results has no runs"
 # A listing also has the headers, and repeats a line that holds several functions.
 add_up() {
     awk -F : -v file="$1" -v listing="$results/$1.gcov" '
-        $3 == "Source" && $2 == 0 { wanted = $0 ~ "/" file "$"; line = 0 }
+        $3 == "Source" && $2 == 0 { path = "/" $NF; wanted = substr(path, length(path) - length(file)) == "/" file; line = 0 }
         !wanted || $2 + 0 <= line { next }
         { line = last = $2 + 0; text[line] = substr($0, length($1 $2) + 3) }
         $1 !~ /-$/ { count[line] += $1 }
@@ -72,10 +83,13 @@ add_up() {
 }
 
 cd "$tree"
-for name in pci core multipath pr zns ioctl hwmon sysfs; do
-    mapfile -t runs < <(find "$results" -path "*/run-*/$name.gcda")
-    [ ${#runs[@]} -gt 0 ] || continue
-    for counts in "${runs[@]}"; do "${gcov[@]}" --stdout "$counts"; done | add_up $name.c
+read -ra files <<<"${FILES:-}"
+[ ${#files[@]} -gt 0 ] || mapfile -t files < <(counted "$results"/run-* | sed 's/$/.c/')
+for file in "${files[@]}"; do
+    mkdir -p "$(dirname "$results/$file")"
+    for counts in "$results"/run-*/"${file%.c}.gcda"; do
+        [ ! -e "$counts" ] || "${gcov[@]}" --stdout "$counts"
+    done | add_up "$file"
 done | awk '
     function row(name, lines, ran) { printf "%-12s %6d %6d %5.1f%%\n", name, lines, ran, lines ? 100 * ran / lines : 0 }
     BEGIN { printf "%-12s %6s %6s %6s\n", "FILE", "LINES", "RUN", "SHARE" }

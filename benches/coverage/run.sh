@@ -22,7 +22,7 @@ mkdir -p "$results"
 gcc -static -O -Wall -o "$results/ioctls" "$here/ioctls.c"
 
 measured() { compgen -G "$results/$1/run-*" >/dev/null; }
-count() { "$root/recipes/coverage.sh" "$kernel" "$@"; }
+count() { FILES='pci.c core.c multipath.c pr.c zns.c ioctl.c hwmon.c sysfs.c' "$root/recipes/coverage.sh" "$kernel" "$@"; }
 
 # boot NAME SCRIPT STEPS [VM-OPTION...]: one guest on the part's device.
 boot() {

@@ -168,16 +168,30 @@ fn coverage_adds_up_the_counts_of_its_runs() {
     let source = driver.join("core.c");
     fs::write(&source, "int main(int n, char **words) {\nif (n == 1)\nn = 5;\nelse\nn = 6;\nreturn n < 5; }\n")
         .unwrap();
-    passes(Command::new("gcc").current_dir(&driver).args(["--coverage", "-o", "core"]).arg(&source));
-    let script = "mount -t tmpfs none /sys/kernel/debug
-        install -D core.gcda /sys/kernel/debug/gcov/tree/drivers/nvme/host/core.gcda; printf unended; exit 3";
+    // Sources that Linux does not have: one beside its own, and one in a folder. `gone` has counts and no notes.
+    fs::create_dir(driver.join("vendor")).unwrap();
+    for (name, function) in [("mine", "mine"), ("vendor/core", "theirs")] {
+        fs::write(driver.join(format!("{name}.c")), format!("int {function}(void) {{ return 0; }}\n")).unwrap();
+    }
+    let names = ["core", "mine", "vendor/core"];
+    for name in names {
+        let [source, object] = ["c", "o"].map(|ending| format!("drivers/nvme/host/{name}.{ending}"));
+        passes(Command::new("gcc").current_dir(&tree).args(["--coverage", "-c", &source, "-o", &object]));
+    }
+    let objects = names.map(|name| format!("{name}.o"));
+    passes(Command::new("gcc").current_dir(&driver).args(["--coverage", "-o", "core"]).args(objects));
+    let script = "mount -t tmpfs none /sys/kernel/debug; mkdir -p /sys/kernel/debug/gcov/tree/drivers/nvme
+        cp host/mine.gcda host/gone.gcda; cp host/mine.gcda host/nvme.mod.gcda
+        cp -r host /sys/kernel/debug/gcov/tree/drivers/nvme; printf unended; exit 3";
+    let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
     for (arguments, row) in [(&[][..], "core.c 5 4 80.0%"), (&["other"], "core.c 5 5 100.0%")] {
         passes(Command::new(driver.join("core")).args(arguments));
-        let counts = driver.join("core.gcda");
-        let (status, out, err) = output(recipe().arg("--add").arg(&counts).args(["--", "sh", "-c", script]));
-        fs::remove_file(counts).unwrap();
-        let words = out.split_whitespace().collect::<Vec<_>>().join(" ");
-        assert!(status == 3 && words.starts_with("unended FILE") && words.contains(row), "{status}\n{out}\n{err}");
+        let (status, out, err) = output(recipe().arg("--add").arg(&driver).args(["--", "sh", "-c", script]));
+        names.iter().for_each(|name| fs::remove_file(driver.join(format!("{name}.gcda"))).unwrap());
+        let start = format!("unended FILE LINES RUN SHARE {row} mine.c 1 0 0.0% vendor/core.c 1 0 0.0% all 7");
+        assert!(status == 3 && words(&out).starts_with(&start), "{status}\n{out}\n{err}");
+        assert!(err.contains("gone.c is left out") && !err.contains("nvme.mod"), "{err}");
     }
     assert!(fs::read_to_string(results.join("core.c.gcov")).unwrap().contains(" 2:    2:if (n == 1)"));
+    assert!(words(&passes(recipe().env("FILES", "mine.c"))).ends_with("SHARE mine.c 1 0 0.0% all 1 0 0.0%"));
 }
