@@ -18,6 +18,7 @@ mod spec;
 mod testing;
 mod topology;
 mod util;
+mod vfio;
 mod vm;
 
 pub use cli::main;

@@ -1,6 +1,7 @@
 //! Messages of the vfio-user protocol, version 0.1.
 
 use super::layout;
+use zerocopy::IntoBytes;
 
 pub const VERSION: u16 = 1;
 pub const DMA_MAP: u16 = 2;
@@ -11,6 +12,8 @@ pub const DEVICE_GET_IRQ_INFO: u16 = 7;
 pub const DEVICE_SET_IRQS: u16 = 8;
 pub const REGION_READ: u16 = 9;
 pub const REGION_WRITE: u16 = 10;
+pub const DMA_READ: u16 = 11;
+pub const DMA_WRITE: u16 = 12;
 pub const DEVICE_RESET: u16 = 13;
 
 layout! {
@@ -27,6 +30,7 @@ layout! {
     IrqInfo[16] { 0 argsz: u32, 4 flags: u32, 8 index: u32, 12 count: u32 }
     SetIrqs[20] { 0 argsz: u32, 4 flags: u32, 8 index: u32, 12 start: u32, 16 count: u32 }
     RegionAccess[16] { 0 offset: u64, 8 region: u32, 12 count: u32 }
+    DmaAccess[16] { 0 address: u64, 8 count: u64 }
 }
 
 impl Header {
@@ -34,6 +38,19 @@ impl Header {
     pub const REPLY: u32 = 1;
     pub const NO_REPLY: u32 = 1 << 4;
     pub const ERROR: u32 = 1 << 5;
+
+    /// The whole message, with its size filled in.
+    pub fn frame(self, body: &[u8]) -> Vec<u8> {
+        [Self { size: (size_of::<Self>() + body.len()) as u32, ..self }.as_bytes(), body].concat()
+    }
+
+    /// The reply to this command: a body, or an errno.
+    pub fn reply(self, outcome: Result<Vec<u8>, i32>) -> Vec<u8> {
+        match outcome {
+            Ok(body) => Self { flags: Self::REPLY, errno: 0, ..self }.frame(&body),
+            Err(errno) => Self { flags: Self::REPLY | Self::ERROR, errno: errno as u32, ..self }.frame(&[]),
+        }
+    }
 }
 
 impl DmaMap {

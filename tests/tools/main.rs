@@ -14,6 +14,7 @@ mod limits;
 mod management;
 mod outstanding;
 mod serve;
+mod servers;
 mod show;
 mod support;
 mod text;

@@ -1,11 +1,11 @@
 //! A controller's thread: it serves one client at a time, and runs the admin queue between messages.
 
-use super::channel::Channel;
 use super::session::Session;
 use crate::device::controller::Controller;
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::poller::{Backoff, Pollers};
 use crate::device::subsystem::{ControllerState, Subsystem};
+use crate::vfio::Channel;
 use std::io;
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixListener, UnixStream};

@@ -2,9 +2,8 @@
 //! endpoint's.
 //!
 //! May use: `management`, `pci`, `controller`, `control`, `poller`, `connection`, `subsystem`, `storage`, `dma`,
-//! `diagnostics`, `options`, `topology`, `spec`, `util`.
+//! `diagnostics`, `options`, `topology`, `vfio`, `spec`, `util`.
 
-mod channel;
 mod clients;
 mod control;
 mod irqs;
@@ -17,7 +16,7 @@ pub use run_dir::{
     control_socket, controller_socket, is_management_socket, management_socket, run_dir_of, stand_in_for,
 };
 #[cfg(any(test, fuzzing))]
-pub use {channel::Channel, channel::Message, session::Session};
+pub use session::Session;
 
 use crate::device::controller::start_pollers;
 use crate::device::diagnostics::Tracer;

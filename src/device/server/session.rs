@@ -1,6 +1,5 @@
 //! Answers one client's vfio-user commands. Dropping it drops the client's mappings and interrupts.
 
-use super::channel::{MAX_DATA, Message};
 use crate::device::connection::Connection;
 use crate::device::controller::Controller;
 use crate::device::dma::{MAX_MAPPINGS, Mapping, SharedFiles};
@@ -9,6 +8,7 @@ use crate::device::pci::{BAR0_SIZE, CONFIG_SIZE, Function};
 use crate::spec::PAGE;
 use crate::spec::registers::DOORBELLS;
 use crate::spec::vfio::{self, *};
+use crate::vfio::{MAX_DATA, Message};
 use libc::{EINVAL, ENOTSUP};
 use serde_json::{Value, json};
 use std::fs::File;
@@ -91,19 +91,15 @@ impl Session {
             }
             _ => Err((ENOTSUP, "it is not supported".into())),
         };
-        let (flags, errno, body) = match answer {
-            Ok(body) => (Header::REPLY, 0, body),
-            Err((errno, cause)) => {
-                let level = if errno == ENOTSUP { log::Level::Info } else { log::Level::Warn };
-                self.connection()
-                    .reporter()
-                    .log(level, format_args!("vfio-user command {} was refused: {cause}", header.command));
-                (Header::REPLY | Header::ERROR, errno as u32, Vec::new())
-            }
-        };
-        let reply = Header { size: (size_of::<Header>() + body.len()) as u32, flags, errno, ..header };
+        let reply = header.reply(answer.map_err(|(errno, cause)| {
+            let level = if errno == ENOTSUP { log::Level::Info } else { log::Level::Warn };
+            self.connection()
+                .reporter()
+                .log(level, format_args!("vfio-user command {} was refused: {cause}", header.command));
+            errno
+        }));
         let fd = shared_region.and_then(|index| self.region_file(index)).map(File::as_fd);
-        (header.flags & Header::NO_REPLY == 0).then(|| ([reply.as_bytes(), &body].concat(), fd))
+        (header.flags & Header::NO_REPLY == 0).then_some((reply, fd))
     }
 
     fn map(&mut self, body: &[u8], fds: Vec<OwnedFd>) -> Answer {

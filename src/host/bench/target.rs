@@ -139,6 +139,7 @@ impl Target {
                     }
                     std::hint::spin_loop();
                 }
+                self.device.transport.attend()?;
                 deadline.get_or_insert_with(|| Instant::now() + Duration::from_secs(1));
             }
             self.device.transport.check_alive()?;

@@ -1,6 +1,8 @@
 //! A polling NVMe driver for a controller on a vfio-user socket.
 
 mod commands;
+mod link;
+mod setup;
 
 use super::queue::{Buffer, Dma};
 use super::{Answer, Data, MAX_TRANSFER, Purpose, QueuePair, Transport};
@@ -8,21 +10,20 @@ use crate::spec::admin::*;
 use crate::spec::command::PRP1;
 use crate::spec::registers::{self as regs, Aqa, Cap, Cc, Csts};
 use crate::spec::{Command, Completion, PAGE, Status};
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use std::os::fd::AsRawFd;
+use anyhow::{Context, Result, ensure};
+use link::Link;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 use vfio_bindings::bindings::vfio::{VFIO_PCI_BAR0_REGION_INDEX as BAR0, VFIO_PCI_CONFIG_REGION_INDEX as CONFIG};
-use vfio_user::Client;
-use vm_memory::{Bytes, FileOffset, MmapRegion, VolatileMemory};
+use vm_memory::{Bytes, MmapRegion, VolatileMemory};
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 const ENTRIES: u32 = 32;
 
 /// The owner of a controller on a socket. As a [`Transport`] it sends one command at a time, and waits for it.
 pub struct Driver {
-    client: Client,
+    link: Link,
     pub dma: Dma,
     pub cap: Cap,
     purpose: Purpose,
@@ -40,6 +41,8 @@ pub struct Driver {
     event_requested: bool,
     /// The completion of the event request, until it is asked for.
     event: Option<Completion>,
+    /// Whether a command got no answer. It may yet use the buffer, so no other is sent until a reset.
+    is_stuck: bool,
 }
 
 impl From<Completion> for Answer {
@@ -48,42 +51,18 @@ impl From<Completion> for Answer {
     }
 }
 
-/// The client has no time-out of its own, so it connects on a thread that can be left behind.
-fn connect(path: &Path) -> Result<Client> {
-    let (sender, receiver) = crossbeam_channel::bounded(1);
-    let path = path.to_owned();
-    crate::util::threads::spawn("connect".into(), move || sender.send(Client::new(&path)).is_ok())?;
-    match receiver.recv_timeout(Duration::from_secs(10)).map_err(|_| anyhow!("no vfio-user server answers there"))? {
-        Err(vfio_user::Error::Connect(error)) => bail!("cannot connect: {error}"),
-        Err(error) => bail!(
-            "the server turned us away; a controller serves one client at a time, so is a guest attached? ({error})"
-        ),
-        Ok(client) => Ok(client),
-    }
-}
-
 impl Driver {
     /// Resets the controller and enables it.
     pub fn connect(path: &Path, purpose: Purpose) -> Result<Self> {
-        let mut client = connect(path)?;
         let mut dma = Dma::new()?;
-        client.dma_map(0, Dma::BASE, Dma::SIZE as u64, dma.file.as_raw_fd())?;
+        let mut link = Link::connect(path, dma.file.clone())?;
+        let doorbells = setup::set_up(&mut link, &dma)?;
         // Memory space and bus mastering on, and INTx off.
-        client.region_write(CONFIG, 4, &0x406u16.to_le_bytes())?;
-        let bar =
-            client.region(BAR0).filter(|region| region.size > regs::DOORBELLS).context("it has no NVMe registers")?;
-        let mappable = bar
-            .sparse_areas
-            .iter()
-            .any(|area| (area.offset..area.offset.saturating_add(area.size)).contains(&regs::DOORBELLS));
-        let map = |file: &FileOffset| {
-            MmapRegion::from_file(FileOffset::from_arc(file.arc().clone(), file.start() + regs::DOORBELLS), PAGE)
-        };
-        let doorbells = bar.file_offset.as_ref().filter(|_| mappable).map(map).transpose()?;
+        link.write(CONFIG, 4, &0x406u16.to_le_bytes()).context("turning bus mastering on")?;
         let queues = vec![QueuePair::new(&mut dma, 0, ENTRIES)?];
         let (buffer, metadata) = (dma.buffer(MAX_TRANSFER)?, dma.allocate(MAX_TRANSFER)?);
         let mut driver = Self {
-            client,
+            link,
             dma,
             cap: Cap::new(),
             purpose,
@@ -95,6 +74,7 @@ impl Driver {
             cid: 0,
             event_requested: false,
             event: None,
+            is_stuck: false,
         };
         driver.enable()?;
         Ok(driver)
@@ -102,12 +82,12 @@ impl Driver {
 
     fn read(&mut self, offset: u64) -> Result<u32> {
         let mut bytes = [0; 4];
-        self.client.region_read(BAR0, offset, &mut bytes).map_err(|_| anyhow!("the server has gone"))?;
+        self.link.read(BAR0, offset, &mut bytes).with_context(|| format!("reading register {offset:02X}h"))?;
         Ok(u32::from_le_bytes(bytes))
     }
 
     fn write(&mut self, offset: u64, value: u32) -> Result<()> {
-        self.client.region_write(BAR0, offset, &value.to_le_bytes()).map_err(|_| anyhow!("the server has gone"))
+        self.link.write(BAR0, offset, &value.to_le_bytes()).with_context(|| format!("writing register {offset:02X}h"))
     }
 
     fn enable(&mut self) -> Result<()> {
@@ -148,6 +128,11 @@ impl Driver {
         Ok(())
     }
 
+    /// Whoever waits for a completion calls this, as the server may be waiting for us. Says whether it was.
+    pub fn attend(&mut self) -> Result<bool> {
+        self.link.attend()
+    }
+
     /// Polls, at first without a pause and then ever more lazily.
     fn wait<T>(&mut self, limit: Duration, mut poll: impl FnMut(&mut Self) -> Result<Option<T>>) -> Result<Option<T>> {
         let start = Instant::now();
@@ -156,6 +141,9 @@ impl Driver {
             let waited = start.elapsed();
             if found.is_some() || waited >= limit {
                 return Ok(found);
+            }
+            if self.attend()? {
+                continue;
             }
             if waited > Duration::from_millis(50) {
                 self.check_alive()?;

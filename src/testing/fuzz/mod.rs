@@ -2,7 +2,7 @@
 //!
 //! `fuzz/run` drives them with libFuzzer. The unit tests give each a quick run from a fixed seed.
 //!
-//! May use: `host`, `device`, `topology`, `mctp`, `spec`.
+//! May use: `host`, `device`, `topology`, `mctp`, `vfio`, `spec`.
 
 mod commands;
 mod control;

@@ -28,15 +28,16 @@ impl Driver {
     }
 
     fn run(&mut self, queue: usize, command: Command, data: Data) -> Result<Answer> {
+        ensure!(!self.is_stuck, "an earlier command got no answer in {TIMEOUT:?}");
         let bytes = data.bytes();
         ensure!(bytes.len() <= MAX_TRANSFER, "{} bytes are too many for one command", bytes.len());
         self.dma.at(self.buffer.address, bytes.len())?.copy_from(bytes);
         self.cid = (self.cid + 1) % EVENT_CID;
         let command = if bytes.is_empty() { command } else { self.buffer.attach(command, bytes.len()) };
         self.submit(queue, command.with(CID, self.cid))?;
-        let entry = self
-            .wait(TIMEOUT, |driver| driver.reap(queue))?
-            .with_context(|| format!("a command got no answer in {TIMEOUT:?}"))?;
+        let entry = self.wait(TIMEOUT, |driver| driver.reap(queue))?;
+        self.is_stuck = entry.is_none();
+        let entry = entry.with_context(|| format!("a command got no answer in {TIMEOUT:?}"))?;
         if let Data::In(bytes) = data {
             self.dma.at(self.buffer.address, bytes.len())?.copy_to(bytes);
         }
@@ -91,6 +92,7 @@ impl Transport for Driver {
         self.created = 0;
         self.event_requested = false;
         self.event = None;
+        self.is_stuck = false;
         self.enable()
     }
 }

@@ -1,4 +1,6 @@
-//! Frames vfio-user messages, with their descriptors, on a socket.
+//! Frames vfio-user messages, with their descriptors, on a socket. The server and the client both use it.
+//!
+//! May use: `spec`.
 
 use crate::spec::prefix;
 use crate::spec::vfio::Header;
@@ -35,7 +37,7 @@ pub struct Channel {
 
 impl Channel {
     pub fn new(stream: UnixStream) -> io::Result<Self> {
-        // A client that stops reading its replies is dropped.
+        // A peer that stops reading is dropped.
         stream.set_write_timeout(Some(Duration::from_secs(5)))?;
         Ok(Self { stream, bytes: Vec::new(), fds: Vec::new() })
     }
@@ -102,7 +104,7 @@ impl Channel {
             }
             match rustix::net::sendmsg(&self.stream, &[IoSlice::new(bytes)], &mut control, SendFlags::NOSIGNAL) {
                 Err(Errno::INTR) => {}
-                Err(Errno::AGAIN) => return Err(io::Error::other("it does not read its replies")),
+                Err(Errno::AGAIN) => return Err(io::Error::other("it does not read what it is sent")),
                 sent => (bytes, fd) = (&bytes[sent?..], None),
             }
         }
