@@ -40,6 +40,7 @@ impl Check {
         let mut change = self.change.as_ref().map(|command| move |step| run_change(command, step));
         let report = check::run(&mut device, self.destructive, change.as_mut().map(|change| change as Stimulus));
         report.write(self.format, &self.device.to_string_lossy(), out)?;
+        device.transport.finish()?;
         Ok(if report.failures() > 0 || (self.require && !report.supported) { FAILED } else { DONE })
     }
 }

@@ -90,6 +90,7 @@ impl Write {
             }
             device.write(&namespace, offset, &bytes)?;
             if length < PIECE {
+                device.transport.finish()?;
                 return Ok(DONE);
             }
             offset += length;
@@ -146,6 +147,7 @@ impl Copy {
             answer.ok().with_context(what)?;
             done += piece;
         }
+        device.transport.finish()?;
         Ok(DONE)
     }
 }

@@ -8,6 +8,7 @@ use crate::spec::logs::lid;
 use crate::vm::Interrupt;
 use std::io::Write;
 use std::path::PathBuf;
+use std::slice;
 use std::time::Duration;
 
 const TICK: Duration = Duration::from_millis(200);
@@ -43,7 +44,9 @@ impl Show {
         if self.watch {
             return self.watch(&mut device, out);
         }
-        show::write(&[ControllerReport::of_device(&mut device)?], self.format, out)?;
+        let report = ControllerReport::of_device(&mut device)?;
+        show::write(slice::from_ref(&report), self.format, out)?;
+        report.check_whole()?;
         Ok(DONE)
     }
 
@@ -80,7 +83,10 @@ impl Show {
                     .pages
                     .as_ref()
                     .map(|pages| (pages.groups.header.change_count, pages.associations.header.change_count));
-                show::write(&[report], self.format, out)?;
+                show::write(slice::from_ref(&report), self.format, out)?;
+                if let Err(error) = report.check_whole() {
+                    log::warn!("{error}");
+                }
             }
             out.flush()?;
         }

@@ -13,6 +13,7 @@ mod layers;
 mod limits;
 mod management;
 mod outstanding;
+mod partial;
 mod serve;
 mod servers;
 mod show;

@@ -2,7 +2,7 @@
 
 use super::span::Span;
 use super::{Plan, Subject, Workload};
-use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, Purpose, QueuePair};
+use crate::host::driver::{Answer, Buffer, CopyOrder, Device, Driver, Namespace, NoData, Purpose, QueuePair};
 use crate::spec::Command;
 use crate::spec::command::{CID, MPTR};
 use crate::spec::nvm::FLUSH;
@@ -64,8 +64,9 @@ impl Target {
             None => device
                 .active(None)?
                 .into_iter()
-                .find_map(|nsid| device.namespace(nsid).ok())
-                .context("it has no namespace that holds data")?,
+                .map(|nsid| device.namespace(nsid))
+                .find(|found| !found.as_ref().is_err_and(|error| error.is::<NoData>()))
+                .context("it has no namespace that holds data")??,
         };
         let to = plan.to.map_or(Ok(from), |nsid| device.namespace(nsid))?;
         let span = Span::new(&mut device, &from, &to, plan)?;

@@ -5,12 +5,12 @@
 
 use super::Verdict::{self, Pass};
 use super::{Case, LOGS, Probe, skip};
-use crate::host::driver::log_command;
+use crate::host::driver::{Answer, if_supported, log_command};
 use crate::spec::admin::*;
 use crate::spec::compute;
 use crate::spec::identify::{Controller, Independent, cns};
 use crate::spec::logs::{effect, lid};
-use crate::spec::status::INVALID_LOG_PAGE;
+use crate::spec::status::{INVALID_FIELD, INVALID_LOG_PAGE};
 use crate::spec::{Command, PAGE, prefix};
 use anyhow::{Result, ensure};
 
@@ -81,9 +81,12 @@ fn rgrpid_zero(probe: &mut Probe) -> Result<Verdict> {
     if probe.device.has_reachability() {
         return skip("reachability is supported");
     }
-    for nsid in probe.device.active(None).unwrap_or_default() {
+    let Some(active) = if_supported(probe.device.active(None))? else { return skip("there is no CNS 02h") };
+    for nsid in active {
         // CNS 08h is newer than some controllers.
-        let Ok(data) = probe.device.identify(cns::INDEPENDENT, nsid, 0) else { return skip("there is no CNS 08h") };
+        let Some(data) = if_supported(probe.device.identify(cns::INDEPENDENT, nsid, 0))? else {
+            return skip("there is no CNS 08h");
+        };
         let group = prefix::<Independent>(&data).rgrpid;
         ensure!(group == 0, "namespace {nsid} has RGRPID {group}");
     }
@@ -95,6 +98,12 @@ fn programs(probe: &mut Probe) -> Result<Verdict> {
     let combinations =
         probe.device.fetch(Command::new(&IDENTIFY, 0).with(CNS, cns::COMMAND_SETS).with(CNTID, u16::MAX), PAGE)?;
     let has_programs = |combination: &[u8]| prefix::<u64>(combination) >> compute::CSI & 1 != 0;
+    // Old controllers refuse a CNS that they do not know in many ways, so this is no failure.
+    if let Err(Answer { status, .. }) = combinations
+        && status != INVALID_FIELD
+    {
+        return skip(&format!("its command sets are not known, as CNS 1Ch gets {status}"));
+    }
     if !combinations.is_ok_and(|all| all.chunks(8).any(has_programs)) {
         return skip("it has no Computational Programs");
     }

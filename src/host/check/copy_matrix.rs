@@ -7,7 +7,7 @@ use super::variants::Variant;
 use super::{Findings, Probe, failure, skip_all};
 use crate::host::driver::pages::Pages;
 use crate::host::driver::reach::Reach;
-use crate::host::driver::{Device, Namespace};
+use crate::host::driver::{Device, Namespace, NoData};
 use crate::spec::admin::{FID, GET_FEATURES, HostBehavior, fid};
 use crate::spec::identify::Controller;
 use crate::spec::protection::Guard;
@@ -34,6 +34,8 @@ pub struct CopyMatrix {
     pub all_fast: bool,
     /// How many namespaces that hold data took no part.
     pub left_out: usize,
+    /// Why the first of those could not be identified, as the end of a sentence. It is empty if all could.
+    undescribed: String,
 }
 
 /// Runs a case on the matrix, and makes the copies first if no earlier case has.
@@ -48,7 +50,9 @@ pub fn with_matrix(probe: &mut Probe, case: fn(&CopyMatrix) -> Result<Verdict>) 
         Err(verdict) => return Ok(verdict.clone()),
     };
     match case(matrix)? {
-        Pass if matrix.left_out > 0 => Ok(Note(format!("{} namespaces were left out", matrix.left_out))),
+        Pass if matrix.left_out > 0 => {
+            Ok(Note(format!("{} namespaces were left out{}", matrix.left_out, matrix.undescribed)))
+        }
         verdict => Ok(verdict),
     }
 }
@@ -65,9 +69,12 @@ impl CopyMatrix {
             return skip_all("it has no cross-namespace Copy");
         }
         device.enable_copy_formats()?;
-        let all: Vec<Namespace> = reach.groups.keys().filter_map(|nsid| device.namespace(*nsid).ok()).collect();
+        let mut all: Vec<Result<Namespace>> = reach.groups.keys().map(|nsid| device.namespace(*nsid)).collect();
+        all.retain(|found| !found.as_ref().is_err_and(|error| error.is::<NoData>()));
+        let undescribed = all.iter().find_map(|found| found.as_ref().err()).map(|error| format!("; {error:#}"));
+        let undescribed = undescribed.unwrap_or_default();
         let mut sites = Vec::new();
-        for namespace in &all {
+        for namespace in all.iter().flatten() {
             if sites.len() < MAX_NAMESPACES && can_take_part(namespace, &device.id) {
                 sites.extend(Site::find(device, *namespace)?);
             }
@@ -80,13 +87,13 @@ impl CopyMatrix {
 
         let enabled = copy_formats_enabled(device)?;
         if copies.is_empty() {
-            return skip_all("no namespace can be written");
+            return skip_all(&format!("no namespace can be written{undescribed}"));
         }
         if !enabled && copies.iter().all(|copy| copy.status == INVALID_FIELD) {
             return skip_all("the host's driver has not enabled the copy formats");
         }
         let all_fast = device.id.oncs & Controller::ONCS_ALL_FAST_COPY != 0;
-        Ok(Ok(Self { copies, spoiled, all_fast, left_out: all.len() - sites.len() }))
+        Ok(Ok(Self { copies, spoiled, all_fast, left_out: all.len() - sites.len(), undescribed }))
     }
 }
 

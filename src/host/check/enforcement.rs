@@ -8,6 +8,7 @@ use super::copy_matrix::{CopyMatrix, MAX_NAMESPACES, with_matrix};
 use super::site::PIECE;
 use super::variants::Outcome::Unspecified;
 use super::{Case, Probe, skip};
+use crate::host::driver::if_supported;
 use crate::host::driver::reach::Reach;
 use crate::spec::compute::{self, MemoryRange};
 use crate::spec::memory;
@@ -93,8 +94,8 @@ fn program_memory(probe: &mut Probe) -> Result<Verdict> {
     let pages = probe.pages()?;
     let reach = Reach::new(&pages);
     let device = &mut *probe.device;
-    let computes = device.active(Some(compute::CSI)).unwrap_or_default();
-    let memories = device.active(Some(memory::CSI)).unwrap_or_default();
+    let computes = if_supported(device.active(Some(compute::CSI)))?.unwrap_or_default();
+    let memories = if_supported(device.active(Some(memory::CSI)))?.unwrap_or_default();
     for &compute in computes.iter().take(MAX_NAMESPACES) {
         for &nsid in memories.iter().take(MAX_NAMESPACES) {
             let length = device.namespace(nsid)?.size.min(PIECE as u64) as u32;

@@ -1,7 +1,7 @@
 //! The commands of a compute namespace.
 
 use super::{Answer, Data, Device, Transport, log_command};
-use crate::spec::admin::LOG_CSI;
+use crate::spec::admin::{LOG_CSI, LPO};
 use crate::spec::command::NSID;
 use crate::spec::compute::*;
 use crate::spec::{Command, PAGE, prefix};
@@ -52,11 +52,18 @@ impl<T: Transport + ?Sized> Device<T> {
 
     /// Each slot's entry in log 82h.
     pub fn programs(&mut self, nsid: u32) -> Result<Vec<ProgramEntry>> {
-        let log = self
-            .require(log_command(LOG_PROGRAMS, PAGE).with(NSID, nsid).with(LOG_CSI, CSI), PAGE)
-            .context("listing programs")?;
-        let entries = log[size_of::<ProgramsHeader>()..].chunks_exact(size_of::<ProgramEntry>());
-        Ok(entries.take(prefix::<ProgramsHeader>(&log).count as usize).map(prefix).collect())
+        let mut piece = |offset: usize| {
+            let command = log_command(LOG_PROGRAMS, PAGE).with(NSID, nsid).with(LOG_CSI, CSI);
+            self.require(command.with(LPO, offset as u64), PAGE).context("listing programs")
+        };
+        let mut log = piece(0)?;
+        let count = prefix::<ProgramsHeader>(&log).count as usize;
+        ensure!(count <= 1 << 16, "log {LOG_PROGRAMS:02X}h claims {count} slots, which is more than an index can name");
+        let end = size_of::<ProgramsHeader>() + count * size_of::<ProgramEntry>();
+        while log.len() < end {
+            log.extend(piece(log.len())?);
+        }
+        Ok(log[size_of::<ProgramsHeader>()..end].chunks_exact(size_of::<ProgramEntry>()).map(prefix).collect())
     }
 
     /// On success the result is the set's ID.

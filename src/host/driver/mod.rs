@@ -21,7 +21,7 @@ mod zones;
 pub use control::ask_socket;
 pub use copy::{CopyOrder, End};
 pub use format::{Conversion, Format, Protection};
-pub use namespace::Namespace;
+pub use namespace::{Namespace, NoData};
 pub use queue::{Buffer, QueuePair};
 pub use transfer::Contents;
 pub use vfio::Driver;
@@ -29,7 +29,7 @@ pub use zones::Zoning;
 
 use crate::spec::admin::*;
 use crate::spec::identify::{Controller, LIST_LENGTH, cns};
-use crate::spec::status::SUCCESS;
+use crate::spec::status::{COMMAND_SET_NOT_SUPPORTED, INVALID_COMMAND_SET, INVALID_FIELD, SUCCESS};
 use crate::spec::{Command, PAGE, Status, prefix};
 use anyhow::{Context, Result, bail};
 use std::fmt;
@@ -86,6 +86,15 @@ impl fmt::Display for Refused {
 
 impl std::error::Error for Refused {}
 
+/// None where the controller says that it does not have what was asked for. Any other failure stays one.
+pub fn if_supported<T>(outcome: Result<T>) -> Result<Option<T>> {
+    let unsupported = [INVALID_FIELD, COMMAND_SET_NOT_SUPPORTED, INVALID_COMMAND_SET];
+    match outcome {
+        Err(error) if error.downcast_ref().is_some_and(|Refused(status)| unsupported.contains(status)) => Ok(None),
+        outcome => outcome.map(Some),
+    }
+}
+
 /// A way to send commands to a controller. An error is a failure to reach it; a command that it refuses
 /// still gives an [`Answer`].
 pub trait Transport {
@@ -110,6 +119,10 @@ pub trait Transport {
     /// Disables the controller and enables it again.
     fn reset(&mut self) -> Result<()> {
         bail!("the controller is not ours to reset")
+    }
+    /// After a change: shuts the controller down if it is ours, so that it syncs its data.
+    fn finish(&mut self) -> Result<()> {
+        Ok(())
     }
 }
 

@@ -1,12 +1,14 @@
 //! What a host must know of a namespace to move its bytes, and how it learns that from Identify.
 
-use super::{Data, Device, Format, Transport, Zoning};
+use super::{Data, Device, Format, Refused, Transport, Zoning};
 use crate::spec::identify::{Controller, Descriptor, cns};
 use crate::spec::protection::{Tags, prinfo};
+use crate::spec::status::{FDP_DISABLED, INVALID_FIELD, INVALID_NAMESPACE_OR_FORMAT};
 use crate::spec::{Command, prefix};
 use crate::spec::{memory as slm, nvm, placement, zoned};
 use anyhow::{Context, Result, bail, ensure};
 use std::collections::BTreeMap;
+use std::fmt;
 
 /// A block, zoned or memory namespace. Offsets and lengths count its data, and never its metadata.
 #[derive(Clone, Copy)]
@@ -25,6 +27,18 @@ pub struct Namespace {
     pub format: Format,
     pub zoning: Option<Zoning>,
 }
+
+/// The error for a namespace of a kind that cannot be read or written.
+#[derive(Debug)]
+pub struct NoData(u32);
+
+impl fmt::Display for NoData {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "namespace {} holds no data: it is neither a block, a zoned nor a memory namespace", self.0)
+    }
+}
+
+impl std::error::Error for NoData {}
 
 impl Namespace {
     /// Its format, unless it is memory.
@@ -95,8 +109,12 @@ impl Namespace {
 impl<T: Transport + ?Sized> Device<T> {
     /// A namespace's identification descriptors, by type.
     pub fn descriptors(&mut self, nsid: u32) -> Result<BTreeMap<u8, Vec<u8>>> {
-        let list =
-            self.identify(cns::DESCRIPTORS, nsid, 0).with_context(|| format!("namespace {nsid} is not attached"))?;
+        let list = self.identify(cns::DESCRIPTORS, nsid, 0).map_err(|error| match error.downcast_ref() {
+            Some(&Refused(INVALID_FIELD | INVALID_NAMESPACE_OR_FORMAT)) => {
+                error.context(format!("namespace {nsid} is not attached"))
+            }
+            _ => error,
+        })?;
         let (mut rest, mut found) = (list.as_slice(), BTreeMap::new());
         while let Descriptor { kind: kind @ 1.., length, .. } = prefix(rest) {
             let after_head = rest.get(size_of::<Descriptor>()..).unwrap_or_default();
@@ -129,7 +147,11 @@ impl<T: Transport + ?Sized> Device<T> {
         let command = Command::new(&nvm::MANAGEMENT_RECEIVE, nsid)
             .with(placement::MO, placement::operation::HANDLE_STATUS)
             .with(placement::NUMD, bytes.len() as u64 / 4 - 1);
-        self.transport.io(command, Data::In(&mut bytes))?.ok()?;
+        let answer = self.transport.io(command, Data::In(&mut bytes))?;
+        if answer.status == FDP_DISABLED {
+            return Ok(None);
+        }
+        answer.ok()?;
         Ok(Some(prefix::<placement::StatusHeader>(&bytes).count.into()))
     }
 
@@ -167,7 +189,7 @@ impl<T: Transport + ?Sized> Device<T> {
                     zoning: None,
                 })
             }
-            _ => bail!("namespace {id} holds no data: it is neither a block, a zoned nor a memory namespace"),
+            _ => bail!(NoData(id)),
         }
     }
 }

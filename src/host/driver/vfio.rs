@@ -26,7 +26,7 @@ pub struct Driver {
     link: Link,
     pub dma: Dma,
     pub cap: Cap,
-    purpose: Purpose,
+    owes_shutdown: bool,
     /// The first page of doorbells, where the server lets it be mapped.
     doorbells: Option<MmapRegion>,
     /// The admin pair, and the I/O pair for single commands once there is one.
@@ -65,7 +65,7 @@ impl Driver {
             link,
             dma,
             cap: Cap::new(),
-            purpose,
+            owes_shutdown: false,
             doorbells,
             queues,
             created: 0,
@@ -77,6 +77,7 @@ impl Driver {
             is_stuck: false,
         };
         driver.enable()?;
+        driver.owes_shutdown = purpose == Purpose::Change;
         Ok(driver)
     }
 
@@ -186,12 +187,11 @@ impl Driver {
 }
 
 impl Drop for Driver {
-    /// Leaves it disabled. After a change it is first shut down, so that it syncs its data.
+    /// Leaves it disabled, if the server lets us. The next driver resets it anyway.
     fn drop(&mut self) {
-        let shut_down = match self.purpose {
-            Purpose::Look => Ok(()),
-            Purpose::Change => self.read(regs::CC).and_then(|cc| self.set_cc(Cc::from(cc).with_shn(1))),
-        };
-        let _ = shut_down.and_then(|()| self.set_cc(Cc::new()));
+        match self.finish() {
+            Ok(()) => drop(self.set_cc(Cc::new())),
+            Err(error) => log::warn!("{error:#}"),
+        }
     }
 }

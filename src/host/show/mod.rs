@@ -7,18 +7,19 @@ mod diagram;
 mod dot;
 mod features;
 mod listing;
+mod survey;
 mod svg;
 mod traits;
 
 use crate::host::driver::Device;
 use crate::host::driver::pages::{Page, Pages};
 use crate::reach::{self, View};
-use crate::spec::Kind;
 use crate::spec::identify::Controller;
 use crate::topology::{ControllerKind, Topology};
-use anyhow::{Result, anyhow};
+use anyhow::{Error, Result, anyhow, bail};
 use std::collections::BTreeMap;
 use std::io::{self, Write};
+use survey::Survey;
 use traits::Traits;
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -42,6 +43,8 @@ pub struct ControllerReport {
     pub kinds: BTreeMap<u32, &'static str>,
     /// Their formats and other features.
     traits: BTreeMap<u32, Traits>,
+    /// Why some of those are missing.
+    gaps: Vec<Error>,
 }
 
 impl ControllerReport {
@@ -50,7 +53,7 @@ impl ControllerReport {
     }
 
     fn kind_of(&self, nsid: u32) -> &'static str {
-        self.kinds.get(&nsid).copied().unwrap_or("other")
+        self.kinds.get(&nsid).copied().unwrap_or(if self.gaps.is_empty() { "other" } else { "unknown" })
     }
 
     /// What each controller would report after a reset, by way of the same bytes.
@@ -71,6 +74,7 @@ impl ControllerReport {
                 pages: if has_logs { pages(View::new(&rule, topology.attached(index))) } else { None },
                 kinds: kinds.collect(),
                 traits: controller.namespaces.iter().map(traits).collect(),
+                gaps: Vec::new(),
             });
         }
         Ok(reports)
@@ -78,21 +82,19 @@ impl ControllerReport {
 
     pub fn of_device(device: &mut Device) -> Result<Self> {
         let pages = if device.has_reachability() { Some(device.pages()?) } else { None };
-        let (mut kinds, mut traits) = (BTreeMap::new(), BTreeMap::new());
-        for kind in Kind::ALL {
-            // A controller from before command sets has one list, of block namespaces.
-            let nsids = match device.active(Some(kind.csi())) {
-                Err(_) if kind == Kind::Block => device.active(None),
-                listed => listed,
-            };
-            for nsid in nsids.unwrap_or_default() {
-                kinds.insert(nsid, kind.name());
-                traits.insert(nsid, Traits::of_device(device, nsid, kind)?);
-            }
-        }
         let kind =
             if device.id.cntrltype == Controller::TYPE_ADMIN { ControllerKind::Admin } else { ControllerKind::Io };
-        Ok(Self { name: None, id: device.id.cntlid, kind, pages, kinds, traits })
+        let Survey { kinds, traits, gaps } = Survey::of(device, kind);
+        Ok(Self { name: None, id: device.id.cntlid, kind, pages, kinds, traits, gaps })
+    }
+
+    /// An error if the device has not answered all that it was asked.
+    pub fn check_whole(&self) -> Result<()> {
+        match &self.gaps[..] {
+            [] => Ok(()),
+            [only] => bail!("the answer is incomplete: {only:#}"),
+            [first, others @ ..] => bail!("the answer is incomplete: {first:#}; {} more failed", others.len()),
+        }
     }
 }
 

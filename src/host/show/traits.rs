@@ -1,6 +1,6 @@
 //! What is shown of a namespace beside its kind, read alike from a topology and from a device.
 
-use crate::host::driver::{Conversion, Device, Format, Protection, Refused, Zoning};
+use crate::host::driver::{Conversion, Device, Format, Protection, Zoning, if_supported};
 use crate::spec::identify::{Descriptor, cns};
 use crate::spec::{Kind, nvm, prefix};
 use crate::topology::{BlockFormat, Capability, Name, NamespaceSpec, Settings};
@@ -59,28 +59,26 @@ impl Traits {
         }
     }
 
-    /// Nothing is known of a namespace that the controller will not describe, as when it has just been detached.
     pub fn of_device(device: &mut Device, nsid: u32, kind: Kind) -> Result<Self> {
-        match Self::ask(device, nsid, kind) {
-            Err(error) if error.is::<Refused>() => Ok(Self::default()),
-            outcome => outcome,
-        }
-    }
-
-    fn ask(device: &mut Device, nsid: u32, kind: Kind) -> Result<Self> {
         if !kind.has_blocks() {
             let identifiers = ask_identifiers(device, nsid)?;
             return Ok(Self { is_memory: kind == Kind::Memory, identifiers, ..Self::default() });
         }
         let identity: nvm::Namespace = prefix(&device.identify(cns::NAMESPACE, nsid, 0)?);
-        let Ok(format) = Format::decode(&identity, &device.format_extensions(nsid, &identity)?) else {
+        let format = Format::decode(&identity, &device.format_extensions(nsid, &identity)?);
+        // One that has just been detached is all zeros.
+        let Some(format) = (identity.nsze > 0).then(|| or_warn(format, nsid, "its format is")).flatten() else {
             return Ok(Self::default());
         };
-        // The two that take an I/O command are left out if it fails: Linux may not let us send it.
-        let mut zones = None;
+        // These two take an I/O command, which Linux may not let us send, and a management endpoint never does.
+        let (takes_io, mut zones, mut placement_handles) = (!device.transport.is_out_of_band(), None, None);
         if kind == Kind::Zoned {
-            let first = device.namespace(nsid).and_then(|namespace| device.zone(&namespace, 0));
-            zones = Some((device.zoning(nsid, &identity, format.block)?, first.ok().map(|zone| zone.capacity)));
+            let first = takes_io.then(|| device.namespace(nsid).and_then(|namespace| device.zone(&namespace, 0)));
+            let capacity =
+                first.and_then(|first| or_warn(first, nsid, "its zones' capacity is")).map(|zone| zone.capacity);
+            zones = Some((device.zoning(nsid, &identity, format.block)?, capacity));
+        } else if takes_io {
+            placement_handles = or_warn(device.placement_handles(nsid), nsid, "its placement handles are").flatten();
         }
         let bytes = |blocks: u16| (u64::from(blocks) + 1) * format.block;
         let atomic_write = (bytes(identity.nawupf), (identity.nabspf > 0).then(|| bytes(identity.nabspf)));
@@ -90,7 +88,7 @@ impl Traits {
             format: Some(format),
             read_only: identity.nsattr & 1 != 0,
             zones,
-            placement_handles: if kind == Kind::Block { device.placement_handles(nsid).ok().flatten() } else { None },
+            placement_handles,
             atomic_write: (identity.nsfeat & nvm::Namespace::NSFEAT_ATOMICS != 0).then_some(atomic_write),
             identifiers: if is_named { ask_identifiers(device, nsid)? } else { Vec::new() },
         })
@@ -115,6 +113,11 @@ impl Traits {
             Err(_) => Copying::Never,
         })
     }
+}
+
+/// For what a sound device may keep from us.
+fn or_warn<T>(outcome: Result<T>, nsid: u32, subject: &str) -> Option<T> {
+    outcome.inspect_err(|error| log::warn!("namespace {nsid}: {subject} left out: {error:#}")).ok()
 }
 
 fn format_of(format: BlockFormat) -> Format {
@@ -149,6 +152,7 @@ fn identifiers(mut values: [Option<String>; 3]) -> Vec<(&'static str, String)> {
 }
 
 fn ask_identifiers(device: &mut Device, nsid: u32) -> Result<Vec<(&'static str, String)>> {
-    let descriptors = device.descriptors(nsid)?;
+    // A controller from before NVMe 1.3 has none.
+    let descriptors = if_supported(device.descriptors(nsid))?.unwrap_or_default();
     Ok(identifiers(IDENTIFIERS.map(|(_, kind)| descriptors.get(&kind).map(|value| hex(value)))))
 }

@@ -4,6 +4,7 @@ use super::{Driver, ENTRIES, TIMEOUT};
 use crate::host::driver::{Answer, Data, MAX_TRANSFER, QueuePair, Transport};
 use crate::spec::admin::{EVENT_REQUEST, Event};
 use crate::spec::command::{CID, MPTR};
+use crate::spec::registers::{CC, Cc};
 use crate::spec::{Command, Completion};
 use anyhow::{Context, Result, ensure};
 use std::time::Duration;
@@ -94,5 +95,13 @@ impl Transport for Driver {
         self.event = None;
         self.is_stuck = false;
         self.enable()
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.owes_shutdown) {
+            return Ok(());
+        }
+        let shut_down = self.read(CC).and_then(|cc| self.set_cc(Cc::from(cc).with_shn(1)));
+        shut_down.context("the controller did not shut down, so what was written may be lost")
     }
 }
