@@ -96,6 +96,20 @@ fn it_answers_while_a_disk_and_a_thread_are_stuck() {
     });
 }
 
+/// A polling thread sets io_uring up for the first command on an image.
+#[test]
+fn it_answers_while_a_polling_thread_is_stuck() {
+    let topology = "[[namespace]]\nid = 1\ngroup = 1\nsize = '1M'\nfile = 'disk.img'\n";
+    let (kernel, server) = seccomp::holding(libc::SYS_io_uring_setup, || Server::start(topology));
+    let mut host = Host::ready(&server, "c0");
+    let write = host.submit(1, host.with_data(cmd(0x01, 1).blocks(0, 1), &[1; 4096]));
+    let call = kernel.next().unwrap();
+    assert_eq!(outstanding(&server)["stuck"], json!(["io"]));
+    kernel.answer(call, Some(libc::ENOSYS));
+    assert_eq!(host.wait(1, write).status, 0);
+    assert_eq!(outstanding(&server)["stuck"], json!([]));
+}
+
 #[test]
 fn a_guest_does_not_wait_for_its_own_thread() {
     let server = Server::with(BASIC, &["--guest-control"]);
