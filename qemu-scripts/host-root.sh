@@ -9,8 +9,13 @@ offer_spare_programs() {
     lib=$SMALL_ROOT/usr/lib/x86_64-linux-gnu
     mkdir /.nvreach/spare
     for program in nvme fio lspci setpci; do
-        printf '#!/bin/sh\nexec %s --library-path %s %s "$@"\n' \
-            $SMALL_ROOT/usr/lib64/ld-linux-x86-64.so.2 $lib $SMALL_ROOT/usr/bin/$program >/.nvreach/spare/$program
+        if [ -e /usr/bin/$program ]; then
+            printf '#!/bin/sh\nexec %s --library-path %s %s "$@"\n' \
+                $SMALL_ROOT/usr/lib64/ld-linux-x86-64.so.2 $lib $SMALL_ROOT/usr/bin/$program
+        else
+            printf '#!/bin/sh\necho "%s" >&2\nexit 127\n' \
+                "$program: the host has none; install it there, or run 'nvreach fetch programs' there"
+        fi >/.nvreach/spare/$program
     done
     chmod 755 /.nvreach/spare/*
     for program in modprobe insmod rmmod lsmod; do ln -s $SMALL_ROOT/usr/bin/busybox /.nvreach/spare/$program; done

@@ -2,11 +2,14 @@
 # The guest's first process: loads the drivers, waits for the namespaces, runs the job and reports how it ended.
 # With the host's files as the root, it starts a second time there.
 #
-# Serial ports: 1 the job's output (or the shell), 2 its errors, 3 reports out and the terminal's sizes in.
+# Serial ports: 1 the job's output (or the shell), 2 its errors out and its script in, 3 reports out and the terminal's
+# sizes in.
 # Standard output is the kernel's console.
 
-# What build-image.sh can set. The job's command comes with it, as the arguments.
+# What nvreach can set. The job's command comes with it, as the arguments.
 nodes=''         # the number of namespaces to wait for, or "none"
+disks=''         # how many of those a kernel shows that has no generic nodes
+piped=''         # not empty: the job is a script that comes in pieces
 modules=''       # to load at the start, where the kernel has them as modules
 hotplug=''       # not empty: the controllers are behind hot-plug ports
 iommu=''         # the option that builds the driver for the machine's IOMMU
@@ -16,8 +19,6 @@ home='' path=''  # the user's HOME and PATH on the host
 start=/work      # the job's first folder
 shell='sh'       # for a job with no command
 rows=0 columns=0 # the terminal's size; TERM can be set too
-# shellcheck source=/dev/null
-. /.nvreach/job
 
 # Ends a boot that cannot go on. The reason goes to the console, which needs least of the kernel.
 give_up() {
@@ -29,6 +30,7 @@ give_up() {
 lacks() { give_up "the kernel lacks $1; see \`nvreach example kernel-config\`"; }
 
 finish() {
+    read -r taint 2>/dev/null </proc/sys/kernel/tainted && echo "taint $taint" >&3
     echo "$1" >&3
     # Setting a port's modes waits until it has sent everything.
     for port in 1 2 3; do stty -F /dev/ttyS$port raw; done
@@ -56,14 +58,13 @@ mount_virtiofs() {
 load_drivers() {
     # The modules and modprobe come into place only now, or a kernel would load some as it starts, which takes time.
     ln -sf busybox /usr/bin/modprobe
-    [ ! -d /.nvreach/modules ] || mv /.nvreach/modules /usr/lib/modules
-    # busybox takes a module's parameters from the kernel's arguments, but not where its name is spelt with a dash.
-    read -r arguments </proc/cmdline
-    for word in $arguments; do
-        case ${word%%=*} in *-*.*) echo "options ${word%%.*} ${word#*.}" >>/etc/modprobe.conf ;; esac
-    done
+    if [ -d /.nvreach/modules ]; then
+        read -r _ _ release _ </proc/version
+        mkdir /usr/lib/modules && mv /.nvreach/modules "/usr/lib/modules/$release"
+    fi
     for module in $modules; do
-        modprobe "$module" || give_up "the kernel refuses its module $module; were both built together?"
+        { modprobe "$module" && [ -e "/sys/module/$module/initstate" ]; } ||
+            give_up "the kernel refuses its module $module; were both built together?"
     done
     [ -z "$iommu" ] || grep -q iommu=off /proc/cmdline || soon has_iommu || lacks "$iommu"
     [ -z "$hotplug" ] || [ -d /sys/bus/pci_express/drivers/pciehp ] || lacks CONFIG_HOTPLUG_PCI_PCIE
@@ -116,20 +117,38 @@ controllers_live() {
     done
 }
 
+# A namespace's generic node comes last. Before Linux 5.13 there are none, and its disk must do.
+count_namespaces() {
+    if [ -d /sys/class/nvme-generic ]; then
+        now=$(count /dev/ng*) disks=
+    else
+        now=0
+        for disk in /sys/block/nvme*; do [ ! -e "/dev/${disk##*/}" ] || now=$((now + 1)); done
+    fi
+}
+
 # Gives up after 20 seconds without a new namespace.
 wait_for_namespaces() {
     seen=0 quiet=0
     while [ $quiet -lt 400 ]; do
-        now=$(count /dev/ng*)
+        count_namespaces
         [ "$now" = "$seen" ] || quiet=0
         seen=$now
         if controllers_live; then
             if [ -n "$nodes" ]; then [ "$seen" -ge "$nodes" ]; else [ $quiet -ge 10 ]; fi && return
+            [ -z "$disks" ] || [ "$seen" -lt "$disks" ] || [ $quiet -lt 20 ] || return 0
         fi
         quiet=$((quiet + 1))
         sleep 0.05
     done
+    # The stacks show where the driver waits.
+    echo w 2>/dev/null >/proc/sysrq-trigger
     return 1
+}
+
+# Asks for each piece, which comes after a line with its length.
+read_script() {
+    while echo more >&3 && read -r length && [ "$length" != 0 ]; do head -c "$length"; done
 }
 
 run_shell() {
@@ -149,6 +168,10 @@ run_command() {
     out=$!
     cat /.nvreach/err >/dev/ttyS2 &
     err=$!
+    if [ -n "$piped" ]; then
+        mkfifo /.nvreach/script
+        read_script </dev/ttyS2 >/.nvreach/script &
+    fi
     (exec "$@") </dev/null >/.nvreach/out 2>/.nvreach/err 3>&-
     status=$?
     # Whatever the job left running would hold the pipes open.
@@ -159,10 +182,15 @@ run_command() {
     return $status
 }
 
+{ read -r end </.nvreach/end && [ "$end" = whole ]; } 2>/dev/null || give_up "the image is not whole"
+# shellcheck source=/dev/null
+. /.nvreach/job
 # shellcheck source=qemu-scripts/host-root.sh
 . /.nvreach/host-root.sh
 if [ ! -d $SMALL_ROOT ]; then
     export PATH=/usr/bin:/work HOME=/work
+    # From now on only the kernel's own lines have a carriage return, so no program's can pass for one.
+    stty -onlcr ocrnl
     mount_system ''
     ln -s /proc/self/fd /dev/fd
     ln -s fd/0 /dev/stdin
@@ -190,7 +218,9 @@ fi
 [ "$nodes" = none ] || wait_for_namespaces || finish "missing $seen"
 
 run=run_command
-if [ $# -eq 0 ]; then
+if [ -n "$piped" ]; then
+    set -- sh /.nvreach/script
+elif [ $# -eq 0 ]; then
     run=run_shell
     export TERM
     set -- "$shell" -i

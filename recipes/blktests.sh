@@ -1,6 +1,6 @@
 #!/bin/bash
 # Usage: blktests.sh CHECKOUT RESULTS [VM-OPTION...] [-- CHECK-ARGUMENT...]
-# Runs a built checkout of blktests on the device, and leaves in RESULTS its results and the kernel's console.
+# Runs a built checkout of blktests on the device, and leaves in RESULTS its results and those of `nvreach vm`.
 # With no arguments, its `check` runs every test that takes a device. TOPOLOGY may name a file of your own, with
 # one namespace; TIMEOUT is the seconds for each test that runs by the clock.
 set -eu
@@ -51,7 +51,6 @@ in_guest() {
 }
 
 # Several tests need a second processor, a hot-plug slot, or a node that is the PCI device's own.
-[[ " ${options[*]} " == *" --cpus"[\ =]* ]] || options+=(--cpus 2)
-exec nvreach vm "$topology" --host-root --share "$results" --console "$results/console.txt" \
-    --hotplug --append nvme_core.multipath=N "${options[@]}" \
+exec nvreach vm "$topology" --host-root --share "$results" --results "$results" \
+    --cpus 2 --hotplug --append nvme_core.multipath=N "${options[@]}" \
     -- bash -c "$(declare -f in_guest); in_guest \"\$@\"" bash "$checkout" "$results" "${TIMEOUT:-30}" "$@"

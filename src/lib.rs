@@ -9,6 +9,7 @@
 #![deny(unsafe_code)]
 
 mod cli;
+mod debian;
 mod device;
 mod host;
 mod mctp;

@@ -14,11 +14,14 @@ parts=(qemu qemu-setups ours events setups faults)
 columns=(qemu qemu+qemu-setups ours ours+events ours+events+setups ours+events+setups+faults)
 [ $# -gt 0 ] || set -- "${parts[@]}"
 for part; do [[ " ${parts[*]} " == *" $part "* ]] || fail "the parts are ${parts[*]}"; done
-kernel=$("$root/tests/guest/build-kernel.sh" gcov "$here/kernel.config")
-tools=$("$here/fetch-tools.sh")
 cargo build --quiet --release --manifest-path "$root/Cargo.toml"
 PATH=$(realpath "$target/release"):$PATH
-mkdir -p "$results"
+kernel=$("$root/tests/guest/build-kernel.sh" gcov "$here/kernel.config")
+# The workload needs these programs of util-linux, which the guest lacks.
+packages=$(nvreach fetch --package util-linux,util-linux-extra,libblkid1,libcap-ng0 --alone) tools=$results/tools
+mkdir -p "$tools"
+cp -L "$packages"/usr/{sbin/{blkdiscard,blkpr,blkzone},bin/setpriv} "$tools/"
+cp -L "$packages"/usr/lib/x86_64-linux-gnu/{libblkid.so.1,libcap-ng.so.0} "$tools/"
 gcc -static -O -Wall -o "$results/ioctls" "$here/ioctls.c"
 
 measured() { compgen -G "$results/$1/run-*" >/dev/null; }
@@ -36,7 +39,7 @@ boot() {
         [ "$1" != iommu ] || device+=(--doorbells trapped)
     fi
     echo "$part: $1" >&2
-    count "$folder" "${device[@]}" "${@:4}" --hotplug --boot-timeout 120 --timeout 1800 --console "$folder/$1.console" \
+    count "$folder" "${device[@]}" "${@:4}" --hotplug --allow-warnings --boot-timeout 120 --timeout 1800 --console "$folder/$1.console" \
         --add "$here/guest" --add "$tools" --add "$results/ioctls" -- sh "guest/$2" "${steps[@]}" >"$folder/$1.log" 2>&1 ||
         fail "the guest failed; see $folder/$1.log"
     find "$folder" -name '*.img' -delete

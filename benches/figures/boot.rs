@@ -8,9 +8,9 @@ use std::process::Stdio;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// The path that one of the fetch scripts prints.
-fn fetched(script: &str) -> PathBuf {
-    stdout(&mut Command::new(format!("{ROOT}/{script}.sh"))).trim().into()
+/// The path that `nvreach fetch` prints.
+fn fetched(arguments: &str) -> PathBuf {
+    stdout(nvreach().arg("fetch").args(arguments.split(' '))).trim().into()
 }
 
 fn time(command: &mut Command) -> f64 {
@@ -26,7 +26,7 @@ fn compare_boots(name: &str, ours: impl Fn() -> f64, theirs: impl Fn() -> f64) {
 
 pub fn small() {
     let Some(earlier) = earlier_build() else { return };
-    let (image, kernel) = (tempfile::NamedTempFile::new_in("/dev/shm").unwrap(), fetched("qemu-scripts/fetch-kernel"));
+    let (image, kernel) = (tempfile::NamedTempFile::new_in("/dev/shm").unwrap(), fetched("stable"));
     let theirs = || {
         let mut command = with_qemus_device(Command::new(&earlier), &image, SIZE, "");
         time(command.args(["--no-device", "--namespaces", "1", "--kernel"]).arg(&kernel))
@@ -37,11 +37,11 @@ pub fn small() {
 
 /// Both have our device, and the same kernel, QEMU and virtiofsd. vng needs the machine to have udev.
 pub fn host_root() {
-    let [kernel, qemu, virtiofsd, busybox] =
-        ["kernel", "qemu", "virtiofsd", "tools"].map(|name| fetched(&format!("qemu-scripts/fetch-{name}")));
-    let [virtiofsd, program] = [virtiofsd, nvreach().get_program().into()].map(|file| file.with_file_name(""));
-    let (folders, machine) =
-        ([program, busybox, fetched("tests/guest/fetch-test-tools"), virtiofsd], std::env::var_os("PATH").unwrap());
+    let [kernel, qemu, virtiofsd, busybox] = ["stable", "qemu", "virtiofsd", "busybox"].map(fetched);
+    let program = PathBuf::from(nvreach().get_program());
+    let tools = stdout(Command::new(format!("{ROOT}/tests/guest/fetch-test-tools.sh")).env("NVREACH", &program));
+    let [virtiofsd, program, busybox] = [virtiofsd, program, busybox].map(|file| file.with_file_name(""));
+    let (folders, machine) = ([program, busybox, tools.trim().into(), virtiofsd], std::env::var_os("PATH").unwrap());
     let path = std::env::join_paths(folders.into_iter().chain(std::env::split_paths(&machine))).unwrap();
     let theirs = || {
         let mut command = Command::new(format!("{ROOT}/recipes/virtme-ng.sh"));
@@ -54,7 +54,7 @@ pub fn host_root() {
 
 /// OVMF identifies every NSID, several times over and one command at a time. The trace has the time from the first to the last.
 pub fn firmware() {
-    let (qemu, ovmf) = (fetched("qemu-scripts/fetch-qemu"), fetched("benches/figures/fetch-firmware"));
+    let (qemu, ovmf) = (fetched("qemu"), fetched("--package ovmf --alone").join("usr/share/ovmf/OVMF.fd"));
     let probe = |doorbells| {
         let topology = format!("[subsystem]\nmax_nsid = 512\n{ONE_NAMESPACE}");
         let mut server = Server::with(&topology, &["--doorbells", doorbells, "--trace", "trace"]);

@@ -1,13 +1,14 @@
 //! The `nvreach` command. Each subcommand has a file that declares its arguments, calls the layers below to do
 //! the work, and turns the outcome into output and an exit status.
 //!
-//! May use: `vm`, `host`, `device`, `topology`, `spec`, `util`.
+//! May use: `vm`, `debian`, `host`, `device`, `topology`, `spec`, `util`.
 
 mod bench;
 mod check;
 mod ctl;
 mod data;
 mod failure;
+mod fetch;
 mod logging;
 mod outputs;
 mod outstanding;
@@ -45,6 +46,8 @@ struct Cli {
 enum Command {
     /// Boot a small Linux guest on the device, run a command in it, and exit with its status
     Vm(Box<vm::Vm>),
+    /// Fill the cache with what `vm` takes from Debian, for a runner that will be offline
+    Fetch(fetch::Fetch),
     /// Serve each controller on a vfio-user socket, and print the arguments for your own QEMU
     Serve(serve::Serve),
     /// Print groups, associations and who reaches whom
@@ -136,6 +139,7 @@ fn manual(out: &mut impl Write) -> io::Result<()> {
 fn run(command: Command, out: &mut impl Write) -> Exit {
     match command {
         Command::Vm(vm) => return vm.run(),
+        Command::Fetch(fetch) => return fetch.run(out),
         Command::Serve(serve) => return serve.run(),
         Command::Show(show) => return show.run(out),
         Command::Ctl(ctl) => return ctl.run(out),

@@ -12,7 +12,6 @@ const MOST_COMMANDS: usize = 16;
 const MOST_LINES: usize = 64;
 
 /// The reply to `outstanding`, from a server in this process. It takes a second at most.
-#[allow(dead_code)]
 pub fn of(subsystem: &Arc<Subsystem>) -> Value {
     control::answer(subsystem, br#"{"verb":"outstanding"}"#, Origin::Host)
 }

@@ -95,10 +95,10 @@ const FAULT: &[&str] = &[
 ];
 
 impl Topology {
-    /// Reads the file at `path`. Its images' paths are relative to its folder.
-    pub fn load(path: &Path) -> Result<Self, String> {
+    /// The text of the file at `path`. Its images' paths are relative to its folder.
+    pub fn of_file(text: &str, path: &Path) -> Result<Self, String> {
         let folder = std::path::absolute(path).map_err(|error| format!("{}: {error}", path.display()))?;
-        Self::parse(&read_text(path)?, &path.display().to_string(), folder.parent())
+        Self::parse(text, &path.display().to_string(), folder.parent())
     }
 
     /// Errors read `NAME:LINE: cause`. Without a `folder`, the text may name no file.

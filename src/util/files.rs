@@ -1,10 +1,12 @@
 //! Paths compared by what they lead to, and files that only their maker removes.
 
+use super::text::hex;
 use rustix::fs::Mode;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use sha2::{Digest, Sha256};
 use std::fs::{self, Metadata};
-use std::io;
-use std::os::unix::fs::MetadataExt;
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
@@ -66,6 +68,21 @@ impl Drop for Made {
             let _ = if found.is_dir() { fs::remove_dir(path) } else { fs::remove_file(path) };
         }
     }
+}
+
+/// Puts a new file in the place of whatever has that name, so that a reader finds the whole of the one or the other.
+pub fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let mut file = tempfile::Builder::new().permissions(PermissionsExt::from_mode(0o666)).tempfile_in(folder)?;
+    file.as_file_mut().write_all(bytes)?;
+    file.persist(path)?;
+    Ok(())
+}
+
+/// None for what is no file, or cannot be read.
+pub fn sha256(path: &Path) -> Option<String> {
+    let (mut file, mut sum) = (path.is_file().then(|| fs::File::open(path))?.ok()?, Sha256::new());
+    io::copy(&mut file, &mut sum).ok().map(|_| hex(&sum.finalize()))
 }
 
 /// Makes a socket that has mode 600 from the moment that it has a name. It replaces nothing.

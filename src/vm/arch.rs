@@ -12,6 +12,17 @@ pub enum Arch {
     Aarch64,
 }
 
+impl Arch {
+    /// As Debian's packages name it.
+    pub(super) fn debian(self) -> &'static str {
+        if self == Self::X86_64 { "amd64" } else { "arm64" }
+    }
+
+    pub(super) fn qemu(self) -> String {
+        format!("qemu-system-{self}")
+    }
+}
+
 impl fmt::Display for Arch {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str(match self {

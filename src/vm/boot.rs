@@ -1,48 +1,75 @@
 //! Runs QEMU, passes the job's output on, and works out how the guest ended.
 
-use super::Scripts;
 use super::child::Child;
+use super::console::{Console, Report};
+use super::feed::Feed;
 use super::host_files::Export;
-use super::ports::{Lines, Output};
+use super::ports::{self, Lines, Output};
+use super::scratch::Scratch;
+use super::sink::{Patience, Sink};
 use super::terminal::Terminal;
+use crate::util::threads::lock;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus, Stdio};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+/// How long a guest has to start printing its stacks, and to finish; and the silence that means that it has.
+const STACKS_BEGIN: Duration = Duration::from_secs(3);
+const STACKS_END: Duration = Duration::from_secs(10);
+const STACKS_PAUSE: Duration = Duration::from_millis(400);
+
 /// One run of a guest. Its *job* is the command that it was booted to run.
 pub struct Boot<'a> {
-    scripts: &'a Scripts,
     launch: Command,
     exports: Vec<Export>,
     /// Only for a shell that has our terminal.
     terminal: Option<Terminal>,
-    outputs: Outputs,
+    /// Only for a shell that has not.
+    feed: Option<Feed<'a>>,
+    /// The console's input.
+    keys: File,
+    /// The job's output and errors, the console, the guest's report, and QEMU's own errors.
+    outputs: [Output; 5],
+    /// What to say if the guest's RAM cannot hold its image.
+    too_small: &'a str,
+    /// QEMU would wait for a writer on each of these.
+    _unused_inputs: Vec<File>,
 }
 
-struct Outputs {
-    stdout: Output,
-    stderr: Output,
-    console: Output,
-    report: Output,
-    qemu: Output,
+/// What the job reads.
+pub enum Input<'a> {
+    Nothing,
+    Terminal,
+    /// With the file that keeps what has been read of it.
+    Script(&'a File),
 }
 
-/// The reasons not to wait for QEMU's exit. Both times count from its start.
+/// The reasons not to wait for QEMU's exit.
 pub struct Limits<'a> {
-    /// Until the job begins.
+    /// From its start until the job begins.
     pub boot: Option<Duration>,
-    pub whole: Option<Duration>,
+    pub patience: &'a Patience,
     /// Servers that are not ours, whose death would leave QEMU waiting.
     pub servers: &'a [PathBuf],
     pub has_lost_power: &'a dyn Fn() -> bool,
+    /// Called when either time has passed, while the guest is still there.
+    pub on_time_out: &'a dyn Fn(),
+}
+
+/// Who gets what the guest prints. The run ends if the first of `stdout` loses its reader.
+pub struct Sinks<'a> {
+    pub stdout: Vec<Sink<'a>>,
+    pub stderr: Vec<Sink<'a>>,
+    pub console: Vec<Sink<'a>>,
 }
 
 /// How a run of a guest ended.
@@ -53,16 +80,53 @@ pub enum Ending {
     TimedOut,
     Crashed,
     NotStarted(String),
-    /// The job began, and the guest went away without its status.
-    Vanished,
+    /// The job began, and did not get to its end. With the cause.
+    Vanished(String),
     PowerCut,
 }
 
 /// How a run ended, with what the guest's kernel and QEMU said.
 pub struct Outcome {
     pub ending: Ending,
-    pub console: String,
+    pub reports: Vec<Report>,
+    pub banner: Option<String>,
+    /// The console's last lines.
+    pub console: Vec<String>,
+    /// Whether the guest was asked for its stacks, and gave none.
+    pub is_mute: bool,
     pub qemu: String,
+}
+
+/// What `init.sh` has said on its own port.
+#[derive(Default)]
+struct Progress {
+    lines: Lines,
+    has_started: bool,
+    wants_input: bool,
+    taint: u64,
+    ending: Option<Ending>,
+}
+
+impl Progress {
+    /// Says whether there was anything to read.
+    fn read(&mut self, port: &mut Output) -> bool {
+        let bytes = port.next();
+        self.lines.add(&bytes, |line| {
+            let line = String::from_utf8_lossy(line);
+            match line.trim().split_once(' ').unwrap_or((line.trim(), "")) {
+                ("started", _) => self.has_started = true,
+                ("more", _) => self.wants_input = true,
+                ("taint", flags) => self.taint = flags.parse().unwrap_or(0),
+                ("exit", status) => self.ending = Some(Ending::Exited(status.parse().unwrap_or(1))),
+                ("missing", seen) if !self.has_started => {
+                    let cause = format!("the guest's NVMe driver did not come up; it showed {seen} namespaces");
+                    self.ending = Some(Ending::NotStarted(cause));
+                }
+                _ => {}
+            }
+        });
+        !bytes.is_empty()
+    }
 }
 
 /// A descriptor that turns readable when the socket's server exits; none if its process cannot be seen from here.
@@ -75,107 +139,166 @@ fn has_exited(process: &OwnedFd) -> bool {
     poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
 }
 
+fn write_all(sinks: &[Sink], bytes: &[u8]) {
+    sinks.iter().for_each(|sink| sink.write(bytes));
+}
+
 impl<'a> Boot<'a> {
     pub(super) fn new(
-        scripts: &'a Scripts,
+        scratch: &Scratch,
         mut launch: Command,
         exports: Vec<Export>,
-        interactive: bool,
+        job: Input<'a>,
+        too_small: &'a str,
     ) -> io::Result<Self> {
-        let output = |name| Output::create(&scripts.path(name));
-        let outputs = Outputs {
-            stdout: output("stdout")?,
-            stderr: output("stderr")?,
-            console: output("console")?,
-            report: output("report")?,
-            qemu: output("qemu")?,
-        };
-        launch.stderr(outputs.qemu.writer()?);
-        if !interactive {
-            launch.stdin(Stdio::null()).stdout(outputs.stdout.writer()?);
+        let (output, input) = (|name| Output::create(&scratch.path(name)), |name| ports::input(&scratch.path(name)));
+        let outputs = [output("stdout")?, output("stderr")?, output("console")?, output("report")?, output("qemu")?];
+        let (keys, script, sizes) = (input("keys")?, input("script")?, input("sizes")?);
+        launch.stderr(outputs[4].writer()?);
+        if !matches!(job, Input::Terminal) {
+            launch.stdin(Stdio::null()).stdout(outputs[0].writer()?);
         }
-        let terminal = interactive.then(|| Terminal::new(&scripts.path("sizes"))).transpose()?;
-        Ok(Self { scripts, launch, exports, terminal, outputs })
+        let (terminal, feed, _unused_inputs) = match job {
+            Input::Nothing => (None, None, vec![script, sizes]),
+            Input::Terminal => (Some(Terminal::new(sizes)?), None, vec![script]),
+            Input::Script(kept) => (None, Some(Feed::new(kept, script)), vec![sizes]),
+        };
+        Ok(Self { launch, exports, terminal, feed, keys, outputs, too_small, _unused_inputs })
     }
 
-    /// `console` gets the kernel's console as it comes.
-    pub fn run(self, limits: &Limits, console: Option<&File>) -> Result<Outcome> {
-        let Self { scripts, mut launch, mut exports, mut terminal, outputs } = self;
+    pub fn run(mut self, limits: &Limits, sinks: &Sinks) -> Result<Outcome> {
+        let ([stdout, stderr, log, report, qemu_log], interrupt) = (&mut self.outputs, &limits.patience.interrupt);
         let servers = limits.servers.iter().map(|socket| Ok((socket, watch(socket)?))).collect::<Result<Vec<_>>>()?;
         let mut lost = || {
             let dead = servers.iter().find(|(_, process)| process.as_ref().is_some_and(has_exited));
             let cause = dead.map(|(socket, _)| format!("the server at {} has died", socket.display()));
-            cause.or_else(|| exports.iter_mut().find_map(Export::failure)).map(Ending::NotStarted)
+            cause.or_else(|| self.exports.iter_mut().find_map(Export::failure)).map(Ending::NotStarted)
         };
-        let mut qemu = Child::spawn(&mut launch, terminal.is_none()).context("cannot run QEMU")?;
-        let (start, mut began, done) = (Instant::now(), false, AtomicBool::new(false));
+        let mut qemu = Child::spawn(&mut self.launch, self.terminal.is_none()).context("cannot run QEMU")?;
+        let (start, done, console) = (Instant::now(), AtomicBool::new(false), Mutex::new(Console::default()));
+        let (mut progress, mut is_late, mut is_mute) = (Progress::default(), false, false);
         let cut = || (limits.has_lost_power)().then_some(Ending::PowerCut);
-        let passed = |limit: &Duration| start.elapsed() > *limit;
 
         let ended = std::thread::scope(|scope| {
             scope.spawn(|| {
-                if outputs.stdout.follow(io::stdout(), &done).is_err() {
-                    scripts.interrupt.raise(libc::SIGPIPE);
-                }
+                stdout.follow(&done, |bytes| {
+                    write_all(&sinks.stdout, bytes);
+                    if sinks.stdout[0].has_lost_its_reader() {
+                        interrupt.raise(libc::SIGPIPE);
+                    }
+                })
             });
-            scope.spawn(|| outputs.stderr.follow(io::stderr(), &done));
+            scope.spawn(|| stderr.follow(&done, |bytes| write_all(&sinks.stderr, bytes)));
             scope.spawn(|| {
-                if let Some(Err(error)) = console.map(|file| outputs.console.follow(Lines(file), &done)) {
-                    log::error!("--console: {error}");
-                }
+                let take = |line: &[u8]| {
+                    let line = lock(&console).read(line);
+                    write_all(&sinks.console, line.as_bytes());
+                };
+                let mut lines = Lines::default();
+                log.follow(&done, |bytes| lines.add(bytes, take));
+                Some(lines.rest()).filter(|rest| !rest.is_empty()).inspect(|rest| take(rest));
             });
             let ended = qemu.wait(|| {
-                began = began || outputs.report.text().contains("started");
-                if let Some(terminal) = &mut terminal {
-                    terminal.update(began);
+                progress.read(report);
+                if let Some(terminal) = &mut self.terminal {
+                    terminal.update(progress.has_started);
                 }
-                let never_began = limits.boot.filter(|limit| !began && passed(limit)).map(|limit| {
-                    Ending::NotStarted(format!("the guest did not come up in {limit:?}; --boot-timeout allows more"))
-                });
-                let late = never_began.or(limits.whole.filter(passed).map(|_| Ending::TimedOut));
-                scripts.interrupt.status().map(Ending::Interrupted).or_else(&mut lost).or(late).or_else(cut)
+                match self.feed.as_mut().filter(|_| progress.wants_input).map(Feed::send) {
+                    Some(Ok(is_sent)) => progress.wants_input = !is_sent,
+                    Some(Err(error)) => {
+                        return Some(Ending::Vanished(format!("cannot pass standard input on: {error}")));
+                    }
+                    None => {}
+                }
+                let never_began =
+                    limits.boot.filter(|limit| !progress.has_started && start.elapsed() > *limit).map(|limit| {
+                        Ending::NotStarted(format!(
+                            "the guest did not come up in {limit:?}; --boot-timeout allows more"
+                        ))
+                    });
+                let late = never_began.or(limits.patience.is_late().then_some(Ending::TimedOut));
+                interrupt
+                    .status()
+                    .map(Ending::Interrupted)
+                    .or_else(&mut lost)
+                    .or_else(|| late.inspect(|_| is_late = true))
+                    .or_else(cut)
             });
+            if is_late {
+                let is_over = || interrupt.status().is_some() || qemu.exited().is_some();
+                is_mute = !ask_for_stacks(&self.keys, &console, is_over);
+                (limits.on_time_out)();
+            }
             drop(qemu);
             done.store(true, Ordering::SeqCst);
             ended
         });
-        let console = outputs.console.text();
+        while progress.read(report) {}
+        let console = &mut *lock(&console);
+        let mut reports = console.take_reports(progress.taint);
         let ending = match ended.context("cannot wait for QEMU")? {
             // QEMU may have noticed a death first.
-            Ok(status) => lost().or_else(cut).unwrap_or_else(|| ending(status, &outputs.report.text(), &console)),
+            Ok(status) => lost().or_else(cut).unwrap_or_else(|| ending(status, progress, console, self.too_small)),
             Err(ending) => ending,
         };
-        Ok(Outcome { ending, console, qemu: outputs.qemu.text() })
+        // Such a panic is the kernel's way to refuse its arguments or its image.
+        if matches!(ending, Ending::NotStarted(_)) {
+            reports.retain(|report| !report.is_panic());
+        }
+        let (banner, tail) = (console.banner.take(), console.tail.drain(..).collect());
+        Ok(Outcome { ending, reports, banner, console: tail, is_mute, qemu: qemu_log.tail() })
     }
 }
 
-/// Works out what happened once QEMU has exited, from the console and the last line of the guest's report.
-fn ending(qemu: ExitStatus, report: &str, console: &str) -> Ending {
-    let last = report.lines().last().unwrap_or_default();
-    let lacks = |options| Ending::NotStarted(format!("{options}; see `nvreach example kernel-config`"));
-    if last.is_empty()
-        && let Some((_, rest)) = console.split_once("nvreach-init: ")
-    {
-        return Ending::NotStarted(rest.lines().next().unwrap_or_default().into());
+/// Has the kernel print the stacks of its blocked tasks and of its running ones, and says whether it has. A break on
+/// the console does that from an interrupt, so it needs no task to run.
+fn ask_for_stacks(mut keys: &File, console: &Mutex<Console>, mut is_over: impl FnMut() -> bool) -> bool {
+    let (start, before) = (Instant::now(), lock(console).answers);
+    for (asked, key) in (before..).zip([b"\x01bw", b"\x01bl"]) {
+        let has_answered = || lock(console).answers > asked;
+        let is_printing = || lock(console).last_line.is_some_and(|time| time.elapsed() < STACKS_PAUSE);
+        let (sent, is_awake) = (Instant::now(), lock(console).last_line.is_some() && keys.write_all(key).is_ok());
+        let is_coming = || if has_answered() { is_printing() } else { sent.elapsed() < STACKS_BEGIN };
+        while is_awake && is_coming() && start.elapsed() < STACKS_END && !is_over() {
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        if !has_answered() {
+            break;
+        }
     }
-    match last.split_once(' ') {
-        _ if console.contains("Unable to mount root") => {
-            lacks("the kernel could not run the initramfs: it lacks CONFIG_BLK_DEV_INITRD, or --memory is too small")
-        }
-        _ if console.contains("No working init") => {
-            lacks("the kernel could not run the initramfs: it lacks CONFIG_BINFMT_SCRIPT or CONFIG_BINFMT_ELF")
-        }
-        _ if console.contains("Kernel panic") => Ending::Crashed,
-        Some(("exit", status)) => Ending::Exited(status.parse().unwrap_or(1)),
-        Some(("missing", seen)) => {
-            Ending::NotStarted(format!("the guest's NVMe driver did not come up; it showed {seen} namespaces"))
-        }
-        _ if last == "started" => Ending::Vanished,
-        _ if !qemu.success() => Ending::NotStarted(format!("QEMU failed ({qemu})")),
-        _ if console.is_empty() => lacks(
+    lock(console).answers > before
+}
+
+/// Works out what happened once QEMU has exited.
+fn ending(qemu: ExitStatus, progress: Progress, console: &Console, too_small: &str) -> Ending {
+    let lacks = |options: &str| Ending::NotStarted(format!("{options}; see `nvreach example kernel-config`"));
+    let refusal = |words: &[&str]| console.panic().filter(|cause| words.iter().any(|words| cause.starts_with(words)));
+    if progress.has_started {
+        let vanished = Ending::Vanished("the guest rebooted or stopped before its command ended".into());
+        return if console.panic().is_some() { Ending::Crashed } else { progress.ending.unwrap_or(vanished) };
+    }
+    if let Some(reason) = &console.gave_up {
+        Ending::NotStarted(if reason == "the image is not whole" { too_small.into() } else { reason.clone() })
+    } else if refusal(&["VFS: Unable to mount root"]).is_some() {
+        lacks(&format!("the kernel could not run the initramfs: it lacks CONFIG_BLK_DEV_INITRD, or {too_small}"))
+    } else if refusal(&["No working init"]).is_some() {
+        lacks("the kernel could not run the initramfs: it lacks CONFIG_BINFMT_SCRIPT or CONFIG_BINFMT_ELF")
+    } else if refusal(&["System is deadlocked on memory", "Out of memory"]).is_some() {
+        Ending::NotStarted(too_small.into())
+    } else if let Some(cause) = refusal(&["Too many boot "]) {
+        Ending::NotStarted(format!("--append has too many words that the kernel does not know: {cause}"))
+    } else if console.panic().is_some() {
+        Ending::Crashed
+    } else if let Some(ending) = progress.ending {
+        ending
+    } else if !qemu.success() {
+        Ending::NotStarted(format!("QEMU failed ({qemu})"))
+    } else if console.tail.is_empty() {
+        lacks(
             "the guest stopped without a word: its kernel did not start, or lacks CONFIG_SERIAL_8250_CONSOLE \
              (on aarch64, CONFIG_SERIAL_AMBA_PL011_CONSOLE)",
-        ),
-        _ => Ending::NotStarted("the guest stopped before its job began".into()),
+        )
+    } else {
+        Ending::NotStarted("the guest stopped before its job began".into())
     }
 }

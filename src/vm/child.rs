@@ -3,11 +3,14 @@
 //! May use: `util`.
 #![allow(unsafe_code)]
 
-use crate::util::signals;
+use crate::util::{signals, threads};
+use anyhow::{Context, Result, bail, ensure};
+use crossbeam_channel::RecvTimeoutError;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::{self, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -39,6 +42,54 @@ impl Interrupt {
             signal => Some(128 + signal),
         }
     }
+
+    /// For work that may wait on a network, a lock or another program. After a signal it is left to end with us.
+    pub fn unless_raised<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let (sender, receiver) = crossbeam_channel::bounded(1);
+        threads::spawn("waiting".into(), move || drop(sender.send(work())))?;
+        while self.status().is_none() {
+            match receiver.recv_timeout(TICK) {
+                Err(RecvTimeoutError::Timeout) => {}
+                answer => return answer?,
+            }
+        }
+        bail!("interrupted")
+    }
+
+    /// As [`output`].
+    pub fn output(&self, mut command: Command) -> Result<String> {
+        self.unless_raised(move || output(&mut command))
+    }
+}
+
+/// Runs a program to its end, and gives what it has printed.
+pub fn output(command: &mut Command) -> Result<String> {
+    let name = Path::new(command.get_program()).display().to_string();
+    let ended = tie(command).stdin(Stdio::null()).output().with_context(|| format!("cannot run {name}"))?;
+    let last_words = String::from_utf8_lossy(&ended.stderr);
+    ensure!(
+        ended.status.success(),
+        "{name} failed ({}): {}",
+        ended.status,
+        last_words.trim().lines().last().unwrap_or("")
+    );
+    Ok(String::from_utf8_lossy(&ended.stdout).into())
+}
+
+/// Every program of that name on the PATH, and then in `more`. A name with a slash is a path.
+pub fn programs(name: &Path, more: &[&str]) -> Vec<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or("/usr/bin:/bin".into());
+    let folders = std::env::split_paths(&path).chain(more.iter().map(PathBuf::from));
+    let is_path = name.as_os_str().as_encoded_bytes().contains(&b'/');
+    let places: Vec<PathBuf> =
+        if is_path { vec![name.into()] } else { folders.map(|folder| folder.join(name)).collect() };
+    let can_run = |file: &PathBuf| file.is_file() && rustix::fs::access(file, rustix::fs::Access::EXEC_OK).is_ok();
+    places.into_iter().filter(can_run).filter_map(|file| std::path::absolute(file).ok()).collect()
+}
+
+fn tie(command: &mut Command) -> &mut Command {
+    // SAFETY: the closure makes one system call, and neither allocates nor locks.
+    unsafe { command.pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)) }
 }
 
 /// Lets that one command's process keep a descriptor, under its number. It must be open when the command is spawned.
@@ -65,17 +116,7 @@ impl Child {
         if group {
             command.process_group(0);
         }
-        // SAFETY: the closure makes one system call, and neither allocates nor locks.
-        unsafe { command.pre_exec(|| Ok(rustix::process::set_parent_process_death_signal(Some(Signal::KILL))?)) };
-        Ok(Self { process: command.spawn()?, group })
-    }
-
-    /// The kernel kills only the child itself when we are killed. Until this is dropped, its whole group goes then.
-    pub fn guard_group(&self) -> io::Result<Guard> {
-        let mut command = Command::new("bash");
-        command.args(["-c", r#"read -r; kill -- "-$0""#]).arg(self.process.id().to_string());
-        command.process_group(0).stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
-        command.spawn().map(Guard)
+        Ok(Self { process: tie(command).spawn()?, group })
     }
 
     pub fn exited(&mut self) -> Option<ExitStatus> {
@@ -108,15 +149,5 @@ impl Drop for Child {
             let _ = if self.group { kill_process_group(pid, signal) } else { kill_process(pid, signal) };
             let _ = self.wait(|| (Instant::now() > deadline).then_some(()));
         }
-    }
-}
-
-/// A shell that acts when its input ends, as it does when we die.
-pub struct Guard(process::Child);
-
-impl Drop for Guard {
-    fn drop(&mut self) {
-        let _ = self.0.kill();
-        let _ = self.0.wait();
     }
 }

@@ -101,11 +101,14 @@ impl Machine {
 
     /// What the kernel must be told to use this machine.
     pub(super) fn kernel_arguments(&self, has_management: bool) -> Vec<&'static str> {
-        let arguments = [(self.iommu, "intel_iommu=on"), (has_management, "8250.nr_uarts=5")];
-        arguments
+        // With an early console, even a kernel that dies in its first steps says why.
+        if self.arch == Arch::Aarch64 {
+            return vec!["console=ttyAMA0", "earlycon"];
+        }
+        let wanted = [self.iommu.then_some("intel_iommu=on"), has_management.then_some("8250.nr_uarts=5")];
+        ["console=ttyS0", "earlycon=uart8250,io,0x3f8", "no_timer_check"]
             .into_iter()
-            .filter(|(is_wanted, _)| *is_wanted && self.arch == Arch::X86_64)
-            .map(|(_, argument)| argument)
+            .chain(wanted.into_iter().flatten())
             .collect()
     }
 }
@@ -114,7 +117,7 @@ fn address(first_slot: usize, index: usize) -> String {
     format!("{:x}.{}", first_slot + index / 8, index % 8)
 }
 
-fn escape_commas(value: &OsStr) -> OsString {
+pub(super) fn escape_commas(value: &OsStr) -> OsString {
     OsString::from_vec(value.as_bytes().split(|byte| *byte == b',').collect::<Vec<_>>().join(&b",,"[..]))
 }
 

@@ -1,25 +1,39 @@
 //! Runs a Linux guest under QEMU with vfio-user sockets as its NVMe controllers, and reports how it ended.
-//! The scripts in `qemu-scripts/`, which are built into the program, fetch QEMU and a kernel and make the image.
+//! The scripts in `qemu-scripts/`, which are built into the program, launch QEMU and start the guest up.
 //!
-//! May use: `util`.
+//! May use: `debian`, `util`.
 
 mod arch;
+mod archive;
 mod boot;
 mod child;
+mod command_line;
+mod console;
+mod elf;
+mod feed;
 mod guest;
 mod host_files;
+mod image;
 mod job;
 mod kernel;
 mod machine;
+mod parts;
 mod ports;
-mod scripts;
+mod qemu;
+mod scratch;
+mod sink;
 mod terminal;
 
-pub use boot::{Ending, Limits, Outcome};
+pub use arch::Arch;
+pub use boot::{Ending, Limits, Outcome, Sinks};
 pub use child::Interrupt;
+pub use command_line::words as kernel_arguments;
+pub use console::Report;
 pub use guest::{Guest, Prepared};
 pub use host_files::HostFiles;
-pub use job::Job;
+pub use job::{Job, Nodes};
 pub use kernel::{KERNEL_CONFIG, kernel_files};
 pub use machine::{Debugger, Machine, device_argument};
-pub use scripts::Scripts;
+pub use parts::{Lock, Part, Parts};
+pub use scratch::Scratch;
+pub use sink::{Patience, Sink};

@@ -1,58 +1,92 @@
-//! The host's ends of the guest's serial ports, which are files that QEMU writes; and the logs of our children.
+//! The host's ends of the guest's serial ports, which are files and FIFOs that QEMU opens; and the logs of our children.
+//!
+//! May use: nothing.
 
+use rustix::fs::{CWD, FallocateFlags, Mode, fallocate, mkfifoat};
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-/// A file that a child writes. It is held open, since a guest that shares its folder can remove or replace it.
-pub struct Output(File);
+const CHUNK: usize = 16 << 10;
+/// A longer line is taken for several.
+const LONGEST_LINE: usize = 8 << 10;
+const LONGEST_LOG: u64 = 64 << 10;
+
+/// A file that a child writes, so the child never waits and a slow reader loses nothing. It is held open, since a guest
+/// that shares its folder can remove or replace it.
+pub struct Output {
+    file: File,
+    offset: u64,
+}
 
 impl Output {
     pub fn create(path: &Path) -> io::Result<Self> {
-        File::options().read(true).write(true).create_new(true).open(path).map(Self)
+        File::options().read(true).write(true).create_new(true).open(path).map(|file| Self { file, offset: 0 })
     }
 
     pub fn writer(&self) -> io::Result<File> {
-        self.0.try_clone()
+        self.file.try_clone()
     }
 
-    /// All of it so far, as text.
-    pub fn text(&self) -> String {
-        let mut bytes = Vec::new();
-        let _ = self.follow(Lines(&mut bytes), &AtomicBool::new(true));
-        String::from_utf8_lossy(&bytes).into_owned()
+    /// Its last part, as text.
+    pub fn tail(&self) -> String {
+        let length = self.file.metadata().map_or(0, |found| found.len());
+        let mut bytes = vec![0; length.min(LONGEST_LOG) as usize];
+        let _ = self.file.read_exact_at(&mut bytes, length.saturating_sub(LONGEST_LOG));
+        String::from_utf8_lossy(&bytes).into()
     }
 
-    /// Copies it as it grows, until `done`. QEMU never waits for a file, so a slow reader loses nothing.
-    pub fn follow(&self, mut out: impl Write, done: &AtomicBool) -> io::Result<()> {
-        let (mut buffer, mut offset) = ([0; 16 << 10], 0);
+    /// Some of what has not been read yet. What has been read is given back to the disk.
+    pub fn next(&mut self) -> Vec<u8> {
+        let (mut bytes, before) = (vec![0; CHUNK], self.offset);
+        let length = self.file.read_at(&mut bytes, self.offset).unwrap_or(0);
+        bytes.truncate(length);
+        self.offset += length as u64;
+        if before >> 20 != self.offset >> 20 {
+            let _ = fallocate(&self.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, self.offset);
+        }
+        bytes
+    }
+
+    /// Passes it on as it grows, until `done`.
+    pub fn follow(&mut self, done: &AtomicBool, mut take: impl FnMut(&[u8])) {
         loop {
-            let last = done.load(Ordering::SeqCst);
-            match self.0.read_at(&mut buffer, offset)? {
-                0 if last => return Ok(()),
-                0 => std::thread::sleep(Duration::from_millis(20)),
-                length => {
-                    out.write_all(&buffer[..length]).and_then(|()| out.flush())?;
-                    offset += length as u64;
-                }
+            let is_last = done.load(Ordering::SeqCst);
+            match &self.next()[..] {
+                [] if is_last => return,
+                [] => std::thread::sleep(Duration::from_millis(10)),
+                bytes => take(bytes),
             }
         }
     }
 }
 
-/// Leaves out the carriage returns that a serial console puts before each line feed.
-pub struct Lines<W>(pub W);
+/// Gathers bytes into lines, each with its end.
+#[derive(Default)]
+pub struct Lines(Vec<u8>);
 
-impl<W: Write> Write for Lines<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let kept: Vec<u8> = bytes.iter().copied().filter(|byte| *byte != b'\r').collect();
-        self.0.write_all(&kept).map(|()| bytes.len())
+impl Lines {
+    pub fn add(&mut self, bytes: &[u8], mut take: impl FnMut(&[u8])) {
+        for piece in bytes.split_inclusive(|byte| *byte == b'\n') {
+            self.0.extend(piece);
+            if piece.ends_with(b"\n") || self.0.len() > LONGEST_LINE {
+                take(&std::mem::take(&mut self.0));
+            }
+        }
     }
 
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+    /// What has no end yet.
+    pub fn rest(self) -> Vec<u8> {
+        self.0
     }
+}
+
+/// A FIFO from which QEMU feeds a port. Opened for reading too, it waits for nobody, and a guest that reads nothing
+/// cannot stop us.
+pub fn input(path: &Path) -> io::Result<File> {
+    mkfifoat(CWD, path, Mode::RUSR | Mode::WUSR)?;
+    File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path)
 }

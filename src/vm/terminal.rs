@@ -1,11 +1,8 @@
 //! Our terminal, while a guest's shell has it. QEMU makes it raw and passes the keys on.
 
-use rustix::fs::{CWD, Mode, mkfifoat};
 use rustix::termios::{LocalModes, OptionalActions, Termios, tcgetattr, tcgetwinsize, tcsetattr};
 use std::fs::File;
 use std::io::{self, Write, stdin};
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 
 /// Its rows and columns; zeros if it has no size.
 pub fn size() -> (u16, u16) {
@@ -21,10 +18,7 @@ pub struct Terminal {
 }
 
 impl Terminal {
-    pub fn new(fifo: &Path) -> io::Result<Self> {
-        mkfifoat(CWD, fifo, Mode::RUSR | Mode::WUSR)?;
-        // Opened for reading too, it waits for nobody; and a guest that reads nothing must not stop us.
-        let sizes = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(fifo)?;
+    pub fn new(sizes: File) -> io::Result<Self> {
         Ok(Self { modes: tcgetattr(stdin())?, sizes, sent: None })
     }
 

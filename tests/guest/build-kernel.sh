@@ -1,15 +1,17 @@
 #!/usr/bin/env bash
-# Usage: build-kernel.sh NAME [FRAGMENT...]
+# Usage: [NVREACH=PROGRAM] build-kernel.sh NAME [FRAGMENT...]
 # Prints the path of a kernel's build folder, made from Debian's source package on first use: `make tinyconfig`, with
 # nvreach's fragment, tiny.config and the FRAGMENTs. It builds again when one of them has changed.
 set -euo pipefail
 here=$(realpath "$(dirname "$0")")
-# shellcheck source=qemu-scripts/debian.sh
-. "$here/../../qemu-scripts/debian.sh"
+say() { printf 'build-kernel.sh: %s\n' "$*" >&2; }
+die() { say "$@"; exit 1; }
 
 package=${NVREACH_LINUX_SOURCE:-linux-source-7.3}
 fragments=("$here/../../qemu-scripts/kernel.config" "$here/tiny.config" "${@:2}")
-build=$CACHE/$package-$1
+tree=$("${NVREACH:-nvreach}" fetch --package "$package" --suite trixie-backports --alone) ||
+    die "set NVREACH_LINUX_SOURCE to a package that the mirror has"
+source=$tree/source build=$tree/build-$1
 
 need_compilers() {
     local missing=() tool
@@ -19,13 +21,9 @@ need_compilers() {
     [ ${#missing[@]} = 0 ] || die "to build the kernel, install ${missing[*]}"
 }
 
-fetch() {
-    say "fetching $package into $CACHE, once"
-    prepare_apt "Or copy $CACHE from a Debian or Ubuntu machine."
-    private_apt apt-cache show "$package" >/dev/null ||
-        die "the mirror has no $package: set NVREACH_LINUX_SOURCE to a package that it has"
-    unpack "$WORK/tree" download "$package"
-    tar -xf "$WORK/tree/usr/src/$package.tar.xz" -C "$1" --strip-components 1
+unpack() {
+    rm -rf "$1" && mkdir "$1"
+    tar -xf "$tree/usr/src/$package.tar.xz" -C "$1" --strip-components 1
     # A kernel with gcov has it in the NVMe driver alone.
     # gcov works most counts out from a few, so a count lost between two processors can make a line seem to have run.
     printf '%s\n' 'GCOV_PROFILE := y' 'ccflags-y += -fprofile-update=atomic' >>"$1/drivers/nvme/host/Makefile"
@@ -39,11 +37,11 @@ compile() {
 }
 
 mkdir -p "$build"
-exec 8>"$build/lock"
+exec 8<"$tree"
 flock 8
 if ! cat "${fragments[@]}" | cmp -s - "$build/built-with"; then
     need_compilers
-    source=$(cached "$package-1" fetch)
+    [ -d "$source" ] || { unpack "$source.part" && mv "$source.part" "$source"; }
     say "building the kernel in $build, which takes some 16 minutes of one processor"
     compile >"$build/log" 2>&1 || die "the build failed; see $build/log"
     cat "${fragments[@]}" >"$build/built-with"

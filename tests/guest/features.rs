@@ -88,7 +88,7 @@ fn laptop_on_backports() {
 #[test]
 fn two_guests_fence_each_other() {
     // Neither guest waits long for the other, so neither may have to download its kernel.
-    fetched("x86_64", "kernel", &["backports"]);
+    fetched("x86_64", "backports");
     let server = Server::with(include_str!("../../guest-tests/fencing.toml"), &["--guest-control"]);
     let guests = [("left", "stable"), ("right", "backports")].map(|(controller, kernel)| {
         let mut command = vm(&["--kernel", kernel, "--namespaces", "4", "--connect"]);

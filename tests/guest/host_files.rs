@@ -143,20 +143,3 @@ fn no_process_and_no_mount_is_left_however_the_run_ends() {
         assert!(!fs::read_to_string("/proc/self/mounts").unwrap().contains(dir.path().to_str().unwrap()));
     }
 }
-
-#[test]
-fn a_virtiofsd_on_the_path_is_used_and_one_that_cannot_confine_itself_is_warned_of() {
-    let dir = tempfile::tempdir().unwrap();
-    let real = fetched("x86_64", "virtiofsd", &[]);
-    let text = format!("#!/bin/sh\ncase $* in *=namespace*|*=chroot*) exit 1; esac\nexec '{}' \"$@\"", real.display());
-    fs::write(dir.path().join("script"), &text).unwrap();
-    write_program(&dir.path().join("virtiofsd"), &text);
-    let share = dir.path().to_str().unwrap();
-    let mut command = shell(&["--share", share], &format!("ls {share}"));
-    let (status, out, err) = output(command.env("PATH", format!("{share}:{}", std::env::var("PATH").unwrap())));
-    assert_eq!(
-        (status, out.as_str(), err.contains("cannot make its sandbox")),
-        (0, "script\nvirtiofsd\n", true),
-        "{err}"
-    );
-}

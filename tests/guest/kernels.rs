@@ -6,8 +6,8 @@ use std::os::unix::fs::symlink;
 use tempfile::TempDir;
 
 /// A tree as `make` leaves it, with the modules whose paths match a pattern, and what they need.
-fn tree(arch: &str, flavour: &str, modules: &str) -> TempDir {
-    let (tree, kernel) = (awkward_folder(), fetched(arch, "kernel", &[flavour]));
+pub fn tree(arch: &str, flavour: &str, modules: &str) -> TempDir {
+    let (tree, kernel) = (awkward_folder(), fetched(arch, flavour));
     let image = if arch == "x86_64" { "arch/x86/boot/bzImage" } else { "arch/arm64/boot/Image" };
     let script = r#"
         from=${0%/*}; modules=$(echo "$from"/lib/modules/*)
@@ -15,10 +15,10 @@ fn tree(arch: &str, flavour: &str, modules: &str) -> TempDir {
         mkdir -p include/config; basename "$modules" >include/config/kernel.release
         for file in $(grep -E "/($2)\.ko\.xz:" "$modules/modules.dep" | tr -d : | tr ' ' '\n' | sort -u); do
             module=${file#kernel/}; module=${module%.ko.xz}
-            mkdir -p "${module%/*}"; "$3/busybox" xzcat "$modules/$file" >"$module.ko"; echo "$module.o" >>modules.order
+            mkdir -p "${module%/*}"; "$3" xzcat "$modules/$file" >"$module.ko"; echo "$module.o" >>modules.order
         done"#;
-    let tools = fetched("x86_64", "tools", &[]);
-    passes(Command::new("sh").current_dir(&tree).args(["-ec", script]).arg(kernel).args([image, modules]).arg(tools));
+    let busybox = fetched("x86_64", "busybox");
+    passes(Command::new("sh").current_dir(&tree).args(["-ec", script]).arg(kernel).args([image, modules]).arg(busybox));
     tree
 }
 
@@ -56,7 +56,7 @@ fn a_tree_brings_its_modules_and_its_configuration_and_is_left_as_it_was() {
     let script = format!("cat /proc/cmdline; {HAS_MODULES}; ! modprobe btrfs");
     let out = passes(&mut shell(&["--kernel", name(&tree)], &script));
     // A user's own kernel gets none of the arguments that shorten a boot.
-    assert!(out.starts_with("console=ttyS0 quiet panic=-1 oops=panic no_timer_check NVREACH_BOOT=1\n"), "{out}");
+    assert!(out.contains(" printk.time=1 NVREACH_BOOT=1\n") && !out.contains("mitigations"), "{out}");
     let script = format!("{HAS_MODULES}; [ -f /lib/modules/$(uname -r)/build/.config ]");
     passes(&mut shell(&["--kernel", name(&tree), "--host-root"], &script));
     assert_eq!(listing(&tree), before);
@@ -73,7 +73,7 @@ fn a_vmlinux_boots_with_the_modules_of_the_tree_around_it() {
 
 #[test]
 fn a_kernel_that_the_host_has_installed_brings_its_modules_with_the_hosts_root() {
-    let (root, kernel) = (awkward_folder(), fetched("x86_64", "kernel", &[]));
+    let (root, kernel) = (awkward_folder(), fetched("x86_64", "stable"));
     let release = fs::read_dir(kernel.with_file_name("lib/modules")).unwrap().next().unwrap().unwrap().file_name();
     let boot = |name| root.path().join(format!("boot/{name}-{}", release.display()));
     fs::create_dir(root.path().join("boot")).unwrap();
@@ -81,6 +81,43 @@ fn a_kernel_that_the_host_has_installed_brings_its_modules_with_the_hosts_root()
     fs::copy(kernel.with_file_name("config"), boot("config")).unwrap();
     symlink(kernel.with_file_name("lib"), root.path().join("lib")).unwrap();
     passes(&mut shell(&["--kernel", boot("vmlinuz").to_str().unwrap(), "--host-root"], HAS_MODULES));
+}
+
+/// As Fedora's, whose image is a link to among its modules; and as Arch's, whose name has no release and which has no
+/// configuration. busybox cannot unpack their modules.
+#[test]
+fn other_distributions_kernels_bring_their_modules_too() {
+    let (root, kernel, tree) = (awkward_folder(), fetched("x86_64", "stable"), tree("x86_64", "stable", "overlay"));
+    let release = fs::read_to_string(tree.path().join("include/config/kernel.release")).unwrap();
+    let (boot, modules) = (root.path().join("boot"), root.path().join("usr/lib/modules").join(release.trim()));
+    for folder in [&boot, &modules] {
+        fs::create_dir_all(folder).unwrap();
+    }
+    let module = fs::File::open(tree.path().join("fs/overlayfs/overlay.ko")).unwrap();
+    fs::write(modules.join("overlay.ko.zst"), zstd::encode_all(module, 1).unwrap()).unwrap();
+    fs::write(modules.join("modules.dep"), "overlay.ko.zst:\n").unwrap();
+    let [link, copy] = [release.trim(), "linux"].map(|name| boot.join(format!("vmlinuz-{name}")));
+    fs::copy(&kernel, &copy).unwrap();
+    passes(&mut shell(&["--kernel", copy.to_str().unwrap()], "modprobe overlay; grep -w overlay /proc/filesystems"));
+
+    fs::rename(copy, modules.join("vmlinuz")).unwrap();
+    fs::copy(kernel.with_file_name("config"), modules.join("config")).unwrap();
+    symlink(format!("../usr/lib/modules/{}/vmlinuz", release.trim()), &link).unwrap();
+    passes(&mut shell(&["--kernel", link.to_str().unwrap(), "--host-root"], "[ -s /boot/config-$(uname -r) ]"));
+}
+
+/// It has no generic nodes, so it shows neither a memory nor a compute namespace.
+#[test]
+fn the_oldest_kernel_boots_and_copies_by_the_rule() {
+    let script = r#"
+        uname -r | grep '^5[.]10[.]'; ! ls /dev/ng* || exit
+        modprobe null_blk; verify 30 --size=1m
+        echo kept | nvreach write /dev/nvme0 30; copy 30 10; refused 0x4188 copy 10 11
+        [ "$(nvreach read /dev/nvme0 10 --length 8192 | tr -d '\0')" = kept ]
+        nvreach check /dev/nvme0 --destructive --require"#;
+    passes(&mut shell(&["--kernel", "bullseye"], script));
+    let options = ["topologies/computational.toml", "--kernel", "bullseye", "--host-root", "--share", "docs"];
+    assert!(passes(&mut shell(&options, "nvme-node 30; nvreach show /dev/nvme0")).contains("compute"));
 }
 
 /// An ELF file for a machine, with these segments at their addresses.
@@ -159,7 +196,7 @@ fn a_tree_that_will_not_do_is_refused_with_the_reason() {
 
 #[test]
 fn a_file_that_will_not_do_is_refused_with_the_reason() {
-    let [x86, arm] = ["x86_64", "aarch64"].map(|arch| fetched(arch, "kernel", &[]).display().to_string());
+    let [x86, arm] = ["x86_64", "aarch64"].map(|arch| fetched(arch, "stable").display().to_string());
     refused(&["--kernel", &arm], 125, "it is a kernel for aarch64, and the guest is x86_64; add --arch aarch64");
     refused(&["--kernel", &x86, "--arch", "aarch64"], 125, "it is a kernel for x86_64");
     refused(&["--kernel", "stable-16k"], 125, "Debian has no kernel stable-16k for x86_64");
@@ -183,7 +220,7 @@ fn a_file_that_will_not_do_is_refused_with_the_reason() {
 /// A file has no configuration to read, so the guest must notice. Each kernel here leaves one driver unstarted.
 #[test]
 fn what_a_file_lacks_is_named_by_the_guest() {
-    let kernel = fetched("x86_64", "kernel", &[]).with_file_name("flat").display().to_string();
+    let kernel = fetched("x86_64", "stable").with_file_name("flat").display().to_string();
     for (append, options, option) in [
         ("initcall_blacklist=nvme_init", &[][..], "CONFIG_BLK_DEV_NVME"),
         ("initcall_blacklist=virtio_fs_init", &["--share", "docs"], "CONFIG_VIRTIO_FS"),

@@ -11,7 +11,7 @@ const QEMUS: [(&str, &str, bool); 4] =
 
 /// A stopped machine with the image as its disk. Gives none if it cannot have the image.
 fn qemu(image: &Path, drive: &str, device: &str) -> Option<Running> {
-    let mut command = Command::new(fetched("x86_64", "qemu", &[]));
+    let mut command = Command::new(fetched("x86_64", "qemu"));
     command.args(["-S", "-nodefaults", "-display", "none", "-qmp", "stdio", "-drive"]);
     command.arg(format!("if=none,id=disk,format=raw,file={}{drive}", image.display()));
     command.args(["-device", &format!("virtio-blk-pci,drive=disk{device}")]);

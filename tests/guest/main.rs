@@ -2,22 +2,28 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod confinement;
 mod downloads;
 mod features;
 mod host_crash;
 mod host_files;
+mod hosts;
 mod inside;
 mod kernels;
 mod lifetimes;
 mod locks;
 mod machine;
 mod management;
+mod modules;
 mod power;
 mod recipes;
+mod results;
 mod shortcuts;
+mod streams;
 mod suites;
 mod terminal;
 mod tools;
+mod verdicts;
 mod vm;
 
 use common::{nvreach, output};
@@ -28,15 +34,26 @@ use std::sync::Once;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 
-/// The path that one of the fetch scripts prints.
-fn fetched(arch: &str, script: &str, arguments: &[&str]) -> PathBuf {
-    let mut command = Command::new(format!("{ROOT}/qemu-scripts/fetch-{script}.sh"));
-    passes(command.env("NVREACH_GUEST_ARCH", arch).args(arguments)).trim().into()
+/// The path that `nvreach fetch` prints for a part.
+fn fetched(arch: &str, part: &str) -> PathBuf {
+    passes(nvreach().args(["fetch", "--arch", arch, part])).trim().into()
+}
+
+/// One of the scripts beside this file.
+fn script(name: &str) -> Command {
+    let mut command = Command::new(format!("{ROOT}/tests/guest/{name}.sh"));
+    command.env("NVREACH", env!("CARGO_BIN_EXE_nvreach"));
+    command
 }
 
 /// A folder of commands from Debian's packages: vng, udev and a few more.
 fn test_tools() -> PathBuf {
-    passes(&mut Command::new(format!("{ROOT}/tests/guest/fetch-test-tools.sh"))).trim().into()
+    passes(&mut script("fetch-test-tools")).trim().into()
+}
+
+/// The `result.json` in that folder.
+fn result(folder: impl AsRef<Path>) -> serde_json::Value {
+    std::fs::read_to_string(folder.as_ref().join("result.json")).unwrap().parse().unwrap()
 }
 
 /// Our PATH, and after it these folders.
@@ -61,11 +78,7 @@ fn awkward_folder() -> tempfile::TempDir {
 fn bare_vm(options: &[&str]) -> Command {
     // Whichever test comes first, no download may add to its guest's time or output.
     static FETCH: Once = Once::new();
-    FETCH.call_once(|| {
-        for script in ["kernel", "qemu", "guest"] {
-            fetched("x86_64", script, &[]);
-        }
-    });
+    FETCH.call_once(|| drop(passes(nvreach().arg("fetch"))));
     let mut command = nvreach();
     command.current_dir(ROOT).args(["vm", "--timeout", "900"]).args(options);
     command
@@ -168,6 +181,6 @@ fn signal(pid: u32, signal: rustix::process::Signal) {
 
 /// Keeps the cache where it is, for a command that gets another HOME.
 fn with_our_cache(mut command: Command) -> Command {
-    command.env("NVREACH_CACHE", fetched("x86_64", "guest", &[]).parent().unwrap());
+    command.env("NVREACH_CACHE", fetched("x86_64", "busybox").ancestors().nth(3).unwrap());
     command
 }

@@ -77,8 +77,7 @@ fn an_arm_guest_gets_the_port_too() {
 #[test]
 #[ignore = "it builds a kernel; run it with `cargo test --test guest management -- --ignored`"]
 fn nvme_cli_reads_out_of_band_what_it_reads_in_band() {
-    let mut build = Command::new(format!("{ROOT}/tests/guest/build-kernel.sh"));
-    let kernel = passes(build.arg("tiny").stderr(Stdio::inherit()));
+    let kernel = passes(script("build-kernel").arg("tiny").stderr(Stdio::inherit()));
     let options = ["topologies/everything.toml", "--kernel", kernel.trim(), "--deny", "all"];
     let out = passes(vm(&options).args(["--", "sh", "guest-tests/management.sh"]));
     assert_eq!(out.lines().filter(|line| line.starts_with("ok ")).count(), 6, "{out}");

@@ -23,7 +23,7 @@ fn the_guest_boots_again_and_the_last_run_gives_the_status() {
         "echo boot $NVREACH_BOOT; echo \"<0>said in $NVREACH_BOOT\" >/dev/kmsg
         if [ $NVREACH_BOOT = 1 ]; then
             for run in {folder}/nvreach-*; do
-                for name in launch.sh fetch-virtiofsd.sh; do echo 'touch {folder}/escaped' >$run/$name; done
+                for name in console report stderr; do ln -sf {folder}/escaped $run/$name; done
                 ln -sf {topology} $run/initramfs
             done
             {WRITE}
@@ -79,7 +79,7 @@ fn a_shell_gets_the_terminal_again() {
 /// No boot gets anywhere, as each waits for gdb.
 #[test]
 fn gdb_is_awaited_at_each_boot_and_the_timeout_is_for_all_of_them() {
-    fetched("x86_64", "qemu", &[]);
+    fetched("x86_64", "qemu");
     let dir = tempfile::tempdir().unwrap();
     let mut command = nvreach();
     command.args(["vm", "--gdb", "--timeout", "10", "--run-dir"]).arg(dir.path()).args(["--", "true"]);

@@ -4,7 +4,7 @@ use super::*;
 use std::fs;
 
 /// A program that finds `nvreach` on its PATH.
-fn with_nvreach(program: impl AsRef<std::ffi::OsStr>) -> Command {
+pub fn with_nvreach(program: impl AsRef<std::ffi::OsStr>) -> Command {
     with_tools(program, &[])
 }
 
@@ -26,7 +26,7 @@ fn bisect_finds_the_bad_commit_and_skips_one_that_does_not_boot() {
         let identity = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"];
         passes(with_nvreach("git").current_dir(&tree).args(identity).args(arguments))
     };
-    let kernel = |flavour| fetched("x86_64", "kernel", &[flavour]).display().to_string();
+    let kernel = |flavour| fetched("x86_64", flavour).display().to_string();
     let (good, bad, broken) = (kernel("stable"), kernel("backports"), "Makefile".to_owned());
     git(&["init", "-q"]);
     for (number, image) in [&good, &broken, &broken, &good, &bad, &bad].into_iter().enumerate() {
@@ -47,8 +47,15 @@ fn bisect_finds_the_bad_commit_and_skips_one_that_does_not_boot() {
 #[test]
 fn a_ci_job_keeps_the_junit_file_and_the_trace() {
     let results = tempfile::tempdir().unwrap();
-    passes(with_nvreach(format!("{ROOT}/recipes/ci.sh")).arg(results.path()));
-    let junit = fs::read_to_string(results.path().join("junit.xml")).unwrap();
+    let job = |options: &[&str]| {
+        let (status, ..) = output(with_nvreach(format!("{ROOT}/recipes/ci.sh")).arg(results.path()).args(options));
+        (status, fs::read_to_string(results.path().join("junit.xml")).unwrap())
+    };
+    // The first process ends at once, which is a panic.
+    let (status, junit) = job(&["--append", "rdinit=/bin/false"]);
+    assert!(status == 123 && junit.contains("<failure message=\"Kernel panic"), "{status}: {junit}");
+    let (status, junit) = job(&["--timeout", "900"]);
+    assert!(status == 0 && junit.contains("classname=\"reachability\""), "{status}: {junit}");
     assert!(
         junit.starts_with("<?xml") && junit.contains(r#"failures="0""#) && junit.ends_with("</testsuite>\n"),
         "{junit}"
@@ -121,11 +128,11 @@ fn the_virtme_ng_recipe_leaves_nothing_when_the_server_does_not_start() {
 
 #[test]
 fn virtme_ng_gets_the_device() {
-    let [kernel, qemu, virtiofsd, tools] =
-        ["kernel", "qemu", "virtiofsd", "tools"].map(|name| fetched("x86_64", name, &[]));
+    let [kernel, qemu, virtiofsd, busybox] =
+        ["stable", "qemu", "virtiofsd", "busybox"].map(|name| fetched("x86_64", name));
     let (temporary, program) = (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_BIN_EXE_nvreach")));
     // vng takes the first busybox that it finds, and needs a static one.
-    let mut command = with_tools("timeout", &[&tools, &test_tools(), virtiofsd.parent().unwrap()]);
+    let mut command = with_tools("timeout", &[busybox.parent().unwrap(), &test_tools(), virtiofsd.parent().unwrap()]);
     command.args(["900", &format!("{ROOT}/recipes/virtme-ng.sh")]);
     command.env("TMPDIR", temporary.path()).current_dir(ROOT);
     // vng needs udev to name its ports. Where the machine has none, its init finds this function instead.
@@ -152,7 +159,7 @@ fn coverage_adds_up_the_counts_of_its_runs() {
     for folder in [&driver, &boot] {
         fs::create_dir_all(folder).unwrap();
     }
-    let kernel = fetched("x86_64", "kernel", &["stable"]);
+    let kernel = fetched("x86_64", "stable");
     fs::copy(&kernel, boot.join("bzImage")).unwrap();
     fs::copy(kernel.with_file_name("config"), tree.join(".config")).unwrap();
     fs::create_dir_all(tree.join("include/config")).unwrap();

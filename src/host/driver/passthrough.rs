@@ -80,11 +80,15 @@ impl Passthrough {
         Ok(PAGE)
     }
 
-    /// Opens the generic nodes that are ours.
+    /// Opens the generic nodes that are ours. Before Linux 5.13 there are none, and the disks must do.
     fn find_namespaces(&mut self) -> io::Result<()> {
-        for entry in fs::read_dir("/sys/class/nvme-generic")?.flatten() {
-            if self.owns(&entry.path()) {
-                let node = File::options().read(true).write(true).open(Path::new("/dev").join(entry.file_name()))?;
+        let generic = fs::read_dir("/sys/class/nvme-generic");
+        let is_generic = generic.is_ok();
+        for entry in generic.or_else(|_| fs::read_dir("/sys/block"))?.flatten() {
+            let path = Path::new("/dev").join(entry.file_name());
+            // One path of several has a disk with no node.
+            if self.owns(&entry.path()) && (is_generic || path.exists()) {
+                let node = File::options().read(true).write(is_generic).open(path)?;
                 // SAFETY: this ioctl takes no argument, and returns the NSID.
                 let nsid = unsafe { libc::ioctl(node.as_raw_fd(), IOCTL_ID as _) };
                 self.namespaces.insert(nsid as u32, node);

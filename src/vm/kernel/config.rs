@@ -57,41 +57,41 @@ impl Config {
     pub fn has_mctp(&self) -> bool {
         self.value(MCTP.0).is_some()
     }
+}
 
-    /// The modules that the guest must load first; or an error that names every option that it would miss.
-    pub fn modules_to_load(&self, needs: &Needs, built: Option<&Modules>) -> Result<Vec<&'static str>> {
-        let &Needs { arch, iommu, hotplug, host_files, host_root, driver, management, .. } = needs;
-        let is_x86 = arch == Arch::X86_64;
-        let has_driver = self.value(NVME[0].0).is_some();
-        let optional: Vec<Need> =
-            MANAGEMENT.iter().copied().filter(|(option, _)| self.value(option).is_some()).collect();
-        let groups = [
-            (true, "", ALWAYS),
-            (true, "", if is_x86 { X86_64 } else { AARCH64 }),
-            (iommu, " (for --iommu)", if is_x86 { &[INTEL_IOMMU] } else { &[VIRTIO, VIRTIO_IOMMU] }),
-            (hotplug, " (for --hotplug)", HOTPLUG),
-            (host_files, if host_root { " (for --host-root)" } else { " (for --share)" }, HOST_FILES),
-            (host_root, " (for --host-root)", HOST_ROOT),
-            (has_driver || driver, "", NVME),
-            (management, "", &optional),
-        ];
-        let (mut modules, mut missing) = (Vec::new(), Vec::new());
-        for (_, purpose, group) in groups.into_iter().filter(|(wanted, ..)| *wanted) {
-            for &(option, module) in group {
-                match (self.value(option), module) {
-                    (Some("y"), _) => {}
-                    (Some("m"), Some(module)) => {
-                        let is_built = built.is_some_and(|built| built.has(module));
-                        ensure!(is_built, "{option} is a module, which is not built; run `make modules`");
-                        modules.push(module);
-                    }
-                    _ => missing.push(format!("{option}=y{purpose}")),
+/// The modules that the guest must load first; or an error that names every option that it would miss. With no
+/// `config`, they are those that have been built.
+pub fn modules_to_load(config: Option<&Config>, needs: &Needs, built: &Modules) -> Result<Vec<&'static str>> {
+    let &Needs { arch, iommu, hotplug, host_files, host_root, driver, management, .. } = needs;
+    let is_x86 = arch == Arch::X86_64;
+    let may_have = |(option, _): &Need| config.is_none_or(|config| config.value(option).is_some());
+    let optional: Vec<Need> = MANAGEMENT.iter().copied().filter(may_have).collect();
+    let groups = [
+        (true, "", ALWAYS),
+        (true, "", if is_x86 { X86_64 } else { AARCH64 }),
+        (iommu, " (for --iommu)", if is_x86 { &[INTEL_IOMMU] } else { &[VIRTIO, VIRTIO_IOMMU] }),
+        (hotplug, " (for --hotplug)", HOTPLUG),
+        (host_files, if host_root { " (for --host-root)" } else { " (for --share)" }, HOST_FILES),
+        (host_root, " (for --host-root)", HOST_ROOT),
+        (may_have(&NVME[0]) || driver, "", NVME),
+        (management, "", &optional),
+    ];
+    let (mut modules, mut missing) = (Vec::new(), Vec::new());
+    for (_, purpose, group) in groups.into_iter().filter(|(wanted, ..)| *wanted) {
+        for &(option, module) in group {
+            match (config.map(|config| config.value(option)), module) {
+                (None, _) => modules.extend(module.filter(|module| built.has(module))),
+                (Some(Some("y")), _) => {}
+                (Some(Some("m")), Some(module)) => {
+                    ensure!(built.has(module), "{option} is a module, which is not built; run `make modules`");
+                    modules.push(module);
                 }
+                _ => missing.push(format!("{option}=y{purpose}")),
             }
         }
-        ensure!(missing.is_empty(), "the kernel lacks {}; see `nvreach example kernel-config`", missing.join(", "));
-        Ok(modules)
     }
+    ensure!(missing.is_empty(), "the kernel lacks {}; see `nvreach example kernel-config`", missing.join(", "));
+    Ok(modules)
 }
 
 #[cfg(test)]

@@ -1,7 +1,7 @@
 //! Tells what kind of kernel a file is, so that one that cannot boot is refused with the reason.
 
 use crate::vm::arch::Arch;
-use crate::vm::scripts::Scripts;
+use crate::vm::scratch::Scratch;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use object::elf::{EM_AARCH64, EM_X86_64, FileHeader64, NoteType, PT_INTERP, PT_LOAD};
 use object::read::elf::{FileHeader, ProgramHeader};
@@ -24,13 +24,13 @@ pub fn for_another(found: Option<Arch>, guest: Arch) -> Error {
 }
 
 /// The file itself, or one made from it. A file of an unknown kind is left to QEMU.
-pub fn bootable(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
+pub fn bootable(path: &Path, arch: Arch, scratch: &Scratch) -> Result<PathBuf> {
     let mut head = Vec::new();
     File::open(path)?.take(4096).read_to_end(&mut head)?;
     ensure!(!head.is_empty(), "it is empty");
     let has = |offset: usize, magic: &[u8]| head.get(offset..).is_some_and(|rest| rest.starts_with(magic));
     let found = if has(0, b"\x7fELF") {
-        return vmlinux(path, arch, scripts);
+        return vmlinux(path, arch, scratch);
     } else if has(0x202, b"HdrS") {
         Some(Arch::X86_64)
     } else if has(0x38, b"ARM\x64") {
@@ -50,7 +50,7 @@ pub fn bootable(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
     if found == Some(arch) { Ok(path.into()) } else { Err(for_another(found, arch)) }
 }
 
-fn vmlinux(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
+fn vmlinux(path: &Path, arch: Arch, scratch: &Scratch) -> Result<PathBuf> {
     let data = &ReadCache::new(File::open(path)?);
     let header = FileHeader64::<LittleEndian>::parse(data).ok().filter(|header| header.is_little_endian());
     let found = header.and_then(|header| match header.e_machine(LittleEndian) {
@@ -74,12 +74,12 @@ fn vmlinux(path: &Path, arch: Arch, scripts: &Scripts) -> Result<PathBuf> {
     // On Arm, QEMU gives an ELF file neither the initramfs nor the arguments. An Image is its segments, laid flat.
     let loaded = || segments.iter().filter(|segment| segment.p_type(LittleEndian) == PT_LOAD);
     let start = loaded().map(|segment| segment.p_vaddr(LittleEndian)).min().context("it has nothing to load")?;
-    let image = File::create(scripts.path("Image"))?;
+    let image = File::create(scratch.path("Image"))?;
     for segment in loaded() {
         let offset = segment.p_vaddr(LittleEndian) - start;
         let bytes = segment.data(LittleEndian, data).ok().filter(|_| offset < 1 << 31).context("it is damaged")?;
         ensure!(offset > 0 || bytes.get(0x38..0x3c) == Some(b"ARM\x64"), NOT_LINUX);
         image.write_all_at(bytes, offset)?;
     }
-    Ok(scripts.path("Image"))
+    Ok(scratch.path("Image"))
 }

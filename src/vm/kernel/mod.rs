@@ -1,9 +1,10 @@
 //! Turns `--kernel` into something that QEMU can boot, with the modules and the configuration that belong to it.
 //!
-//! May use: `arch`, `scripts`, `util`.
+//! May use: `arch`, `archive`, `child`, `command_line`, `elf`, `parts`, `scratch`.
 
 mod config;
 mod image;
+mod installed;
 mod modules;
 pub(super) mod shortcuts;
 mod tree;
@@ -12,20 +13,19 @@ pub use config::KERNEL_CONFIG;
 pub(super) use config::iommu_option;
 
 use super::arch::Arch;
-use super::scripts::Scripts;
+use super::archive::Archive;
+use super::child::Interrupt;
+use super::parts::{Flavour, Part, Parts};
+use super::scratch::Scratch;
 use anyhow::{Context, Result, bail};
 use config::Config;
 use modules::Modules;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-const DEBIANS: [&str; 4] = ["stable", "backports", "stable-16k", "backports-16k"];
-
 /// What the kernel must be able to do for this guest.
 pub(super) struct Needs {
     pub arch: Arch,
-    /// The guest's RAM, which must hold the modules.
-    pub memory: u64,
     pub iommu: bool,
     pub hotplug: bool,
     /// A share, or the host's root.
@@ -39,61 +39,100 @@ pub(super) struct Needs {
     pub unpacker: bool,
 }
 
+/// What finding a kernel may take.
+pub(super) struct Tools<'a> {
+    pub parts: &'a Parts,
+    pub scratch: &'a Scratch,
+    pub interrupt: &'a Interrupt,
+}
+
 pub(super) struct Kernel {
+    /// What QEMU gets.
     pub image: PathBuf,
+    /// What that is made from.
+    pub original: PathBuf,
     /// Whether it is one of Debian's, asked for by name, and not the user's own.
     pub is_stock: bool,
     /// The modules that the guest loads before its job, in order.
-    pub first_modules: Vec<&'static str>,
-    build: Option<Build>,
+    pub first_modules: Vec<String>,
+    build: Build,
 }
 
-/// What a tree or a package has beside the kernel's image.
+/// What a tree or a package has beside the kernel's image. A file alone has none of it.
+#[derive(Default)]
 struct Build {
-    release: String,
-    config: Config,
-    modules: Option<Modules>,
+    release: Option<String>,
+    config: Option<Config>,
+    modules: Modules,
     tree: Option<PathBuf>,
 }
 
+fn stock(path: &Path) -> Option<Flavour> {
+    Flavour::ALL.into_iter().find(|flavour| path.as_os_str() == flavour.name && !path.is_file())
+}
+
+pub(super) fn is_stock(path: &Path) -> bool {
+    stock(path).is_some()
+}
+
 impl Kernel {
-    pub fn find(path: &Path, needs: &Needs, scripts: &Scripts) -> Result<Self> {
-        let arch = needs.arch;
-        let find = || {
-            let stock = path.to_str().filter(|name| DEBIANS.contains(name) && !path.is_file());
-            let (image, build) = match stock {
-                Some(name) => debians(name, needs, scripts)?,
-                None if path.is_file() => {
-                    let image = image::bootable(path, arch, scripts)?;
-                    let build = match tree::around_vmlinux(path) {
-                        Some(folder) => Some(tree::build(folder, scripts)?),
-                        None if needs.host_root => installed(path)?,
-                        None => None,
-                    };
-                    (image, build)
-                }
-                None if path.is_dir() => {
-                    (image::bootable(&tree::image(path, arch)?, arch, scripts)?, Some(tree::build(path, scripts)?))
-                }
-                None => bail!("there is no such file or folder, and Debian's kernels are {}", DEBIANS.join(", ")),
-            };
-            let first_modules = match &build {
-                Some(build) => build.config.modules_to_load(needs, build.modules.as_ref())?,
-                None => Vec::new(),
-            };
-            Ok(Self { image, is_stock: stock.is_some(), first_modules, build })
-        };
-        find().with_context(|| format!("--kernel {}", path.display()))
+    /// `outside` has the modules that are built outside the tree.
+    pub fn find(path: &Path, outside: &[PathBuf], needs: &Needs, tools: &Tools) -> Result<Self> {
+        let name = || format!("--kernel {}", path.display());
+        let (original, mut build) = locate(path, needs.arch, tools).with_context(name)?;
+        let unpacked =
+            Some(original.with_file_name("flat")).filter(|file| is_stock(path) && !needs.unpacker && file.is_file());
+        let image =
+            unpacked.map_or_else(|| image::bootable(&original, needs.arch, tools.scratch), Ok).with_context(name)?;
+        let own = build.modules.put_in_place(outside)?;
+        let needed = config::modules_to_load(build.config.as_ref(), needs, &build.modules).with_context(name)?;
+        // The machine's drivers come before the user's, and those before the tree's own NVMe driver.
+        let (driver, machine): (Vec<_>, Vec<_>) =
+            needed.into_iter().map(String::from).partition(|module| module == "nvme");
+        Ok(Self { image, original, is_stock: is_stock(path), first_modules: [machine, own, driver].concat(), build })
     }
 
     /// Only its configuration can rule that out.
     pub fn may_have_mctp(&self) -> bool {
-        self.build.as_ref().is_none_or(|build| build.config.has_mctp())
+        self.build.config.as_ref().is_none_or(Config::has_mctp)
     }
 
-    /// Appends the configuration and the modules to an initramfs.
-    pub fn add_to_image(&self, initramfs: &Path, needs: &Needs) -> Result<()> {
-        self.build.as_ref().map_or(Ok(()), |build| modules::append(initramfs, build, &self.first_modules, needs))
+    pub fn release(&self) -> Option<&str> {
+        self.build.release.as_deref()
+    }
+
+    pub fn config(&self) -> Option<&str> {
+        self.build.config.as_ref().map(|config| config.0.as_str())
+    }
+
+    /// Adds the configuration and the first modules, and gives the others apart. With the host's root those are links.
+    pub fn add_modules(&self, image: &mut Archive, has_host_root: bool) -> Result<Archive> {
+        if let Some((release, config)) = self.release().zip(self.config()) {
+            image.text(format!("boot/config-{release}"), config);
+        }
+        if let Some(tree) = self.build.tree.as_ref().filter(|_| has_host_root) {
+            image.link(format!("{}/build", modules::HOME), tree);
+        }
+        self.build.modules.add_to(image, &self.first_modules, has_host_root)
+    }
+}
+
+fn locate(path: &Path, arch: Arch, tools: &Tools) -> Result<(PathBuf, Build)> {
+    if let Some(flavour) = stock(path) {
+        let image = tools.parts.get(Part::Kernel(flavour), arch)?;
+        let modules = fs::read_dir(image.with_file_name("lib/modules"))?.next().context("it has no modules")??;
+        let build = Build::packaged(Some(image.with_file_name("config")), modules.path())?;
+        Ok((image, build))
+    } else if path.is_dir() {
+        Ok((tree::image(path, arch)?, tree::build(path, tools)?))
+    } else if !path.is_file() {
+        let names = Flavour::ALL.map(|flavour| flavour.name);
+        bail!("there is no such file or folder, and Debian's kernels are {}", names.join(", "))
+    } else if let Some(folder) = tree::around_vmlinux(path) {
+        Ok((path.into(), tree::build(folder, tools)?))
+    } else {
+        let build = installed::around(path).map(|(config, modules)| Build::packaged(config, modules));
+        Ok((path.into(), build.transpose()?.unwrap_or_default()))
     }
 }
 
@@ -103,28 +142,10 @@ pub fn kernel_files(path: &Path, arch: Arch) -> Vec<PathBuf> {
     in_tree.chain([path.into()]).filter(|file| file.is_file()).collect()
 }
 
-fn debians(name: &str, needs: &Needs, scripts: &Scripts) -> Result<(PathBuf, Option<Build>)> {
-    let image = PathBuf::from(scripts.run("fetch-kernel.sh", &[name])?);
-    // An earlier nvreach's cache has the image alone.
-    let folder = fs::read_dir(image.with_file_name("lib/modules")).ok().and_then(|mut entries| entries.next());
-    let build = folder.map(|folder| Build::packaged(&image.with_file_name("config"), folder?.path())).transpose()?;
-    let unpacked = Some(image.with_file_name("flat")).filter(|file| !needs.unpacker && fs::File::open(file).is_ok());
-    Ok((unpacked.unwrap_or(image), build))
-}
-
-/// What a distribution has installed along with `/boot/vmlinuz-RELEASE`, if the file is such a one.
-fn installed(image: &Path) -> Result<Option<Build>> {
-    let image = image.canonicalize()?;
-    let release = image.file_name().and_then(|name| name.to_str()?.strip_prefix("vmlinuz-"));
-    let Some(release) = release else { return Ok(None) };
-    let config = image.with_file_name(format!("config-{release}"));
-    let folder = image.with_file_name("../lib/modules").join(release);
-    (config.is_file() && folder.is_dir()).then(|| Build::packaged(&config, folder)).transpose()
-}
-
 impl Build {
-    fn packaged(config: &Path, modules: PathBuf) -> Result<Self> {
-        let release = modules.file_name().unwrap_or_default().to_string_lossy().into();
-        Ok(Self { release, config: Config::read(config)?, modules: Some(Modules::open(modules)?), tree: None })
+    fn packaged(config: Option<PathBuf>, modules: PathBuf) -> Result<Self> {
+        let release = modules.file_name().map(|name| name.to_string_lossy().into());
+        let config = config.as_deref().map(Config::read).transpose()?;
+        Ok(Self { release, config, modules: Modules::open(modules)?, tree: None })
     }
 }

@@ -1,121 +1,156 @@
-//! Brings a kernel's modules and configuration into the guest, as one more archive at the end of its initramfs.
+//! A kernel's modules, with those of `--module` in their places, and how they get into the guest.
 
-use super::{Build, Needs};
-use crate::util::value::show_size;
-use anyhow::{Context, Result};
-use std::collections::BTreeSet;
+use crate::vm::archive::Archive;
+use crate::vm::elf::module_says;
+use anyhow::{Context, Result, ensure};
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::ffi::OsStrExt;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
+/// `init.sh` moves this to `/lib/modules/RELEASE`.
+pub const HOME: &str = ".nvreach/modules";
 /// Where a guest with the host's root has the host's files as they are, as `host-root.sh` says.
 const HOST_FILES: &str = "/.nvreach/host";
 
-/// A folder such as `/lib/modules/RELEASE`, which depmod has indexed.
+#[derive(Default)]
 pub struct Modules {
-    folder: PathBuf,
-    /// The text of `modules.dep`: on each line a module's file, a colon, and every file that it needs.
-    dependencies: String,
+    /// Such as `/lib/modules/RELEASE`, which depmod has indexed.
+    folder: Option<PathBuf>,
+    /// By name.
+    known: BTreeMap<String, Module>,
+}
+
+#[derive(Default)]
+struct Module {
+    /// Its path in the folder.
+    file: String,
+    /// The names of at least those that it calls itself.
+    needs: Vec<String>,
+    /// The whole file, for one that is built outside the tree.
+    outside: Option<Vec<u8>>,
+    /// The file of the tree's own that it stands for.
+    replaces: Option<String>,
+}
+
+fn name_of(file: &str) -> String {
+    file.rsplit('/').next().and_then(|name| name.split('.').next()).unwrap_or_default().replace('-', "_")
 }
 
 impl Modules {
     pub fn open(folder: PathBuf) -> Result<Self> {
+        // On each line a module's file, a colon, and every file that it needs.
         let index = folder.join("modules.dep");
-        let dependencies = fs::read_to_string(&index).with_context(|| format!("cannot read {}", index.display()))?;
-        Ok(Self { folder, dependencies })
-    }
-
-    fn files(&self) -> impl Iterator<Item = &str> {
-        self.dependencies.lines().filter_map(|line| Some(line.split_once(':')?.0))
-    }
-
-    /// The files that loading it takes; none if there is no such module.
-    fn files_for(&self, module: &str) -> Vec<&str> {
-        let is_it = |line: &&str| {
-            let file = line.split(':').next().and_then(|path| path.rsplit('/').next()).unwrap_or_default();
-            file.split('.').next().is_some_and(|name| name.replace('-', "_") == module)
-        };
-        let line = self.dependencies.lines().find(is_it).unwrap_or_default();
-        line.split([':', ' ']).filter(|file| !file.is_empty()).collect()
+        let text = fs::read_to_string(&index).with_context(|| format!("cannot read {}", index.display()))?;
+        let known = text.lines().filter_map(|line| line.split_once(':')).map(|(file, needs)| {
+            let needs = needs.split_whitespace().map(name_of).collect();
+            (name_of(file), Module { file: file.into(), needs, ..Module::default() })
+        });
+        Ok(Self { folder: Some(folder), known: known.collect() })
     }
 
     pub fn has(&self, module: &str) -> bool {
-        !self.files_for(module).is_empty()
+        self.known.contains_key(module)
     }
-}
 
-/// Under `--host-root` only the `first` modules are copied, and the guest reads the rest where they are.
-pub fn append(initramfs: &Path, build: &Build, first: &[&str], needs: &Needs) -> Result<()> {
-    let out = File::options().append(true).open(initramfs)?;
-    let taken = out.metadata()?.len();
-    let mut archive = Archive { out: BufWriter::new(out), folders: BTreeSet::new() };
-    let home = format!(".nvreach/modules/{}", build.release);
-    archive.file(&format!("boot/config-{}", build.release), build.config.0.as_bytes())?;
-    if let Some(tree) = build.tree.as_ref().filter(|_| needs.host_root) {
-        archive.link(&format!("{home}/build"), tree)?;
-    }
-    if let Some(modules) = &build.modules {
-        for entry in fs::read_dir(&modules.folder)? {
-            let entry = entry?;
-            if entry.file_type()?.is_file() {
-                archive.file(&format!("{home}/{}", entry.file_name().display()), &fs::read(entry.path())?)?;
+    /// Takes these files in place of the modules that have their names, and gives those names.
+    pub fn put_in_place(&mut self, files: &[PathBuf]) -> Result<Vec<String>> {
+        let mut names = Vec::new();
+        for path in files {
+            let name = self.put(path).with_context(|| format!("--module {}", path.display()))?;
+            names.push(name);
+        }
+        for (name, path) in names.iter().zip(files) {
+            for needed in &self.known[name].needs {
+                let is_there = self.has(needed) || self.is_built_in(needed) || self.folder.is_none();
+                ensure!(is_there, "--module {}: it needs the module {needed}; name that too", path.display());
             }
         }
-        let first: BTreeSet<&str> = first.iter().flat_map(|module| modules.files_for(module)).collect();
-        let copy_all = !needs.host_root && all_fit(modules, taken, needs.memory)?;
-        for file in modules.files() {
-            let (name, path) = (format!("{home}/{file}"), modules.folder.join(file));
-            if copy_all || first.contains(file) {
-                archive.file(&name, &fs::read(path)?)?;
-            } else if needs.host_root {
-                archive.link(&name, &Path::new(HOST_FILES).join(path.canonicalize()?.strip_prefix("/")?))?;
-            }
-        }
+        Ok(names)
     }
-    Ok(cpio::newc::trailer(archive.out)?.flush()?)
-}
 
-/// Warns if they do not.
-fn all_fit(modules: &Modules, image: u64, memory: u64) -> io::Result<bool> {
-    let sizes = modules.files().map(|file| Ok(modules.folder.join(file).metadata()?.len()));
-    let size = sizes.sum::<io::Result<u64>>()?;
-    // The kernel unpacks an image into half of the memory that the image leaves, and the job needs some of that half.
-    let needed = (4 * (image + size) + (64 << 20)).next_multiple_of(1 << 20);
-    if size > 0 && needed > memory {
-        log::warn!(
-            "the guest gets only the modules that it boots with: all of them need --memory {}, or --host-root",
-            show_size(needed).replace(' ', "")
+    fn put(&mut self, path: &Path) -> Result<String> {
+        let (file, mut bytes) = (File::open(path)?, Vec::new());
+        let mut reader: Box<dyn Read> = match path.extension().and_then(|extension| extension.to_str()) {
+            Some("xz") => Box::new(liblzma::read::XzDecoder::new(file)),
+            Some("zst") => Box::new(zstd::Decoder::new(file)?),
+            Some("gz") => Box::new(flate2::read::GzDecoder::new(file)),
+            _ => Box::new(file),
+        };
+        reader.by_ref().take(1 << 31).read_to_end(&mut bytes)?;
+        let is_name = |name: &String| name.bytes().all(|letter| letter.is_ascii_alphanumeric() || letter == b'_');
+        let name = module_says(&bytes, "name").filter(is_name).context("it is not a kernel's module")?;
+        ensure!(
+            !self.is_built_in(&name),
+            "the kernel has {name} built in; use one that has it as a module, or not at all"
         );
-    }
-    Ok(needed <= memory)
-}
-
-struct Archive {
-    out: BufWriter<File>,
-    folders: BTreeSet<String>,
-}
-
-impl Archive {
-    fn file(&mut self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        self.entry(name, libc::S_IFREG | 0o644, bytes)
-    }
-
-    fn link(&mut self, name: &str, target: &Path) -> io::Result<()> {
-        self.entry(name, libc::S_IFLNK | 0o777, target.as_os_str().as_bytes())
+        let depends = module_says(&bytes, "depends").unwrap_or_default();
+        let needs = depends.split(',').filter(|name| !name.is_empty()).map(name_of).collect();
+        let own = self.known.remove(&name);
+        ensure!(own.as_ref().is_none_or(|own| own.outside.is_none()), "another --module is named {name} too");
+        let module = Module {
+            file: format!("updates/{name}.ko"),
+            needs,
+            outside: Some(bytes),
+            replaces: own.map(|own| own.file),
+        };
+        self.known.insert(name.clone(), module);
+        Ok(name)
     }
 
-    /// The kernel makes no folder that the archive does not list.
-    fn entry(&mut self, name: &str, mode: u32, bytes: &[u8]) -> io::Result<()> {
-        if let Some((folder, _)) = name.rsplit_once('/')
-            && self.folders.insert(folder.into())
-        {
-            self.entry(folder, libc::S_IFDIR | 0o755, &[])?;
+    fn is_built_in(&self, module: &str) -> bool {
+        let list = self.folder.as_ref().and_then(|folder| fs::read_to_string(folder.join("modules.builtin")).ok());
+        list.is_some_and(|list| list.lines().any(|file| name_of(file) == module))
+    }
+
+    /// Adds what loading it takes to `order`, each module after those that it needs.
+    fn gather<'a>(&'a self, name: &'a str, seen: &mut BTreeSet<&'a str>, order: &mut Vec<&'a Module>) {
+        if let Some(module) = self.known.get(name).filter(|_| seen.insert(name)) {
+            module.needs.iter().for_each(|needed| self.gather(needed, seen, order));
+            order.push(module);
         }
-        let size = bytes.len().try_into().map_err(|_| io::Error::other(format!("{name} is over 4 GiB")))?;
-        let mut writer = cpio::NewcBuilder::new(name).mode(mode).write(&mut self.out, size);
-        writer.write_all(bytes)?;
-        writer.finish()?;
-        Ok(())
+    }
+
+    /// Adds the indexes and what the `first` modules take, and gives the other modules apart. With `as_links`, the
+    /// guest reads those where they are.
+    pub fn add_to(&self, image: &mut Archive, first: &[String], as_links: bool) -> Result<Archive> {
+        let (mut others, mut index, mut wanted) = (Archive::default(), String::new(), BTreeSet::new());
+        first.iter().for_each(|name| self.gather(name, &mut wanted, &mut Vec::new()));
+        let inside = |file: &str| Path::new(HOME).join(file);
+        for entry in self.folder.iter().map(fs::read_dir).collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
+            let (path, name) = entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))?;
+            if name.starts_with("modules.") && name != "modules.dep" && path.is_file() {
+                image.copy(inside(&name), &path)?;
+            }
+        }
+        for (name, module) in &self.known {
+            let mut order = Vec::new();
+            self.gather(name, &mut BTreeSet::new(), &mut order);
+            index += &format!(
+                "{}:{}\n",
+                module.file,
+                order.iter().rev().skip(1).map(|needed| format!(" {}", needed.file)).collect::<String>()
+            );
+
+            let path = self.folder.as_deref().unwrap_or(Path::new("")).join(&module.file);
+            match &module.outside {
+                Some(bytes) => image.text(inside(&module.file), &bytes[..]),
+                None if wanted.contains(name.as_str()) => image.module(inside(&module.file), &path)?,
+                // A distribution may index modules of a package that is not installed.
+                None if !path.exists() => {}
+                None if as_links => others
+                    .link(inside(&module.file), Path::new(HOST_FILES).join(path.canonicalize()?.strip_prefix("/")?)),
+                None => others.module(inside(&module.file), &path)?,
+            }
+            // The host's modprobe goes by an index that still names that file.
+            if let Some(replaced) = &module.replaces {
+                image
+                    .link(inside(replaced), Path::new(&"../".repeat(replaced.matches('/').count())).join(&module.file));
+            }
+        }
+        if self.folder.is_some() || !index.is_empty() {
+            image.text(inside("modules.dep"), index);
+        }
+        Ok(others)
     }
 }

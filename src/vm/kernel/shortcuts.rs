@@ -1,6 +1,7 @@
 //! What shortens the boot of Debian's kernels, and of no other. None of it touches PCI, the block layer or the driver.
 //! docs/guests.md has the same list.
 
+use crate::vm::command_line;
 use std::ffi::OsString;
 
 /// Work at boot that no job needs: two self-tests of ciphers, a source of entropy that tests itself at length, keys
@@ -27,7 +28,7 @@ pub fn arguments(append: &[String]) -> impl Iterator<Item = &'static str> {
     ARGUMENTS.into_iter().filter(move |(_, undoers)| !is_undone(undoers)).map(|(argument, _)| argument)
 }
 
-/// Whether the kernel may be booted as `flatten-kernel.sh` has left it. Only its unpacker picks a random address,
+/// Whether the kernel may be booted as the cache has it unpacked. Only its unpacker picks a random address,
 /// and has the entry point that UEFI firmware calls.
 pub fn may_skip_unpacking(append: &[String], qemu_arguments: &[OsString]) -> bool {
     let picks_firmware = |argument: &OsString| {
@@ -38,8 +39,10 @@ pub fn may_skip_unpacking(append: &[String], qemu_arguments: &[OsString]) -> boo
 
 /// The kernel takes a dash and an underscore alike.
 fn names(append: &[String], name: &str) -> bool {
-    let words = append.iter().flat_map(|words| words.split_whitespace());
-    words.filter_map(|word| word.split('=').next()).any(|word| word.replace('_', "-") == name.replace('_', "-"))
+    command_line::words(append)
+        .iter()
+        .filter_map(|word| word.split('=').next())
+        .any(|word| word.replace('_', "-") == name.replace('_', "-"))
 }
 
 #[cfg(test)]

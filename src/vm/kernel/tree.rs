@@ -1,9 +1,10 @@
 //! A built kernel tree, or the folder that `make O=` filled. Nothing in it is changed.
 
 use super::config::Config;
-use super::{Build, Modules};
+use super::{Build, Modules, Tools};
 use crate::vm::arch::Arch;
-use crate::vm::scripts::Scripts;
+use crate::vm::child::programs;
+use crate::vm::parts::Part;
 use anyhow::{Context, Result, bail, ensure};
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -45,7 +46,7 @@ pub fn image(tree: &Path, arch: Arch) -> Result<PathBuf> {
     Ok(image)
 }
 
-pub fn build(tree: &Path, scripts: &Scripts) -> Result<Build> {
+pub fn build(tree: &Path, tools: &Tools) -> Result<Build> {
     let tree = tree.canonicalize()?;
     let config = Config::read(&tree.join(".config"))?;
     let release = fs::read_to_string(tree.join(RELEASE))
@@ -53,8 +54,8 @@ pub fn build(tree: &Path, scripts: &Scripts) -> Result<Build> {
     let release = release.trim().to_owned();
     ensure!(stays_inside(&release) && !release.contains('/'), "{RELEASE} holds no kernel release");
     let has_modules = config.value("CONFIG_MODULES") == Some("y");
-    let modules = has_modules.then(|| install_modules(&tree, &release, scripts)).transpose()?;
-    Ok(Build { release, config, modules, tree: Some(tree) })
+    let modules = has_modules.then(|| install_modules(&tree, &release, tools)).transpose()?.unwrap_or_default();
+    Ok(Build { release: Some(release), config: Some(config), modules, tree: Some(tree) })
 }
 
 fn stays_inside(path: &str) -> bool {
@@ -62,8 +63,8 @@ fn stays_inside(path: &str) -> bool {
 }
 
 /// Does what `make modules_install` would, in our own folder and with links in place of copies.
-fn install_modules(tree: &Path, release: &str, scripts: &Scripts) -> Result<Modules> {
-    let base = scripts.path("modules");
+fn install_modules(tree: &Path, release: &str, tools: &Tools) -> Result<Modules> {
+    let base = tools.scratch.path("modules");
     let folder = base.join("lib/modules").join(release);
     fs::create_dir_all(&folder)?;
     let mut order = String::new();
@@ -91,7 +92,12 @@ fn install_modules(tree: &Path, release: &str, scripts: &Scripts) -> Result<Modu
     for name in ["modules.builtin", "modules.builtin.modinfo"] {
         fs::write(folder.join(name), fs::read(tree.join(name)).unwrap_or_default())?;
     }
-    let tools = PathBuf::from(scripts.run("fetch-tools.sh", &[""; 0])?);
-    scripts.run_program("depmod", Command::new(tools.join("depmod")).arg("-b").arg(base).arg(release))?;
+    let own = programs("depmod".as_ref(), &["/usr/sbin", "/sbin"]).into_iter();
+    // busybox has one too, which writes no index that the host's modprobe can read.
+    let is_kmod = |program: &PathBuf| program.canonicalize().is_ok_and(|file| file.ends_with("kmod"));
+    let own = own.filter(|_| !tools.parts.is_locked(&Part::Depmod, Arch::X86_64)).find(is_kmod);
+    let mut depmod = Command::new(own.map_or_else(|| tools.parts.get(Part::Depmod, Arch::X86_64), Ok)?);
+    depmod.args(["-C", "/dev/null", "-b"]).arg(base).arg(release);
+    tools.interrupt.output(depmod)?;
     Modules::open(folder)
 }

@@ -1,0 +1,173 @@
+//! An initramfs: a list of files, which is weighed before it is written.
+//!
+//! May use: nothing.
+
+use anyhow::{Context, Result, ensure};
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+const HEADER: u64 = 110;
+
+enum Content {
+    Bytes(Vec<u8>),
+    File(PathBuf),
+    /// The file is unpacked as it is written.
+    Zstd(PathBuf),
+    /// A whole archive, which has no header of ours.
+    Archive(PathBuf),
+}
+
+struct Entry {
+    name: PathBuf,
+    mode: u32,
+    changed: u32,
+    size: u64,
+    content: Content,
+}
+
+#[derive(Default)]
+pub struct Archive {
+    entries: Vec<Entry>,
+    folders: BTreeSet<PathBuf>,
+}
+
+impl Archive {
+    pub fn folder(&mut self, name: impl AsRef<Path>) {
+        if self.folders.insert(name.as_ref().into()) {
+            self.bytes(name, libc::S_IFDIR | 0o755, []);
+        }
+    }
+
+    pub fn text(&mut self, name: impl AsRef<Path>, text: impl Into<Vec<u8>>) {
+        self.bytes(name, libc::S_IFREG | 0o644, text);
+    }
+
+    pub fn script(&mut self, name: impl AsRef<Path>, text: impl Into<Vec<u8>>) {
+        self.bytes(name, libc::S_IFREG | 0o755, text);
+    }
+
+    pub fn link(&mut self, name: impl AsRef<Path>, target: impl AsRef<Path>) {
+        self.bytes(name, libc::S_IFLNK | 0o777, target.as_ref().as_os_str().as_bytes());
+    }
+
+    fn bytes(&mut self, name: impl AsRef<Path>, mode: u32, bytes: impl Into<Vec<u8>>) {
+        let (name, bytes) = (name.as_ref().into(), bytes.into());
+        self.push(Entry { name, mode, changed: 0, size: bytes.len() as u64, content: Content::Bytes(bytes) });
+    }
+
+    /// A file, or a folder with all that is in it. Only a link that is named is followed.
+    pub fn copy(&mut self, name: impl AsRef<Path>, path: &Path) -> Result<()> {
+        let mut next = vec![(name.as_ref().to_owned(), path.to_owned(), true)];
+        while let Some((name, path, is_named)) = next.pop() {
+            let mut list = || -> io::Result<()> {
+                let found = if is_named { path.metadata() } else { path.symlink_metadata() }?;
+                let (mut size, mut content) = (0, Content::Bytes(Vec::new()));
+                if found.is_symlink() {
+                    self.link(&name, path.read_link()?);
+                    return Ok(());
+                } else if found.is_dir() {
+                    self.folders.insert(name.clone());
+                    for entry in fs::read_dir(&path)? {
+                        let inner = entry?.file_name();
+                        next.push((name.join(&inner), path.join(inner), false));
+                    }
+                } else if found.is_file() {
+                    (size, content) = (found.len(), Content::File(path.clone()));
+                } else if is_named {
+                    return Err(io::Error::other("it is neither a file nor a folder"));
+                }
+                let changed = found.mtime().try_into().unwrap_or(0);
+                self.push(Entry { name: name.clone(), mode: found.mode() & !0o6000, changed, size, content });
+                Ok(())
+            };
+            list().with_context(|| format!("cannot read {}", path.display()))?;
+        }
+        Ok(())
+    }
+
+    /// A kernel's module. One that is packed with zstd, which busybox cannot read, is unpacked under the same name.
+    pub fn module(&mut self, name: impl AsRef<Path>, path: &Path) -> Result<()> {
+        if path.extension().is_none_or(|extension| extension != "zst") {
+            return self.copy(name, path);
+        }
+        let measure = || {
+            let mut head = Vec::new();
+            File::open(path)?.take(32).read_to_end(&mut head)?;
+            let stated = zstd::zstd_safe::get_frame_content_size(&head).ok().flatten();
+            stated.map_or_else(|| io::copy(&mut zstd::Decoder::new(File::open(path)?)?, &mut io::sink()), Ok)
+        };
+        let size = measure().with_context(|| format!("cannot read {}", path.display()))?;
+        let (name, content) = (name.as_ref().into(), Content::Zstd(path.into()));
+        self.push(Entry { name, mode: libc::S_IFREG | 0o644, changed: 0, size, content });
+        Ok(())
+    }
+
+    /// The files of an archive that was written before.
+    pub fn include(&mut self, path: &Path) -> Result<()> {
+        let size = path.metadata().with_context(|| format!("cannot read {}", path.display()))?.len();
+        self.entries.push(Entry {
+            name: PathBuf::new(),
+            mode: 0,
+            changed: 0,
+            size,
+            content: Content::Archive(path.into()),
+        });
+        Ok(())
+    }
+
+    pub fn extend(&mut self, other: Self) {
+        self.entries.extend(other.entries);
+    }
+
+    /// The kernel makes no folder that the archive does not list.
+    fn push(&mut self, entry: Entry) {
+        if let Some(folder) = entry.name.parent().filter(|folder| !folder.as_os_str().is_empty()) {
+            self.folder(folder);
+        }
+        self.entries.push(entry);
+    }
+
+    /// About the bytes of the archive.
+    pub fn size(&self) -> u64 {
+        self.entries.iter().map(|entry| HEADER + entry.name.as_os_str().len() as u64 + entry.size).sum()
+    }
+
+    /// About the memory that its files take once the kernel has unpacked them, each with its inode.
+    pub fn unpacked_size(&self, page: u64) -> u64 {
+        self.entries.iter().map(|entry| entry.size.next_multiple_of(page) + 1024).sum()
+    }
+
+    pub fn write(&self, file: &File) -> Result<()> {
+        let mut out = BufWriter::with_capacity(1 << 18, file);
+        for entry in &self.entries {
+            entry
+                .write(&mut out)
+                .with_context(|| format!("cannot put /{} in the guest's image", entry.name.display()))?;
+        }
+        Ok(cpio::newc::trailer(out)?.flush()?)
+    }
+}
+
+impl Entry {
+    fn write(&self, out: &mut BufWriter<&File>) -> Result<()> {
+        let mut content: Box<dyn Read> = match &self.content {
+            Content::Bytes(bytes) => Box::new(&bytes[..]),
+            Content::File(path) => Box::new(File::open(path)?),
+            Content::Zstd(path) => Box::new(zstd::Decoder::new(File::open(path)?)?),
+            Content::Archive(path) => return Ok(io::copy(&mut File::open(path)?, out).map(drop)?),
+        };
+        // The writer takes only UTF-8, so any other name is written over a stand-in of its length.
+        let name = self.name.as_os_str().as_bytes();
+        let stand_in = self.name.to_str().is_none().then(|| out.stream_position()).transpose()?;
+        let header = cpio::NewcBuilder::new(&self.name.to_str().map_or_else(|| "_".repeat(name.len()), String::from));
+        let mut writer = header.mode(self.mode).mtime(self.changed).write(&mut *out, self.size.try_into()?);
+        let copied = io::copy(&mut BufReader::with_capacity(1 << 18, (&mut content).take(self.size)), &mut writer)?;
+        ensure!(copied == self.size && content.read(&mut [0])? == 0, "its size is not what it was a moment ago");
+        writer.finish()?.flush()?;
+        Ok(stand_in.map_or(Ok(()), |start| out.get_ref().write_all_at(name, start + HEADER))?)
+    }
+}
