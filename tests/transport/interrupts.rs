@@ -1,7 +1,9 @@
 //! MSI-X, INTx and Interrupt Coalescing.
 
 use crate::support::*;
-use std::time::Instant;
+use rustix::event::{EventfdFlags, eventfd};
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::{Duration, Instant};
 
 const INTMS: u64 = 0x0c;
 const INTMC: u64 = 0x10;
@@ -192,6 +194,123 @@ fn the_event_index_of_an_empty_completion_queue_stays_behind_its_head() {
     eventually("the pin to drop", || (!pin_status(&mut host)).then_some(()));
     irq.expect(1);
     assert_eq!(u16_at(&host.memory.read(shadow.event_indexes + 4 * 3, 2), 0), 0);
+}
+
+/// As QEMU with KVM does.
+fn unmask_by(host: &mut Host, event: &OwnedFd) {
+    assert_eq!(host.client.set_irqs(0x14, Irq::INTX, 0, 1, &[event.as_fd()]), 0);
+}
+
+/// The client shares the flag that forbids a wait, and here clears it.
+fn unmask_event(host: &mut Host) -> OwnedFd {
+    let event = eventfd(0, EventfdFlags::CLOEXEC).unwrap();
+    unmask_by(host, &event);
+    rustix::io::ioctl_fionbio(&event, false).unwrap();
+    event
+}
+
+fn signal(event: &OwnedFd, count: u64) {
+    rustix::io::write(event, &count.to_ne_bytes()).unwrap();
+}
+
+/// Completes a command, and leaves the head doorbell where it is.
+fn leave_entry(host: &mut Host) {
+    host.submit(1, flush());
+    eventually("a completion", || host.take(1));
+}
+
+#[test]
+fn the_unmask_eventfd_raises_intx_again_only_while_entries_are_left() {
+    for flags in BOTH_DOORBELLS {
+        let server = Server::with(RAM, flags);
+        let (mut host, mut irq) = pinned(&server);
+        let unmask = unmask_event(&mut host);
+        (0..2).for_each(|_| leave_entry(&mut host));
+        irq.expect(1);
+        host.doorbell(3, 1);
+        irq.expect(1);
+        signal(&unmask, 1);
+        irq.expect(2);
+        host.doorbell(3, 2);
+        signal(&unmask, 1);
+        irq.expect(2);
+        leave_entry(&mut host);
+        irq.expect(3);
+    }
+}
+
+/// QEMU does not hear of a reset that the guest asks for.
+#[test]
+fn the_unmask_eventfd_outlasts_resets() {
+    let server = Server::with(RAM, TRAPPED);
+    let (mut host, mut irq) = pinned(&server);
+    let unmask = unmask_event(&mut host);
+    host.client.write32(BAR0, CC, 0);
+    function_level_reset(&mut host.client);
+    host.enable(Host::CC);
+    host.submit(0, harmless());
+    irq.expect(1);
+    signal(&unmask, 1);
+    irq.expect(2);
+}
+
+#[test]
+fn the_unmask_eventfd_goes_when_it_is_replaced_or_withdrawn_or_intx_or_the_client_goes() {
+    let server = Server::with(RAM, TRAPPED);
+    let is_eventfd = |fd: &_| std::fs::read_link(fd).is_ok_and(|name| name.ends_with("anon_inode:[eventfd]"));
+    let eventfds = || proc_entries(&server, "fd").into_iter().filter(is_eventfd).count();
+    let (mut host, mut irq) = pinned(&server);
+    leave_entry(&mut host);
+    irq.expect(1);
+    let with_pin = eventfds();
+
+    let [old, new] = [(); 2].map(|()| unmask_event(&mut host));
+    signal(&old, 1);
+    irq.expect(1);
+    signal(&new, 1);
+    irq.expect(2);
+    assert_eq!(eventfds(), with_pin + 1);
+    assert_eq!((host.client.set_irqs(0x14, Irq::INTX, 0, 1, &[]), eventfds()), (0, with_pin));
+    unmask_by(&mut host, &new);
+    assert_eq!((host.client.set_irqs(0x21, Irq::INTX, 0, 0, &[]), eventfds()), (0, with_pin - 1));
+    unmask_by(&mut host, &new);
+    drop(host);
+    eventually("the descriptor to be closed", || (eventfds() < with_pin).then_some(()));
+}
+
+#[test]
+fn only_intx_takes_an_eventfd_to_unmask_and_nothing_takes_one_to_mask() {
+    let (_server, mut host) = start(RAM, &[]);
+    let event = eventfd(0, EventfdFlags::CLOEXEC).unwrap();
+    for (flags, index) in [(0x14, Irq::MSIX), (0x0c, Irq::INTX)] {
+        assert_eq!(host.client.set_irqs(flags, index, 0, 1, &[event.as_fd()]), libc::ENOTSUP as u32);
+    }
+    assert_eq!(host.client.set_irqs(0x14, Irq::INTX, 0, 1, &[host.memory.file.as_fd()]), libc::EINVAL as u32);
+}
+
+/// Either would keep the server going round with no more effort from the client.
+#[test]
+fn an_unmask_eventfd_that_never_runs_dry_is_read_at_a_bounded_rate() {
+    const FULL: u64 = u64::MAX - 1;
+    let server = Server::with(RAM, TRAPPED);
+    let (mut host, irq) = pinned(&server);
+    leave_entry(&mut host);
+    let semaphore = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::SEMAPHORE).unwrap();
+    signal(&semaphore, FULL);
+    // Only `read` and its like count here, and the server takes its messages with `recvmsg`.
+    let reads = || {
+        let io = std::fs::read_to_string(format!("/proc/{}/io", server.child.id())).unwrap();
+        io.lines().find_map(|line| line.strip_prefix("syscr: ")).unwrap().parse::<u128>().unwrap()
+    };
+    for event in [&semaphore, &irq.fd] {
+        unmask_by(&mut host, event);
+        let (started, before) = (Instant::now(), reads());
+        std::thread::sleep(Duration::from_millis(300));
+        eventually("the reads to go on", || (reads() > before + 100).then_some(()));
+        let (count, time) = (reads() - before, started.elapsed());
+        assert!(count < 8 * time.as_millis(), "{count} reads in {time:?}");
+        assert_eq!(host.csts(), 1);
+    }
 }
 
 #[test]

@@ -4,13 +4,12 @@
 //! it at the guest's next access to a BAR. A guest that finds no completion makes none, and takes
 //! the interrupt over and over until it gives the line up. So a signal may stand only while a write
 //! to a head doorbell is still to come, and that write takes back a signal that is still unread.
+//! With KVM the line falls at the end of each interrupt instead; see `unmask.rs`.
 
 use super::QUEUES;
-use super::signal::signal;
+use super::signal::{signal, take_signal};
 use crate::util::threads::lock;
 use arc_swap::ArcSwapOption;
-use rustix::io::ReadWriteFlags;
-use std::io::IoSliceMut;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -148,11 +147,7 @@ impl Interrupts {
     /// whether there was one, as the queues' owners must then judge again.
     pub fn withdraw_pin(&self) -> bool {
         let _judging = self.judge_pin();
-        // The client shares the descriptor's flags, so they cannot be trusted to forbid a wait.
-        let read = |event: &OwnedFd| {
-            rustix::io::preadv2(event, &mut [IoSliceMut::new(&mut [0; 8])], u64::MAX, ReadWriteFlags::NOWAIT).is_ok()
-        };
-        let unread = self.pin_in_service.load(SeqCst) && self.pin.load().as_deref().is_some_and(read);
+        let unread = self.pin_in_service.load(SeqCst) && self.pin.load().as_deref().is_some_and(take_signal);
         if unread {
             self.pin_in_service.store(false, SeqCst);
         }

@@ -9,11 +9,13 @@ mod interrupts;
 mod power;
 mod run_state;
 mod signal;
+mod unmask;
 
 pub use doorbells::{Doorbell, Doorbells, sealed_memory};
 pub use features::{InterruptPolicy, SharedFeatures};
 pub use interrupts::{InterruptConfig, Interrupts, MSI_VECTORS};
 pub use run_state::{Halt, RunState};
+pub use unmask::UnmaskEvent;
 
 use crate::device::diagnostics::Reporter;
 use crate::device::options::Options;

@@ -1,4 +1,4 @@
-//! Signals a client's eventfd without ever waiting.
+//! Signals a client's eventfd, or takes a signal from it, without ever waiting.
 //!
 //! A write waits if the counter is full, unless the descriptor is non-blocking; and the client, who
 //! shares that flag, can clear it at any time. The kernel's own signal never waits. It sends one when
@@ -6,7 +6,8 @@
 #![allow(unsafe_code)]
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
-use std::io;
+use rustix::io::ReadWriteFlags;
+use std::io::{self, IoSliceMut};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::LazyLock;
 
@@ -80,4 +81,9 @@ pub fn signal(event: &OwnedFd) {
     if asked[0].revents().contains(PollFlags::OUT) {
         let _ = rustix::io::write(event, &1u64.to_ne_bytes());
     }
+}
+
+/// Says whether there was a signal. The client shares the descriptor's flags, so they cannot be trusted to forbid a wait.
+pub fn take_signal(event: &OwnedFd) -> bool {
+    rustix::io::preadv2(event, &mut [IoSliceMut::new(&mut [0; 8])], u64::MAX, ReadWriteFlags::NOWAIT).is_ok()
 }

@@ -82,6 +82,7 @@ impl Controller {
         let shutdown = self.shutdown.patience().map(|patience| now + patience);
         let checks = self.admin_state.sequences.deadline(&self.connection.controller);
         let patrol = self.admin_state.host_memory.next_patrol().filter(|_| self.admin_queue.is_live());
-        [shadow_moved, shutdown, self.admin_queue.deadline(now), checks, patrol].into_iter().flatten().min()
+        let unmask = self.unmask_event.as_ref().and_then(|event| event.deadline(now));
+        [shadow_moved, shutdown, self.admin_queue.deadline(now), checks, patrol, unmask].into_iter().flatten().min()
     }
 }

@@ -13,7 +13,7 @@ mod registers;
 mod shutdown;
 
 use crate::device::commands::{AdminState, IoCommands};
-use crate::device::connection::Connection;
+use crate::device::connection::{Connection, UnmaskEvent};
 use crate::device::options::{DoorbellMode, Options};
 use crate::device::poller::{IoQueues, Pollers};
 use crate::device::queue::{Ack, QueueSet};
@@ -45,6 +45,8 @@ pub struct Controller {
     pub buffer: Option<Buffer>,
     /// Bus Master Enable, as configuration space has it.
     pub bus_master: bool,
+    /// It is the client's, so it outlasts every reset.
+    pub unmask_event: Option<UnmaskEvent>,
     halted: Halted,
     shutdown: Shutdown,
     /// Its guest has lost power with it and has yet to be stopped, so it stays disabled.
@@ -74,6 +76,7 @@ impl Controller {
             has_run: false,
             registers: Registers::default(),
             bus_master: false,
+            unmask_event: None,
             halted: Halted::default(),
             shutdown: Shutdown::default(),
             has_lost_its_host: false,

@@ -65,6 +65,15 @@ impl Controller {
         outcome
     }
 
+    /// For when the unmask eventfd is readable. The queues' owners raise the pin again if the host has left entries.
+    pub fn take_unmask(&mut self) {
+        let Some(event) = &mut self.unmask_event else { return };
+        event.take(&self.connection.doorbells);
+        if self.connection.interrupts.pin_in_service.swap(false, SeqCst) {
+            self.wake_queues();
+        }
+    }
+
     /// INTMS and INTMC. A vector of MSI that is unmasked is sent again if the host has left entries in its queues.
     pub(super) fn mask_interrupts(&mut self, mask: u32) {
         let connection = self.connection.clone();

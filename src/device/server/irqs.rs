@@ -1,7 +1,7 @@
 //! The vfio-user commands with which a client asks about interrupts, and sets them up.
 
 use super::session::{Answer, Session, invalid, parse};
-use crate::device::connection::{Interrupts, MSI_VECTORS, QUEUES};
+use crate::device::connection::{Interrupts, MSI_VECTORS, QUEUES, UnmaskEvent};
 use crate::spec::vfio::{IrqInfo, SetIrqs};
 use crate::topology::Capability;
 use libc::ENOTSUP;
@@ -66,6 +66,15 @@ impl Session {
         }
         let (pin, msi) = (index == VFIO_PCI_INTX_IRQ_INDEX, index == VFIO_PCI_MSI_IRQ_INDEX);
         let mut fds = fds.into_iter();
+        let controller = &mut self.function.controller;
+        if pin && count == 1 && (action, data) == (VFIO_IRQ_SET_ACTION_UNMASK, VFIO_IRQ_SET_DATA_EVENTFD) {
+            // QEMU closes its own without a word, so a new one may come at any time.
+            controller.unmask_event = fds.next().map(UnmaskEvent::new);
+            return Ok(Vec::new());
+        }
+        if pin && turn_off {
+            controller.unmask_event = None;
+        }
         let mut apply = |interrupts: &Interrupts| {
             for (nth, vector) in
                 if turn_off { 0..total as usize } else { start as usize..(start + count) as usize }.enumerate()
@@ -89,13 +98,11 @@ impl Session {
                             interrupts.mask_vector(vector, masked)
                         }
                     }
-                    // QEMU with KVM asks for an unmask descriptor, and does without when refused.
                     _ => return Err((ENOTSUP, format!("interrupt flags {flags:#x} are not supported"))),
                 }
             }
             Ok(Vec::new())
         };
-        let controller = &mut self.function.controller;
         if pin && action == VFIO_IRQ_SET_ACTION_UNMASK {
             // It comes after each interrupt, and the queues' owners judge the level for themselves.
             let answer = apply(&controller.connection.interrupts);

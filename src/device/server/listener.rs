@@ -128,9 +128,15 @@ impl Listener {
             let nap = nap.filter(|nap| *nap < Backoff::LONGEST_NAP).map(|nap| now + nap);
             let until =
                 [nap, controller.deadline(now), next.as_ref().map(|next| next.until)].into_iter().flatten().min();
-            let fds = [channel.fd(), self.socket.as_fd(), self.onlookers.as_fd()];
-            let fds = if next.is_some() { &fds[..1] } else { &fds };
-            if self.state().waker.sleep(fds, until.map(|until| until.saturating_duration_since(now))) & 0b110 != 0 {
+            let unmask = controller.unmask_event.as_ref().and_then(|event| event.fd(now));
+            let fds = [unmask.unwrap_or(channel.fd()), channel.fd(), self.socket.as_fd(), self.onlookers.as_fd()];
+            let (first, end) = (usize::from(unmask.is_none()), if next.is_some() { 2 } else { 4 });
+            let timeout = until.map(|until| until.saturating_duration_since(now));
+            let ready = self.state().waker.sleep(&fds[first..end], timeout) << first;
+            if ready & 1 != 0 {
+                controller.take_unmask();
+            }
+            if ready & 0b1100 != 0 {
                 *next = self.accept();
             }
         }
