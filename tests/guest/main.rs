@@ -10,6 +10,7 @@ mod host_files;
 mod hosts;
 mod inside;
 mod kernels;
+mod kvm;
 mod lifetimes;
 mod locks;
 mod machine;
