@@ -1,10 +1,9 @@
 #!/bin/sh
-# Usage: kvm-host.sh NVREACH [VM-OPTION...]
+# Usage: kvm-host.sh [VM-OPTION...]
 # In a guest that has the host's files and an emulated processor with SVM: boots a guest of its own on KVM, which runs
 # kvm.sh. That has a drive for each kind of message and doorbell, and QEMU's own to compare with.
 set -eu
-nvreach=$1 tests=$(dirname "$0")
-shift
+tests=$(dirname "$0")
 # What QEMU and the servers say goes with the results.
 exec 2>&1
 export TMPDIR=/run
@@ -27,7 +26,7 @@ END
 # serve NSID KEYS DOORBELLS: prints the value for -device, as a user would paste it.
 serve() {
     mkfifo "/run/$1.out"
-    "$nvreach" serve "$(topology "$1" "$2")" --doorbells "$3" --run-dir "/run/$1" --print device >"/run/$1.out" &
+    nvreach serve "$(topology "$1" "$2")" --doorbells "$3" --run-dir "/run/$1" --print device >"/run/$1.out" &
     read -r arguments <"/run/$1.out"
     eval "set -- $arguments"
     echo "$2"
@@ -40,5 +39,6 @@ for device in "$(serve 2 '' trapped)" "$(serve 3 'msi = true, msix = false' mapp
 done
 truncate -s 16M /run/disk
 # The two processors share our one, and a boot in which they wait for each other is slow. So the second starts later.
-exec "$nvreach" vm "$(topology 1 '')" --cpus 2 --append maxcpus=1 --memory 512MiB --namespaces 5 --deny all \
+nvreach vm "$(topology 1 '')" --cpus 2 --append maxcpus=1 --memory 512MiB --namespaces 5 --deny all --results /run/results \
     --add "$tests" --qemu-arg=-drive --qemu-arg=if=none,id=disk,format=raw,file=/run/disk "$@" -- sh guest-tests/kvm.sh
+grep -q '"accelerator": "kvm"' /run/results/result.json

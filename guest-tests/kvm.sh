@@ -86,5 +86,8 @@ intx_after_resets() {
 # Linux finds the completion of a lost interrupt by itself, and says so.
 no_interrupt_was_lost() { kernel_log_is_clean; }
 
-run two_processors_on_kvm msix_mapped msix_trapped msi_mapped msi_trapped intx_of_qemu intx_trapped intx_mapped \
+# This guest's nvreach has come from that of the guest around it.
+reachability_is_shown() { nvreach show "$(nvme-node 1)" | grep NO-FAST-COPY; }
+
+run two_processors_on_kvm reachability_is_shown msix_mapped msix_trapped msi_mapped msi_trapped intx_of_qemu intx_trapped intx_mapped \
     intx_after_resets no_interrupt_was_lost

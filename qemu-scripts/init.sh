@@ -30,7 +30,7 @@ give_up() {
 lacks() { give_up "the kernel lacks $1; see \`nvreach example kernel-config\`"; }
 
 finish() {
-    read -r taint 2>/dev/null </proc/sys/kernel/tainted && echo "taint $taint" >&3
+    echo "taint $(cat /proc/sys/kernel/tainted 2>/dev/null)" >&3
     echo "$1" >&3
     # Setting a port's modes waits until it has sent everything.
     for port in 1 2 3; do stty -F /dev/ttyS$port raw; done

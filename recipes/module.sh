@@ -5,7 +5,9 @@ set -eu
 tree=$(realpath -- "${1:?usage: module.sh TREE [VM-OPTION...] [-- COMMAND...]}")
 shift
 # The driver's own include/ comes before the tree's, so it can bring a changed linux/nvme.h.
-make -s -j"$(nproc)" -C "$tree" M="$PWD" NOSTDINC_FLAGS="-nostdinc -I$PWD/include" modules >&2 || exit 125
+headers=
+[ ! -d include ] || headers=$PWD/include
+make -s -j"$(nproc)" -C "$tree" M="$PWD" ${headers:+"NOSTDINC_FLAGS=-I$headers"} modules >&2 || exit 125
 [ -s modules.order ] || { echo "module.sh: no module was built; does the Makefile here have an obj-m?" >&2; exit 125; }
 while read -r module; do set -- --module "${module%.*}.ko" "$@"; done <modules.order
 exec nvreach vm --kernel "$tree" "$@"

@@ -1,4 +1,6 @@
 //! Exit statuses, and the errors that lead to them.
+//!
+//! May use: `device`, `util`.
 
 use crate::device::server::StartError;
 use crate::util::text::printable_lines;

@@ -1,4 +1,6 @@
 //! Keeps the files that a command writes apart from those that it reads or serves.
+//!
+//! May use: `failure`, `topology`, `util`.
 
 use super::failure::Failure;
 use crate::topology::Topology;

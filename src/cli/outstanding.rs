@@ -1,4 +1,6 @@
 //! The commands that a device has not completed, as lines for people.
+//!
+//! May use: `device`, `replies`, `util`.
 
 use super::replies::{items, text};
 use crate::device::control;

@@ -1,4 +1,6 @@
 //! How `vm` learns that its guest's controllers have lost power: from its own server, or by asking the others.
+//!
+//! May use: `device`, `host`, `topology`, `util`.
 
 use crate::device::server::{control_socket, run_dir_of};
 use crate::device::subsystem::Subsystem;

@@ -1,4 +1,6 @@
 //! The replies of the control protocol, as tables for people.
+//!
+//! May use: `util`.
 
 use crate::util::text::{id_list, printable, table};
 use crate::util::value::show_size;

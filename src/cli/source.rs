@@ -1,6 +1,8 @@
 //! Where a command's topology comes from.
+//!
+//! May use: `failure`, `topology`, `util`.
 
-use super::Failure;
+use super::failure::Failure;
 use crate::topology::{EXAMPLES, Topology, read_text};
 use crate::util::files::resolve;
 use std::os::unix::ffi::OsStringExt;

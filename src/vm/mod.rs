@@ -29,6 +29,7 @@ pub use boot::{Ending, Limits, Outcome, Sinks};
 pub use child::Interrupt;
 pub use command_line::words as kernel_arguments;
 pub use console::Report;
+pub use elf::Ourselves;
 pub use guest::{Guest, Prepared};
 pub use host_files::HostFiles;
 pub use job::{Job, Nodes};

@@ -127,30 +127,31 @@ fn a_lock_holds_a_fetch_to_its_packages_or_says_that_the_mirror_has_lost_them() 
     let dirs = [(); 3].map(|()| tempfile::tempdir().unwrap());
     let (path, real) = (dirs[0].path().join("lock"), real_mirror());
     let locked = ["--lock", path.to_str().unwrap()];
-    let version = |path: String| passes(Command::new(path.trim()).arg("--help")).lines().next().unwrap().to_owned();
-    let newest = version(passes(&mut fetch(&dirs[0], &real, &[&locked[..], &["busybox"]].concat())));
+    let version = |folder: String| {
+        let program = fs::read(format!("{}/perl", folder.trim())).unwrap();
+        let found = regex_lite::Regex::new(r"\x00v(5\.\d+\.\d+)\x00").unwrap();
+        found.captures(&String::from_utf8_lossy(&program)).unwrap()[1].to_owned()
+    };
+    let newest = version(passes(&mut fetch(&dirs[0], &real, &[&locked[..], &["perl"]].concat())));
     let mut lock: Value = fs::read_to_string(&path).unwrap().parse().unwrap();
-    let package = &lock["parts"]["busybox-x86_64"][0];
-    assert!(newest.contains(package["version"].as_str().unwrap()) && lock["version"] == 1, "{newest}: {lock}");
+    let package = &lock["parts"]["perl-x86_64"][1];
+    assert!(package["version"].as_str().unwrap().starts_with(&newest) && lock["version"] == 1, "{newest}: {lock}");
 
     // Debian 11's stands for what the lock had last month.
-    let old = passes(&mut fetch(&dirs[0], &real, &["--package", "busybox-static", "--suite", "bullseye", "--alone"]));
+    let old = passes(&mut fetch(&dirs[0], &real, &["--package", "perl-base", "--suite", "bullseye", "--alone"]));
     let list = fs::read_to_string(format!("{}.json", old.rsplit_once('-').unwrap().0)).unwrap();
-    lock["parts"]["busybox-x86_64"] = list.parse().unwrap();
+    lock["parts"]["perl-x86_64"][1] = list.parse::<Value>().unwrap()[0].take();
     fs::write(&path, format!("\u{feff}{lock:#}").replace('\n', "\r\n")).unwrap();
     let no_lists = Mirror::start(|path| path.starts_with("/dists").then_some(Answer::Lost));
     for cache in &dirs[..2] {
-        assert!(version(passes(&mut fetch(cache, &no_lists.url, &locked))).contains("v1.30."));
-        assert!(version(passes(&mut fetch(cache, OFFLINE, &["busybox"]))).contains("v1.30."));
+        assert!(version(passes(&mut fetch(cache, &no_lists.url, &locked))).starts_with("5.32."));
+        assert!(version(passes(&mut fetch(cache, OFFLINE, &["perl"]))).starts_with("5.32."));
     }
     let (status, _, err) = output(fetch(&dirs[2], OFFLINE, &locked).env("NVREACH_ATTEMPTS", "1"));
-    assert!(
-        status == 1 && err.contains("has lost a package of the lock") && err.contains("busybox-static 1:1.30"),
-        "{err}"
-    );
+    assert!(status == 1 && err.contains("has lost a package of the lock") && err.contains("libcrypt1 1:"), "{err}");
 
     let mut outside = lock.clone();
-    outside["parts"]["busybox-x86_64"][0]["file"] = "../../etc/passwd".into();
+    outside["parts"]["perl-x86_64"][0]["file"] = "../../etc/passwd".into();
     for (text, cause) in [
         (outside, "is not in a mirror's pool"),
         (json!({"version": 2}), "it has version 2"),

@@ -45,7 +45,7 @@ pub const HAS_MODULES: &str =
 
 #[test]
 fn a_small_guest_boots_without_the_modules_and_is_told_what_they_take() {
-    let (status, _, err) = output(&mut shell(&["--memory", "320M"], "present 30; ! modprobe null_blk"));
+    let (status, _, err) = output(&mut shell(&["--memory", "384M"], "present 30; ! modprobe null_blk"));
     assert_eq!((status, err.contains("all of them need --memory")), (0, true), "{err}");
 }
 
@@ -113,7 +113,7 @@ fn the_oldest_kernel_boots_and_copies_by_the_rule() {
         uname -r | grep '^5[.]10[.]'; ! ls /dev/ng* || exit
         modprobe null_blk; verify 30 --size=1m
         echo kept | nvreach write /dev/nvme0 30; copy 30 10; refused 0x4188 copy 10 11
-        [ "$(nvreach read /dev/nvme0 10 --length 8192 | tr -d '\0')" = kept ]
+        [ "$(nvreach read /dev/nvme0 10 --length 65536 | tr -d '\0')" = kept ]
         nvreach check /dev/nvme0 --destructive --require"#;
     passes(&mut shell(&["--kernel", "bullseye"], script));
     let options = ["topologies/computational.toml", "--kernel", "bullseye", "--host-root", "--share", "docs"];

@@ -15,10 +15,10 @@ fn every_kind_of_interrupt_works_on_kvm_with_both_kinds_of_doorbell() {
     let (_, cache) = outer.get_envs().find(|(name, _)| *name == "NVREACH_CACHE").unwrap();
     let cache = format!("NVREACH_CACHE={}", cache.unwrap().display());
     outer.env("NVREACH_NO_KVM", "1").args(["--qemu-arg=-cpu", "--qemu-arg=qemu64,+rdrand,+svm,+npt"]);
-    let out = passes(outer.args(["--", "env", &cache, "sh", "guest-tests/kvm-host.sh", env!("CARGO_BIN_EXE_nvreach")]));
+    let out = passes(outer.args(["--", "env", &cache, "sh", "guest-tests/kvm-host.sh"]));
     print!("{out}");
     // A line that is neither a remark nor a result is a warning from QEMU or a server.
     let is_remark = |line: &str| line.starts_with("# ") || OF_PROCESSORS.iter().any(|text| line.contains(text));
     let results: Vec<_> = out.lines().filter(|line| !is_remark(line)).collect();
-    assert!(results.len() == 10 && results.iter().all(|line| line.starts_with("ok ")), "{out}");
+    assert!(results.len() == 11 && results.iter().all(|line| line.starts_with("ok ")), "{out}");
 }

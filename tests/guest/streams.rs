@@ -30,7 +30,7 @@ fn a_slow_reader_of_a_pipe_that_does_not_block_gets_every_byte() {
 fn output_that_cannot_be_written_is_named_and_a_reader_that_has_gone_ends_the_run() {
     let (status, _, err) = output(shell(&[], "echo lost").stdout(File::create("/dev/full").unwrap()));
     assert!(status == 1 && err.contains("standard output: No space left"), "{status}: {err}");
-        let (_, writer) = pipe().unwrap();
+    let (_, writer) = pipe().unwrap();
     let (status, _, err) = output(shell(&[], "yes").stdout(writer));
     assert_eq!((status, err.as_str()), (141, ""));
 }

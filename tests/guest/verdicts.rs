@@ -5,7 +5,7 @@ use std::fs;
 
 /// Linux warns of an ANA group whose ID is 0. The first descriptor follows a header of 16 bytes.
 const WARNING: &str = "ctl fault add --opcode get-log-page --log 0x0c --patch 16=00000000 >/dev/null
-    nvme reset /dev/nvme0; eventually logged nvme_parse_ana_log";
+    nvme reset /dev/nvme0 || true; eventually logged nvme_parse_ana_log";
 
 const ANA: &str = "[subsystem]\nana = true\n[[namespace]]\nid = 1\ngroup = 1\nsize = '1M'\n\
                    [[controller]]\nname = 'c0'\n[[controller]]\nname = 'c1'";
@@ -68,8 +68,8 @@ fn a_crash_gives_123_and_the_console_whatever_is_allowed() {
 
 #[test]
 fn a_hung_task_fails_a_run_that_ends_well() {
-    let script = "echo 1 >/proc/sys/kernel/hung_task_timeout_secs; ctl fault add --opcode read --lba 0 --delay 5s
-        dd if=$(nvme-node 30) of=/dev/null count=1 iflag=direct";
+    let script = "echo 1 >/proc/sys/kernel/hung_task_timeout_secs; ctl fault add --opcode write --delay 5s
+        dd if=/dev/zero of=$(nvme-node 30) bs=4096 count=1 conv=fsync";
     let (status, _, err) = output(&mut shell(&[], script));
     assert!(status == 123 && err.contains("reported \"INFO: task dd:") && err.contains("io_schedule"), "{err}");
 }

@@ -7,7 +7,7 @@ use crate::cli::outputs::Inputs;
 use crate::device::storage::Output;
 use crate::util::files::{is_same, replace, sha256};
 use crate::util::text::xml;
-use crate::vm::{Patience, Sink, Sinks};
+use crate::vm::{Ourselves, Patience, Sink, Sinks};
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
@@ -66,7 +66,7 @@ impl Results {
         let arguments: Vec<String> = words(&mut std::env::args_os());
         let nvreach = json!({
             "version": env!("CARGO_PKG_VERSION"),
-            "sha256": sha256(Path::new("/proc/self/exe")),
+            "sha256": sha256(&Ourselves::find().program),
             "arguments": arguments,
             "folder": std::env::current_dir().ok().as_deref().map(Path::to_string_lossy),
         });
