@@ -97,7 +97,9 @@ impl Ctl {
                 if text.trim().is_empty() {
                     return Err(Failure::input(format_args!("{} is empty", topology.display())));
                 }
-                let directory = whole.parent().filter(|_| self.device.is_none()).map(|folder| folder.to_string_lossy());
+                let not_text = |folder| Failure::input(format_args!("the topology's folder {folder:?} is not UTF-8"));
+                let directory = whole.parent().filter(|_| self.device.is_none());
+                let directory = directory.map(|folder| folder.to_str().ok_or_else(|| not_text(folder))).transpose()?;
                 json!({"verb": "apply", "topology": text, "name": topology.to_string_lossy(), "directory": directory})
             }
             Verb::Fault(FaultVerb::Add(spec)) => {

@@ -132,7 +132,7 @@ fn download(suite: &str, architecture: &str, mirror: &Mirror) -> Result<Index> {
     // The first path stays right while a mirror is updated, but not every mirror has it.
     let paths = [format!("by-hash/SHA256/{sha256}"), "Packages.xz".into()];
     let paths = paths.map(|name| format!("dists/{suite}/{folder}/{name}"));
-    let packed = mirror.verified(&[&paths[0], &paths[1]], sha256, size, &progress("package lists", size))?;
+    let packed = mirror.verified(&paths[1], Some(&paths[0]), sha256, size, &progress("package lists", size))?;
     let mut index = Index::new();
     for fields in Deb822::iter_paragraphs_from_reader(BufReader::new(XzDecoder::new(&packed[..]))) {
         let fields = fields?;

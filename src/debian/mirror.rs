@@ -3,7 +3,7 @@
 use super::release::Release;
 use super::{STABLE, sources};
 use crate::util::text::hex;
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 use sha2::{Digest, Sha256};
 use std::fs::File;
@@ -132,10 +132,17 @@ impl Mirror {
         })
     }
 
-    /// Gives a file only if it has that checksum. It is read from the first of `paths` that the mirror has.
-    pub(super) fn verified(&self, paths: &[&str], sha256: &str, size: u64, bar: &ProgressBar) -> Result<Vec<u8>> {
-        self.retrying(paths.last().unwrap_or(&""), bar, || {
-            let first = paths.iter().fold(Err(anyhow!(Lost)), |found, path| found.or_else(|_| self.open(path)));
+    /// Gives a file only if it has that checksum. It is read from `alias` if the mirror has that.
+    pub(super) fn verified(
+        &self,
+        path: &str,
+        alias: Option<&str>,
+        sha256: &str,
+        size: u64,
+        bar: &ProgressBar,
+    ) -> Result<Vec<u8>> {
+        self.retrying(path, bar, || {
+            let first = alias.and_then(|alias| self.open(alias).ok()).map_or_else(|| self.open(path), Ok);
             let mut file = Vec::new();
             bar.wrap_read(first?.take(size)).read_to_end(&mut file)?;
             ensure!(hex(&Sha256::digest(&file)) == sha256, "it has the wrong checksum");

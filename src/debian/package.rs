@@ -37,7 +37,7 @@ impl Package {
         let bar = progress("downloading", packages.iter().fold(0, |sum, package| package.size.saturating_add(sum)));
         for package in packages {
             let name = || format!("{} {}", package.name, package.version);
-            let deb = mirror.verified(&[&package.file], &package.sha256, package.size, &bar).with_context(name)?;
+            let deb = mirror.verified(&package.file, None, &package.sha256, package.size, &bar).with_context(name)?;
             let tree = trees.join(if package.architecture == "arm64" { "arm64" } else { "amd64" });
             unpack(&deb, &tree).with_context(|| format!("cannot unpack {}", name()))?;
         }

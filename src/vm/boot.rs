@@ -1,7 +1,8 @@
-//! Runs QEMU, passes the job's output on, and works out how the guest ended.
+//! Runs QEMU, and passes the job's input and output on until the guest ends or must be ended.
 
 use super::child::Child;
-use super::console::{Console, Report};
+use super::console::{Console, Report, ask_for_stacks};
+use super::ending::{Ending, Progress, ending};
 use super::feed::Feed;
 use super::host_files::Export;
 use super::ports::{self, Lines, Output};
@@ -13,19 +14,14 @@ use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
 use std::fs::File;
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Command, Stdio};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
-
-/// How long a guest has to start printing its stacks, and to finish; and the silence that means that it has.
-const STACKS_BEGIN: Duration = Duration::from_secs(3);
-const STACKS_END: Duration = Duration::from_secs(10);
-const STACKS_PAUSE: Duration = Duration::from_millis(400);
 
 /// One run of a guest. Its *job* is the command that it was booted to run.
 pub struct Boot<'a> {
@@ -72,19 +68,6 @@ pub struct Sinks<'a> {
     pub console: Vec<Sink<'a>>,
 }
 
-/// How a run of a guest ended.
-pub enum Ending {
-    Exited(u8),
-    /// With the status that a shell would report.
-    Interrupted(u8),
-    TimedOut,
-    Crashed,
-    NotStarted(String),
-    /// The job began, and did not get to its end. With the cause.
-    Vanished(String),
-    PowerCut,
-}
-
 /// How a run ended, with what the guest's kernel and QEMU said.
 pub struct Outcome {
     pub ending: Ending,
@@ -95,38 +78,6 @@ pub struct Outcome {
     /// Whether the guest was asked for its stacks, and gave none.
     pub is_mute: bool,
     pub qemu: String,
-}
-
-/// What `init.sh` has said on its own port.
-#[derive(Default)]
-struct Progress {
-    lines: Lines,
-    has_started: bool,
-    wants_input: bool,
-    taint: u64,
-    ending: Option<Ending>,
-}
-
-impl Progress {
-    /// Says whether there was anything to read.
-    fn read(&mut self, port: &mut Output) -> bool {
-        let bytes = port.next();
-        self.lines.add(&bytes, |line| {
-            let line = String::from_utf8_lossy(line);
-            match line.trim().split_once(' ').unwrap_or((line.trim(), "")) {
-                ("started", _) => self.has_started = true,
-                ("more", _) => self.wants_input = true,
-                ("taint", flags) => self.taint = flags.parse().unwrap_or(0),
-                ("exit", status) => self.ending = Some(Ending::Exited(status.parse().unwrap_or(1))),
-                ("missing", seen) if !self.has_started => {
-                    let cause = format!("the guest's NVMe driver did not come up; it showed {seen} namespaces");
-                    self.ending = Some(Ending::NotStarted(cause));
-                }
-                _ => {}
-            }
-        });
-        !bytes.is_empty()
-    }
 }
 
 /// A descriptor that turns readable when the socket's server exits; none if its process cannot be seen from here.
@@ -247,58 +198,5 @@ impl<'a> Boot<'a> {
         }
         let (banner, tail) = (console.banner.take(), console.tail.drain(..).collect());
         Ok(Outcome { ending, reports, banner, console: tail, is_mute, qemu: qemu_log.tail() })
-    }
-}
-
-/// Has the kernel print the stacks of its blocked tasks and of its running ones, and says whether it has. A break on
-/// the console does that from an interrupt, so it needs no task to run.
-fn ask_for_stacks(mut keys: &File, console: &Mutex<Console>, mut is_over: impl FnMut() -> bool) -> bool {
-    let (start, before) = (Instant::now(), lock(console).answers);
-    for (asked, key) in (before..).zip([b"\x01bw", b"\x01bl"]) {
-        let has_answered = || lock(console).answers > asked;
-        let is_printing = || lock(console).last_line.is_some_and(|time| time.elapsed() < STACKS_PAUSE);
-        let (sent, is_awake) = (Instant::now(), lock(console).last_line.is_some() && keys.write_all(key).is_ok());
-        let is_coming = || if has_answered() { is_printing() } else { sent.elapsed() < STACKS_BEGIN };
-        while is_awake && is_coming() && start.elapsed() < STACKS_END && !is_over() {
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        if !has_answered() {
-            break;
-        }
-    }
-    lock(console).answers > before
-}
-
-/// Works out what happened once QEMU has exited.
-fn ending(qemu: ExitStatus, progress: Progress, console: &Console, too_small: &str) -> Ending {
-    let lacks = |options: &str| Ending::NotStarted(format!("{options}; see `nvreach example kernel-config`"));
-    let refusal = |words: &[&str]| console.panic().filter(|cause| words.iter().any(|words| cause.starts_with(words)));
-    if progress.has_started {
-        let vanished = Ending::Vanished("the guest rebooted or stopped before its command ended".into());
-        return if console.panic().is_some() { Ending::Crashed } else { progress.ending.unwrap_or(vanished) };
-    }
-    if let Some(reason) = &console.gave_up {
-        Ending::NotStarted(if reason == "the image is not whole" { too_small.into() } else { reason.clone() })
-    } else if refusal(&["VFS: Unable to mount root"]).is_some() {
-        lacks(&format!("the kernel could not run the initramfs: it lacks CONFIG_BLK_DEV_INITRD, or {too_small}"))
-    } else if refusal(&["No working init"]).is_some() {
-        lacks("the kernel could not run the initramfs: it lacks CONFIG_BINFMT_SCRIPT or CONFIG_BINFMT_ELF")
-    } else if refusal(&["System is deadlocked on memory", "Out of memory"]).is_some() {
-        Ending::NotStarted(too_small.into())
-    } else if let Some(cause) = refusal(&["Too many boot "]) {
-        Ending::NotStarted(format!("--append has too many words that the kernel does not know: {cause}"))
-    } else if console.panic().is_some() {
-        Ending::Crashed
-    } else if let Some(ending) = progress.ending {
-        ending
-    } else if !qemu.success() {
-        Ending::NotStarted(format!("QEMU failed ({qemu})"))
-    } else if console.tail.is_empty() {
-        lacks(
-            "the guest stopped without a word: its kernel did not start, or lacks CONFIG_SERIAL_8250_CONSOLE \
-             (on aarch64, CONFIG_SERIAL_AMBA_PL011_CONSOLE)",
-        )
-    } else {
-        Ending::NotStarted("the guest stopped before its job began".into())
     }
 }

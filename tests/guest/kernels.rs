@@ -111,7 +111,7 @@ fn other_distributions_kernels_bring_their_modules_too() {
 fn the_oldest_kernel_boots_and_copies_by_the_rule() {
     let script = r#"
         uname -r | grep '^5[.]10[.]'; ! ls /dev/ng* || exit
-        modprobe null_blk; verify 30 --size=1m
+        modprobe null_blk; verify 30 --size=1m --offset=1m >/dev/null
         echo kept | nvreach write /dev/nvme0 30; copy 30 10; refused 0x4188 copy 10 11
         [ "$(nvreach read /dev/nvme0 10 --length 65536 | tr -d '\0')" = kept ]
         nvreach check /dev/nvme0 --destructive --require"#;

@@ -139,9 +139,11 @@ fn a_server_that_falls_silent_is_waited_for_once() {
     };
     let silent: Twist = |reply, _| reply.flags = 0;
     std::thread::scope(|scope| {
-        for (command, twist) in [(VERSION, silent), (MAP, silent), (WRITE, late)] {
-            scope.spawn(move || fails(command, twist, TOOLS[0], "no reply in 10s"));
+        for command in [VERSION, MAP] {
+            scope.spawn(move || fails(command, silent, TOOLS[0], "no reply in 10s"));
         }
+        let (status, said) = against(WRITE, late, TOOLS[0]);
+        assert!(status == 1 && said.contains("no reply in 10s") && said.contains("Reachability: not judged"), "{said}");
     });
 }
 

@@ -71,4 +71,8 @@ fn a_run_directory_that_is_not_utf_8_is_refused() {
         assert!(status == 2 && out.is_empty() && errors.contains(r#"odd\xFF/run" is not UTF-8"#), "{out}{errors}");
         assert!(!odd.join("run").exists());
     }
+    // Its images would be looked for in a folder of another name.
+    fs::write(odd.join("t.toml"), BASIC).unwrap();
+    let (status, _, errors) = output(nvreach().args(["ctl", "--run-dir", "run", "apply"]).arg(odd.join("t.toml")));
+    assert!(status == 2 && errors.contains(r#"odd\xFF" is not UTF-8"#), "{errors}");
 }

@@ -130,14 +130,15 @@ pub fn cases() -> impl Iterator<Item = (&'static Case, bool)> {
 pub fn run<'a>(device: &'a mut Device, destructive: bool, stimulus: Option<Stimulus<'a>>) -> Report {
     let supported = device.has_reachability();
     let mut probe = Probe { device, destructive, stimulus, pages: None, copies: None, changes: None };
-    let mut results = Vec::new();
+    let (mut results, mut unjudged) = (Vec::new(), 0);
     for (case, needs_reachability) in cases() {
         let verdict = if supported || !needs_reachability {
             (case.run)(&mut probe).unwrap_or_else(failure)
         } else {
             Verdict::NotSupported
         };
+        unjudged += usize::from(matches!(verdict, Verdict::Fail(_)) && probe.device.transport.is_lost());
         results.push((case, verdict));
     }
-    Report { supported, results }
+    Report { supported, results, unjudged }
 }

@@ -17,6 +17,8 @@ pub struct Report {
     /// Whether the controller claims reachability.
     pub supported: bool,
     pub results: Vec<(&'static Case, Verdict)>,
+    /// How many have failed after the server was lost, which says nothing of its reachability.
+    pub unjudged: usize,
 }
 
 impl Verdict {
@@ -65,8 +67,10 @@ impl Report {
     }
 
     fn summary(&self) -> String {
-        let answer = if self.failures() > 0 {
+        let answer = if self.failures() > self.unjudged {
             "does not conform"
+        } else if self.unjudged > 0 {
+            "not judged, as the server was lost"
         } else if self.supported {
             "conforms"
         } else {

@@ -120,6 +120,10 @@ pub trait Transport {
     fn reset(&mut self) -> Result<()> {
         bail!("the controller is not ours to reset")
     }
+    /// Whether the way to the controller has broken, so that nothing more can be learnt of it.
+    fn is_lost(&self) -> bool {
+        false
+    }
     /// After a change: shuts the controller down if it is ours, so that it syncs its data.
     fn finish(&mut self) -> Result<()> {
         Ok(())

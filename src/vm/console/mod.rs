@@ -4,11 +4,13 @@
 //! whatever a program writes to `/dev/kmsg`. It ends each with a carriage return, which `init.sh` has turned off for
 //! what programs write to the console itself.
 //!
-//! May use: nothing.
+//! May use: `util`.
 
 mod reports;
+mod stacks;
 
 pub use reports::Report;
+pub use stacks::ask_for_stacks;
 
 use regex_lite::Regex;
 use reports::Reports;
@@ -45,8 +47,8 @@ pub struct Console {
     /// Why `init.sh` has given up, if it is the one who says so.
     pub gave_up: Option<String>,
     /// How many requests for stacks the kernel has taken.
-    pub answers: usize,
-    pub last_line: Option<Instant>,
+    answers: usize,
+    last_line: Option<Instant>,
     reports: Reports,
     has_prefixes: bool,
 }

@@ -6,11 +6,13 @@
 mod cache;
 mod flatten;
 mod lock;
+mod part;
 mod recipes;
 
 pub use cache::folder as cache_folder;
 pub use lock::Lock;
-pub use recipes::{Flavour, PROGRAMS, Part};
+pub use part::{Flavour, Part};
+pub use recipes::PROGRAMS;
 
 use super::arch::Arch;
 use super::child::Interrupt;

@@ -97,6 +97,10 @@ impl Transport for Driver {
         self.enable()
     }
 
+    fn is_lost(&self) -> bool {
+        self.link.is_broken()
+    }
+
     fn finish(&mut self) -> Result<()> {
         if !std::mem::take(&mut self.owes_shutdown) {
             return Ok(());
