@@ -44,7 +44,7 @@ impl Fetch {
         let held = existing.map(Lock::read).transpose().map_err(Failure::input)?;
         let (wanted, interrupt) = (self.wanted(held.as_ref()), Interrupt::register()?);
         wanted.iter().try_for_each(|(part, arch)| part.check(*arch)).map_err(Failure::input)?;
-        let parts = Parts::for_filling(held.clone(), interrupt.clone());
+        let parts = Parts::for_filling(self.lock.as_ref().map(|_| held.clone().unwrap_or_default()), interrupt.clone());
         for (part, arch) in wanted {
             let failure =
                 |error: anyhow::Error| interrupt.status().map_or(error.into(), |status| Failure::new(status, ""));

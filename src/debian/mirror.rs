@@ -1,7 +1,7 @@
 //! Finds the mirror, and reads files from it.
 
 use super::release::Release;
-use super::{STABLE, sources};
+use super::{STABLE, proxy, sources};
 use crate::util::text::hex;
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
@@ -31,6 +31,10 @@ impl fmt::Display for Lost {
 
 impl std::error::Error for Lost {}
 
+fn variable(name: &str) -> Option<String> {
+    env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty())
+}
+
 pub struct Mirror {
     url: String,
     agent: Agent,
@@ -40,38 +44,42 @@ pub struct Mirror {
 impl Mirror {
     /// That of `NVREACH_MIRROR`, or else the first of apt's sources that proves to be Debian's.
     pub fn find() -> Result<Self> {
-        let variable =
-            |name| env::var(name).ok().map(|value| value.trim().to_owned()).filter(|value| !value.is_empty());
         let attempts = variable("NVREACH_ATTEMPTS").map_or(Ok(3), |text| text.parse());
         let attempts = attempts.ok().filter(|count| *count > 0).context("NVREACH_ATTEMPTS must be 1 or more")?;
         if let Some(url) = variable("NVREACH_MIRROR") {
             let is_url = ["http://", "https://", "file:"].iter().any(|scheme| url.starts_with(scheme));
             ensure!(is_url, "NVREACH_MIRROR must be a URL that starts with http://, https:// or file:");
-            return Ok(Self::at(&url, attempts));
+            return Self::at(&url, attempts);
         }
         Self::among(&sources::candidates(Path::new("/etc/apt")), attempts)
     }
 
     fn among(urls: &[String], attempts: u64) -> Result<Self> {
-        let mut causes = String::new();
+        let mut causes = Vec::new();
         for attempt in 1..=attempts {
             causes.clear();
             for url in urls {
-                match Self::at(url, 1).release(STABLE) {
-                    Ok(_) => return Ok(Self::at(url, attempts)),
-                    Err(cause) => causes += &format!("; {cause:#}"),
+                match Self::at(url, 1).and_then(|mirror| mirror.release(STABLE)) {
+                    Ok(_) => return Self::at(url, attempts),
+                    Err(cause) => causes.push(format!("{cause:#}")),
                 }
             }
-            if attempt < attempts && !urls.is_empty() {
+            ensure!(
+                !urls.is_empty(),
+                "no Debian mirror is known here: set NVREACH_MIRROR to the URL of one, which is all that it takes"
+            );
+            if attempt < attempts {
                 std::thread::sleep(Duration::from_secs(attempt));
             }
         }
         bail!(
-            "no Debian mirror is known here: set NVREACH_MIRROR to the URL of one, which is all that it takes{causes}"
+            "none of apt's sources serves Debian's packages ({}); set NVREACH_MIRROR to a mirror that does, set http_proxy \
+             if that is needed, or copy a cache that `nvreach fetch` has filled",
+            causes.join("; ")
         )
     }
 
-    fn at(url: &str, attempts: u64) -> Self {
+    fn at(url: &str, attempts: u64) -> Result<Self> {
         // The other provider takes minutes to build. Nothing secret travels here, and trust rests on the signature.
         #[allow(deprecated)]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
@@ -79,11 +87,12 @@ impl Mirror {
             TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).unversioned_rustls_crypto_provider(provider);
         let config = Agent::config_builder()
             .tls_config(tls.build())
+            .proxy(proxy::for_url(url, variable)?)
             .timeout_resolve(Some(PATIENCE / 4))
             .timeout_connect(Some(PATIENCE / 4))
             .timeout_per_read(Some(PATIENCE))
             .timeout_per_write(Some(PATIENCE));
-        Self { url: url.trim_end_matches('/').into(), agent: config.build().new_agent(), attempts }
+        Ok(Self { url: url.trim_end_matches('/').into(), agent: config.build().new_agent(), attempts })
     }
 
     /// For messages, so without a user's name and password.
@@ -120,7 +129,8 @@ impl Mirror {
             bar.set_position(before);
             std::thread::sleep(Duration::from_secs(attempt));
         }
-        get().with_context(|| self.place(path))
+        let through = self.agent.config().proxy().map(|proxy| format!(", through the proxy {}", proxy.host()));
+        get().with_context(|| self.place(path) + &through.unwrap_or_default())
     }
 
     pub(super) fn release(&self, suite: &str) -> Result<Release> {
@@ -170,6 +180,9 @@ mod tests {
 
     #[test]
     fn a_password_is_never_shown() {
-        assert_eq!(Mirror::at("https://me:p@ss@host.test/debian/", 1).place("a"), "https://host.test/debian/a");
+        assert_eq!(
+            Mirror::at("https://me:p@ss@host.test/debian/", 1).unwrap().place("a"),
+            "https://host.test/debian/a"
+        );
     }
 }

@@ -8,6 +8,7 @@
 mod index;
 mod mirror;
 mod package;
+mod proxy;
 mod release;
 mod sources;
 

@@ -102,7 +102,9 @@ fn two_first_runs_share_one_download_and_later_ones_need_no_network() {
     let ended = [start(), start()].map(|it| it.wait_with_output().unwrap());
     assert!(ended.iter().all(|it| it.status.success() && it.stdout == ended[0].stdout), "{ended:?}");
     assert_eq!(mirror.packages(), ["busybox-static"]);
-    assert!(Path::new(passes(&mut fetch(&cache, OFFLINE, &["busybox"])).trim()).is_file());
+    let program = passes(&mut fetch(&cache, OFFLINE, &["busybox"]));
+    fs::remove_file(program.trim()).unwrap();
+    assert!(Path::new(passes(&mut fetch(&cache, &mirror.url, &["busybox"])).trim()).is_file());
 }
 
 /// Every test's cache is filled by a plain `nvreach fetch`.
@@ -149,6 +151,10 @@ fn a_lock_holds_a_fetch_to_its_packages_or_says_that_the_mirror_has_lost_them() 
     }
     let (status, _, err) = output(fetch(&dirs[2], OFFLINE, &locked).env("NVREACH_ATTEMPTS", "1"));
     assert!(status == 1 && err.contains("has lost a package of the lock") && err.contains("libcrypt1 1:"), "{err}");
+
+    // A new lock has what a mirror has, and not what the cache has.
+    fs::remove_file(&path).unwrap();
+    assert_eq!(version(passes(&mut fetch(&dirs[1], &real, &[&locked[..], &["perl"]].concat()))), newest);
 
     let mut outside = lock.clone();
     outside["parts"]["perl-x86_64"][0]["file"] = "../../etc/passwd".into();

@@ -39,6 +39,16 @@ fn a_root_with_no_apt_no_bash_and_no_keyring_needs_only_a_mirror() {
 }
 
 #[test]
+fn a_cache_in_which_nothing_can_run_is_named() {
+    let (cache, script) =
+        (tempfile::tempdir().unwrap(), r#"mount -t tmpfs -o noexec none "$NVREACH_CACHE"; exec "$0" vm -- true"#);
+    let mut command = Command::new("unshare");
+    command.args(["--map-root-user", "--mount", "sh", "-ec", script, env!("CARGO_BIN_EXE_nvreach")]);
+    let (status, _, err) = output(command.env("NVREACH_CACHE", cache.path()));
+    assert!(status == 125 && err.contains("noexec; set NVREACH_CACHE"), "{err}");
+}
+
+#[test]
 fn whoever_brings_qemu_a_kernel_and_a_root_has_only_busybox_fetched() {
     let (cache, mirror, tree) =
         (tempfile::tempdir().unwrap(), Mirror::honest(), kernels::tree("x86_64", "stable", "overlay"));

@@ -20,7 +20,7 @@ use std::process::Command;
 const SYSTEM: [&str; 9] =
     ["/usr", "/bin", "/sbin", "/lib", "/lib64", "/etc/ld.so.cache", "/nix/store", "/gnu/store", "/proc"];
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
+#[derive(Clone, Copy, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Confinement {
     /// For a share, virtiofsd makes the folder its root.
@@ -28,6 +28,7 @@ pub enum Confinement {
     Chroot,
     /// For the host's root, which has no outside, we make every mount read-only. Without a user namespace that takes root.
     ReadOnlyMounts,
+    /// The guest then sees every file as root's.
     ReadOnlyUserMounts,
     Landlock,
     None,
@@ -37,8 +38,20 @@ impl Confinement {
     /// The best first. Containers and some distributions forbid namespaces, and only trying tells.
     pub fn choices(is_root: bool) -> [Self; 3] {
         match is_root {
-            true => [Self::ReadOnlyMounts, Self::ReadOnlyUserMounts, Self::Landlock],
+            true => [Self::ReadOnlyMounts, Self::Landlock, Self::ReadOnlyUserMounts],
             false => [Self::Namespaces, Self::Chroot, Self::Landlock],
+        }
+    }
+
+    /// For a message that says why it failed.
+    pub fn needs(self) -> &'static str {
+        match self {
+            Self::Namespaces => "namespaces",
+            Self::Chroot => "chroot",
+            Self::ReadOnlyMounts => "a mount namespace, as root, with Linux 5.12",
+            Self::ReadOnlyUserMounts => "a user namespace, with Linux 5.12",
+            Self::Landlock => "Landlock",
+            Self::None => "nothing",
         }
     }
 
@@ -50,10 +63,13 @@ impl Confinement {
             _ => "--sandbox=none",
         });
         match self {
-            Self::ReadOnlyMounts | Self::ReadOnlyUserMounts => {
-                make_read_only(command, self == Self::ReadOnlyUserMounts)
+            Self::ReadOnlyMounts => {
+                make_read_only(command, false);
+                // Root's daemon could still find a writable mount under /proc, in another process's root.
+                rules(None, own).into_iter().for_each(|rules| restrict(command, rules));
             }
-            Self::Landlock => restrict(command, rules(writable, own).context("Linux 6.2's Landlock is not there")?),
+            Self::ReadOnlyUserMounts => make_read_only(command, true),
+            Self::Landlock => restrict(command, rules(writable, own).context("it takes Linux 6.2, with Landlock on")?),
             _ => {}
         }
         Ok(())

@@ -71,19 +71,19 @@ fn best_confinement(
         ensure!(ended.is_ok(), "virtiofsd does not answer");
         trial.failure().map_or(Ok(()), |cause| Err(anyhow::Error::msg(cause)))
     };
-    let mut cause = String::new();
+    let mut causes = String::new();
     for way in Confinement::choices(folder.is_none()) {
         match try_out(way) {
             Ok(()) => return Ok(way),
-            Err(error) => cause = format!("{error:#}"),
+            Err(error) => causes += &format!("\n{}: {}", way.needs(), error.root_cause()),
         }
     }
     // If it does not run unconfined either, the fault is another.
     try_out(Confinement::None)?;
     if !may_be_none {
         bail!(
-            "{}: nothing here can confine virtiofsd, so a hostile guest could reach any file of yours: namespaces are \
-             forbidden, and {cause}; if you trust the guest, add --unconfined",
+            "{}: nothing here can confine virtiofsd, so a hostile guest could reach any file of yours; \
+             if you trust the guest, add --unconfined{causes}",
             if folder.is_some() { "--share" } else { "--host-root" }
         );
     }
@@ -107,7 +107,9 @@ impl Export {
         let listener = UnixListener::bind(&socket).with_context(|| format!("cannot listen at {}", socket.display()))?;
         let (mut command, folder) = (Command::new(program), share.unwrap_or(Path::new("/")));
         command.arg("--shared-dir").arg(folder).arg(format!("--fd={}", listener.as_raw_fd()));
-        command.args(["--log-level=error", "--modcaps=-mknod:-setfcap"]);
+        // Only a daemon that makes files has to change its IDs.
+        let unused = if share.is_some() { "" } else { ":-setuid:-setgid" };
+        command.arg("--log-level=error").arg(format!("--modcaps=-mknod:-setfcap{unused}"));
         if share.is_none() {
             // An overlay cannot cross mount points.
             command.args(["--readonly", "--no-announce-submounts", "--cache=always"]);

@@ -7,6 +7,7 @@ use crate::util::files::replace;
 use crate::util::text::hex;
 use crate::vm::arch::Arch;
 use anyhow::{Context, Result, ensure};
+use rustix::fs::StatVfsMountFlags;
 use rustix::process::geteuid;
 use sha2::{Digest, Sha256};
 use std::fs::{self, DirBuilder, File, TryLockError};
@@ -77,9 +78,22 @@ impl Cache {
     }
 
     /// The folder that is made from those packages, or else from the chosen ones.
-    pub fn find(&self, key: &str, held: Option<&[Package]>) -> Option<(PathBuf, Vec<Package>)> {
-        let packages = held.map(<[Package]>::to_vec).or_else(|| self.chosen(key))?;
-        Some((self.entry(key, &packages), packages)).filter(|(entry, _)| entry.is_dir())
+    /// A cleaner of temporary files may have been at it.
+    pub fn find(&self, part: &Part, arch: Arch, held: Option<&[Package]>) -> Option<(PathBuf, Vec<Package>)> {
+        let key = part.key(arch);
+        let packages = held.map(<[Package]>::to_vec).or_else(|| self.chosen(&key))?;
+        let entry = self.entry(&key, &packages);
+        entry.join(part.file(arch).unwrap_or_default()).exists().then_some((entry, packages))
+    }
+
+    pub fn check_programs_run(&self) -> Result<()> {
+        let system = self.0.ancestors().find_map(|folder| rustix::fs::statvfs(folder).ok());
+        ensure!(
+            system.is_none_or(|system| !system.f_flag.contains(StatVfsMountFlags::NOEXEC)),
+            "{} is mounted with noexec; set NVREACH_CACHE to a folder in which programs can run",
+            self.0.display()
+        );
+        Ok(())
     }
 
     pub fn choose(&self, key: &str, packages: &[Package]) -> Result<()> {
@@ -97,6 +111,7 @@ impl Cache {
         part: &Part,
         arch: Arch,
         held: Option<Vec<Package>>,
+        is_newest: bool,
         source: &mut Source,
     ) -> Result<(PathBuf, Vec<Package>)> {
         let key = part.key(arch);
@@ -104,12 +119,11 @@ impl Cache {
         let turn = self.take_turn().with_context(|| {
             format!("cannot write in {}; set NVREACH_CACHE to a folder that you can write", self.0.display())
         })?;
-        if let Some(made_meanwhile) = self.find(&key, held.as_deref()) {
+        if let Some(made_meanwhile) = self.find(part, arch, held.as_deref()).filter(|_| !is_newest) {
             return Ok(made_meanwhile);
         }
         let mirror = source.mirror.take().map_or_else(Mirror::find, Ok)?;
         let mirror = source.mirror.insert(mirror);
-        say(format_args!("fetching {} into {}, once", part.describe(), self.0.display()));
         let is_held = held.is_some();
         let mut packages = held.unwrap_or_default();
         for wanted in part.wanted(arch).iter().filter(|_| !is_held) {
@@ -119,10 +133,12 @@ impl Cache {
         let (entry, work) = (self.entry(&key, &packages), self.0.join("work"));
         // A run that was killed has left its own.
         let _ = fs::remove_dir_all(&work);
-        let made = (!entry.is_dir()).then(|| -> Result<()> {
+        let made = self.find(part, arch, Some(&packages)).is_none().then(|| -> Result<()> {
+            say(format_args!("fetching {} into {}, once", part.describe(), self.0.display()));
             Package::unpack_all(&packages, mirror, &work)?;
             let folder = part.make(arch, &work)?;
             rustix::fs::syncfs(&turn)?;
+            let _ = fs::remove_dir_all(&entry);
             Ok(fs::rename(folder, &entry)?)
         });
         let _ = fs::remove_dir_all(&work);

@@ -54,7 +54,7 @@ impl Parts {
     pub(super) fn is_at_hand(&self, part: &Part, arch: Arch) -> bool {
         match self.held {
             Some(_) => self.is_locked(part, arch),
-            None => Cache::open().is_ok_and(|cache| cache.find(&part.key(arch), None).is_some()),
+            None => Cache::open().is_ok_and(|cache| cache.find(part, arch, None).is_some()),
         }
     }
 
@@ -67,12 +67,19 @@ impl Parts {
             let (path, name) = (path.display(), part.name());
             anyhow::bail!("{path} lacks {name}; add it with `nvreach fetch --lock {path} --arch {arch} {name}`");
         }
-        let (folder, packages) = match cache.find(&key, held.as_deref()) {
+        // What the cache has may be gone from the mirrors already, so a new lock takes their newest.
+        let is_newest = held.is_none() && self.held.is_some();
+        let found = cache.find(&part, arch, held.as_deref()).filter(|_| !is_newest);
+        if found.is_none() || matches!(part, Part::Qemu | Part::Virtiofsd | Part::Depmod) {
+            cache.check_programs_run()?;
+        }
+        let (folder, packages) = match found {
             Some(found) => found,
             None => {
                 let (cache, source, is_held) = (cache.clone(), self.source.clone(), held.is_some());
                 let failure = format!("cannot fetch {}{}", part.describe(), part.advice());
-                let made = self.interrupt.unless_raised(move || cache.make(&part, arch, held, &mut lock(&source)));
+                let made =
+                    self.interrupt.unless_raised(move || cache.make(&part, arch, held, is_newest, &mut lock(&source)));
                 made.map_err(|error| if is_held && error.is::<Lost>() { error.context(LOST) } else { error })
                     .context(failure)?
             }
@@ -90,5 +97,5 @@ impl Parts {
     }
 }
 
-const LOST: &str = "the mirror has lost a package of the lock file; set NVREACH_MIRROR to a snapshot of the archive \
-                    from when that file was written, or delete the file to take today's packages";
+const LOST: &str = "the mirror has lost a package of the lock file, or its URL is wrong; set NVREACH_MIRROR to a snapshot of \
+                    the archive from when that file was written, or delete the file and fetch today's packages";
