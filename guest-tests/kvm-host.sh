@@ -39,6 +39,6 @@ for device in "$(serve 2 '' trapped)" "$(serve 3 'msi = true, msix = false' mapp
 done
 truncate -s 16M /run/disk
 # The two processors share our one, and a boot in which they wait for each other is slow. So the second starts later.
-nvreach vm "$(topology 1 '')" --cpus 2 --append maxcpus=1 --memory 512MiB --namespaces 5 --deny all --results /run/results \
+nvreach vm "$(topology 1 '')" --cpus 2 --append maxcpus=1 --memory 768MiB --namespaces 5 --deny all --results /run/results \
     --add "$tests" --qemu-arg=-drive --qemu-arg=if=none,id=disk,format=raw,file=/run/disk "$@" -- sh guest-tests/kvm.sh
 grep -q '"accelerator": "kvm"' /run/results/result.json
