@@ -159,14 +159,20 @@ run_shell() {
     setsid sh -c 'exec "$@" </dev/ttyS1 >/dev/ttyS1 2>&1' sh "$@" 3>&- 4<&-
 }
 
+# A job's `killall cat` must not find it.
+relay() {
+    trap '' HUP INT TERM
+    exec busybox cat
+}
+
 # Through pipes, so that the job sees no terminal and its bytes pass unchanged.
 run_command() {
     stty -F /dev/ttyS1 raw -echo
     stty -F /dev/ttyS2 raw -echo
     mkfifo /.nvreach/out /.nvreach/err
-    cat /.nvreach/out >/dev/ttyS1 &
+    relay </.nvreach/out >/dev/ttyS1 &
     out=$!
-    cat /.nvreach/err >/dev/ttyS2 &
+    relay </.nvreach/err >/dev/ttyS2 &
     err=$!
     if [ -n "$piped" ]; then
         mkfifo /.nvreach/script
@@ -178,7 +184,7 @@ run_command() {
     for process in /proc/[0-9]*; do
         case ${process#/proc/} in 1 | "$out" | "$err") ;; *) kill -9 "${process#/proc/}" 2>/dev/null ;; esac
     done
-    wait $out $err
+    { wait $out && wait $err; } || finish cut
     return $status
 }
 
@@ -192,6 +198,8 @@ if [ ! -d $SMALL_ROOT ]; then
     # From now on only the kernel's own lines have a carriage return, so no program's can pass for one.
     stty -onlcr ocrnl
     mount_system ''
+    # Whatever `quiet` says, a job that turns ignore_loglevel off loses only the debug messages.
+    echo 7 2>/dev/null >/proc/sys/kernel/printk
     ln -s /proc/self/fd /dev/fd
     ln -s fd/0 /dev/stdin
     ln -s fd/1 /dev/stdout

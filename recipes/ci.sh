@@ -3,6 +3,8 @@
 # Runs the conformance check through the guest's driver, and leaves in DIR what a CI job should keep.
 results=${1:?usage: ci.sh DIR [VM-OPTION...]}
 shift
+# A mistyped option ends vm before it knows the folder.
+rm -f -- "$results/junit.xml" "$results/result.json"
 report=$(nvreach vm --timeout 300 --results "$results" --deny bad-doorbell,dma-unmapped,command-id-in-use "$@" \
     -- nvreach check /dev/nvme0 --destructive --require --format junit)
 status=$?

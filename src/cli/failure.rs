@@ -17,6 +17,7 @@ const READER_GONE: u8 = 141;
 /// A command's exit status, or an error to print first.
 pub type Exit = Result<u8, Failure>;
 
+#[derive(Clone)]
 pub struct Failure {
     pub status: u8,
     pub message: String,

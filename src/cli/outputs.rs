@@ -33,14 +33,21 @@ impl Inputs {
         self.files.extend(paths.into_iter().map(|path| (what.into(), path.as_ref().into())));
     }
 
-    /// Refuses the file of that flag if it is one of these, and else adds it. Terminals and pipes can be shared.
-    pub fn check_output(&mut self, flag: &str, path: Option<&Path>) -> Result<(), Failure> {
-        let is_file = |path: &&Path| path.metadata().map_or(true, |found| found.is_file());
-        let Some(path) = path.filter(is_file) else { return Ok(()) };
-        if let Some((what, _)) = self.files.iter().find(|(_, other)| is_same(path, other)) {
-            return Err(Failure::input(format_args!("{flag} {}: it is {what}; name another file", path.display())));
+    /// Refuses the file of that flag if it is one of these. Terminals and pipes can be shared.
+    pub fn check(&self, flag: &str, path: &Path) -> Result<(), Failure> {
+        let is_file = path.metadata().map_or(true, |found| found.is_file());
+        match self.files.iter().find(|(_, other)| is_file && is_same(path, other)) {
+            Some((what, _)) => {
+                Err(Failure::input(format_args!("{flag} {}: it is {what}; name another file", path.display())))
+            }
+            None => Ok(()),
         }
-        self.add(&format!("the file of {flag}"), [path]);
+    }
+
+    /// Checks it, and adds it.
+    pub fn check_output(&mut self, flag: &str, path: Option<&Path>) -> Result<(), Failure> {
+        path.map(|path| self.check(flag, path)).transpose()?;
+        self.add(&format!("the file of {flag}"), path);
         Ok(())
     }
 }

@@ -5,11 +5,12 @@ use super::console::{Console, Report, ask_for_stacks};
 use super::ending::{Ending, Progress, ending};
 use super::feed::Feed;
 use super::host_files::Export;
-use super::ports::{self, Lines, Output};
+use super::ports::{self, Lines, MOST_UNREAD, Output};
 use super::scratch::Scratch;
 use super::sink::{Patience, Sink};
 use super::terminal::Terminal;
 use crate::util::threads::lock;
+use crate::util::value::show_size;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
@@ -102,7 +103,7 @@ impl<'a> Boot<'a> {
         job: Input<'a>,
         too_small: &'a str,
     ) -> io::Result<Self> {
-        let (output, input) = (|name| Output::create(&scratch.path(name)), |name| ports::input(&scratch.path(name)));
+        let (output, input) = (|name| Output::in_memory(&scratch.path(name)), |name| ports::input(&scratch.path(name)));
         let outputs = [output("stdout")?, output("stderr")?, output("console")?, output("report")?, output("qemu")?];
         let (keys, script, sizes) = (input("keys")?, input("script")?, input("sizes")?);
         launch.stderr(outputs[4].writer()?);
@@ -118,6 +119,13 @@ impl<'a> Boot<'a> {
     }
 
     pub fn run(mut self, limits: &Limits, sinks: &Sinks) -> Result<Outcome> {
+        let writers = self.outputs.iter().map(Output::writer).collect::<io::Result<Vec<_>>>()?;
+        let overfull = || {
+            writers.iter().any(ports::is_overfull).then(|| {
+                limits.patience.spend();
+                Ending::Vanished(format!("{} of the guest's output have not been read", show_size(MOST_UNREAD)))
+            })
+        };
         let ([stdout, stderr, log, report, qemu_log], interrupt) = (&mut self.outputs, &limits.patience.interrupt);
         let servers = limits.servers.iter().map(|socket| Ok((socket, watch(socket)?))).collect::<Result<Vec<_>>>()?;
         let mut lost = || {
@@ -174,6 +182,7 @@ impl<'a> Boot<'a> {
                     .or_else(&mut lost)
                     .or_else(|| late.inspect(|_| is_late = true))
                     .or_else(cut)
+                    .or_else(overfull)
             });
             if is_late {
                 let is_over = || interrupt.status().is_some() || qemu.exited().is_some();

@@ -32,6 +32,11 @@ pub fn join(ours: &[&str], boot: u64, append: &[String]) -> String {
 pub fn check(ours: &[&str], append: &[String]) -> Result<()> {
     let (room, wanted) = (LONGEST - join(ours, 999_999, &[]).len() - 1, append.join(" ").len());
     ensure!(wanted <= room, "--append has {wanted} bytes, and the kernel's limit of {LONGEST} leaves it {room}");
+    let is_format = |word: &String| word.replace('-', "_").trim_matches('"') == "console_msg_format=default";
+    ensure!(
+        !words(append).iter().any(is_format),
+        "--append: with console_msg_format=default, the kernel's reports cannot be told from a job's words"
+    );
     Ok(())
 }
 

@@ -38,6 +38,10 @@ impl Progress {
                 ("more", _) => self.wants_input = true,
                 ("taint", flags) => self.taint = flags.parse().unwrap_or(0),
                 ("exit", status) => self.ending = Some(Ending::Exited(status.parse().unwrap_or(1))),
+                ("cut", _) => {
+                    let cause = "the job has killed what passes its output on, so some of that is lost";
+                    self.ending = Some(Ending::Vanished(cause.into()));
+                }
                 ("missing", seen) if !self.has_started => {
                     let cause = format!("the guest's NVMe driver did not come up; it showed {seen} namespaces");
                     self.ending = Some(Ending::NotStarted(cause));

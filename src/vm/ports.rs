@@ -2,10 +2,11 @@
 //!
 //! May use: nothing.
 
-use rustix::fs::{CWD, FallocateFlags, Mode, fallocate, mkfifoat};
+use rustix::fs::{CWD, FallocateFlags, MemfdFlags, Mode, fallocate, memfd_create, mkfifoat};
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, symlink};
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -14,6 +15,8 @@ const CHUNK: usize = 16 << 10;
 /// A longer line is taken for several.
 const LONGEST_LINE: usize = 8 << 10;
 const LONGEST_LOG: u64 = 64 << 10;
+/// How much of a port's output may wait in memory for its reader.
+pub const MOST_UNREAD: u64 = 256 << 20;
 
 /// A file that a child writes, so the child never waits and a slow reader loses nothing. It is held open, since a guest
 /// that shares its folder can remove or replace it.
@@ -25,6 +28,13 @@ pub struct Output {
 impl Output {
     pub fn create(path: &Path) -> io::Result<Self> {
         File::options().read(true).write(true).create_new(true).open(path).map(|file| Self { file, offset: 0 })
+    }
+
+    /// For a port, since QEMU drops in silence what a full disk does not take. `path` becomes a link to it.
+    pub fn in_memory(path: &Path) -> io::Result<Self> {
+        let file = File::from(memfd_create("port", MemfdFlags::CLOEXEC)?);
+        symlink(Path::new("/proc/self/fd").canonicalize()?.join(file.as_raw_fd().to_string()), path)?;
+        Ok(Self { file, offset: 0 })
     }
 
     pub fn writer(&self) -> io::Result<File> {
@@ -39,7 +49,7 @@ impl Output {
         String::from_utf8_lossy(&bytes).into()
     }
 
-    /// Some of what has not been read yet. What has been read is given back to the disk.
+    /// Some of what has not been read yet. The room of what has been read is given back.
     pub fn next(&mut self) -> Vec<u8> {
         let (mut bytes, before) = (vec![0; CHUNK], self.offset);
         let length = self.file.read_at(&mut bytes, self.offset).unwrap_or(0);
@@ -62,6 +72,11 @@ impl Output {
             }
         }
     }
+}
+
+/// Whether an output, of which this is a writer, holds more than [`MOST_UNREAD`].
+pub fn is_overfull(writer: &File) -> bool {
+    writer.metadata().is_ok_and(|found| found.blocks() * 512 > MOST_UNREAD)
 }
 
 /// Gathers bytes into lines, each with its end.

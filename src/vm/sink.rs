@@ -7,6 +7,7 @@ use crate::util::threads::lock;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -18,9 +19,23 @@ pub struct Patience {
     pub interrupt: Interrupt,
     /// That of `--timeout`, once the first boot has begun.
     pub deadline: OnceLock<Instant>,
+    is_spent: AtomicBool,
 }
 
 impl Patience {
+    pub fn new(interrupt: Interrupt) -> Self {
+        Self { interrupt, deadline: OnceLock::new(), is_spent: AtomicBool::new(false) }
+    }
+
+    /// From now on, no reader is waited for.
+    pub fn spend(&self) {
+        self.is_spent.store(true, Ordering::Relaxed);
+    }
+
+    fn is_over(&self) -> bool {
+        self.interrupt.status().is_some() || self.is_late() || self.is_spent.load(Ordering::Relaxed)
+    }
+
     pub fn is_late(&self) -> bool {
         self.deadline.get().is_some_and(|deadline| Instant::now() > *deadline)
     }
@@ -42,7 +57,7 @@ impl<'a> Sink<'a> {
     pub fn write(&self, mut bytes: &[u8]) {
         let mut moved = Instant::now();
         while !bytes.is_empty() && self.failure.get().is_none() {
-            let is_over = self.patience.interrupt.status().is_some() || self.patience.is_late();
+            let is_over = self.patience.is_over();
             match self.write_some(bytes) {
                 Ok(length) => (bytes, moved) = (&bytes[length..], Instant::now()),
                 Err(Errno::AGAIN | Errno::INTR) if is_over && moved.elapsed() > GRACE => {

@@ -62,6 +62,8 @@ fn a_ci_job_keeps_the_junit_file_and_the_trace() {
     );
     let errors = passes(nvreach().arg("trace").arg(results.path().join("trace.jsonl")).arg("--errors"));
     assert!(errors.contains("share no association"), "{errors}");
+    let (status, ..) = output(with_nvreach(format!("{ROOT}/recipes/ci.sh")).arg(results.path()).arg("--mistyped"));
+    assert!(status == 2 && !results.path().join("junit.xml").exists());
 }
 
 #[test]

@@ -107,5 +107,33 @@ fn it_replaces_nothing_that_the_run_reads() {
     fs::write(&topology, "[[namespace]]\nid = 1\ngroup = 1\nfile = 'stdout.txt'").unwrap();
     fs::write(&image, [7; 4096]).unwrap();
     refused(&[topology.to_str().unwrap(), "--results", dir.path().to_str().unwrap()], 2, "the image of namespace 1");
-    assert_eq!(fs::read(image).unwrap(), [7; 4096]);
+    assert_eq!(fs::read(&image).unwrap(), [7; 4096]);
+    assert!(result(&dir)["status"] == 2 && junit(dir.path())[0].1.is_some());
+
+    fs::remove_file(&image).unwrap();
+    std::os::unix::fs::symlink(&topology, &image).unwrap();
+    let [folder, link] = [dir.path(), &image].map(|path| path.to_str().unwrap());
+    refused(&["--results", folder, "--add", link], 2, "a file of --add");
+    assert!(image.is_symlink());
+    refused(&["--results", folder, "--trace", &format!("{folder}/console.txt")], 2, "the file of --results");
+}
+
+/// The job fills the disk that has both TMPDIR and the results.
+#[test]
+fn a_full_disk_loses_no_output_in_silence_and_not_the_verdict() {
+    let dir = tempfile::tempdir().unwrap();
+    let job =
+        "cat /dev/zero >$0/rest 2>&-; seq 3000 >&2; dd if=$(nvme-node 30) of=/dev/null count=200 iflag=direct 2>&-";
+    let mut vm = bare_vm(&["--results", "small/results", "--share", "small/share", "--", "sh", "-c", job]);
+    vm.arg(dir.path().join("small/share"));
+    let script = r#"mkdir small; mount -t tmpfs -o size=160M none small; mkdir small/share
+        TMPDIR=$PWD/small "$@" || cp small/results/result.json ."#;
+    let mut command = Command::new("unshare");
+    command.args(["--map-root-user", "--mount", "sh", "-ec", script, "sh"]).arg(vm.get_program()).args(vm.get_args());
+    let (_, _, err) = output(with_our_cache(command).current_dir(&dir));
+    assert_eq!(err.lines().filter(|line| line.parse::<u32>().is_ok()).count(), 3000, "{err}");
+    let result = result(&dir);
+    assert_eq!([&result["status"], &result["command"]["status"]], [1, 0]);
+    let causes = result["causes"].to_string();
+    assert!(causes.contains("trace.jsonl: No space") && causes.contains("stderr.txt: No space"), "{causes}");
 }

@@ -31,12 +31,14 @@ fn a_drivers_warning_fails_the_run_unless_it_is_allowed() {
         assert!(result["status"] == wanted && result["command"]["status"] == 0);
     }
     // The kernel's own record of it counts too, and also before a power cut it does.
-    let silenced = format!("echo N >/sys/module/printk/parameters/ignore_loglevel; dmesg -n 1; {WARNING}");
+    let silenced = format!("dmesg -n 1; {WARNING}");
     let cut = format!("[ $NVREACH_BOOT = 2 ] || {{ {WARNING}; ctl power-cut; }}; exit 5");
     for (script, cause) in [(silenced, "the kernel is tainted"), (cut, "reported \"WARNING: ")] {
-        let (status, _, err) = output(&mut shell(&[&topology], &script));
+        let script = format!("echo N >/sys/module/printk/parameters/ignore_loglevel; {script}");
+        let (status, _, err) = output(&mut shell(&[&topology, "--append", "quiet"], &script));
         assert!(status == 123 && err.contains(cause), "{status}: {err}");
     }
+    refused(&["--append", "console_msg_format=default"], 2, "cannot be told from a job's words");
 }
 
 #[test]

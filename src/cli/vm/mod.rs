@@ -21,7 +21,6 @@ use results::Results;
 use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 #[derive(clap::Args)]
@@ -127,9 +126,9 @@ impl Vm {
             text.and_then(|text| text.map(|text| source::parse(&text, self.topology.as_deref())).transpose());
 
         let mut inputs = self.inputs(topology.as_ref().ok().and_then(Option::as_ref));
-        let patience = Patience { interrupt: Interrupt::register()?, deadline: OnceLock::new() };
+        let patience = Patience::new(Interrupt::register()?);
         let results =
-            self.results.as_deref().map(|dir| Results::begin(dir, &self, &mut inputs, &record)).transpose()?;
+            self.results.as_deref().map(|dir| Results::begin(dir, &self, &mut inputs, &mut record)).transpose()?;
         let stderr = io::stderr();
         let stderr = Sink::new("standard error", &stderr, &patience);
         let say = |line: &str| stderr.write(format!("{}\n", printable_lines(line)).as_bytes());
@@ -137,9 +136,8 @@ impl Vm {
         if let Err(failure) = topology.and_then(|topology| run.play(topology, &mut inputs, &mut record)) {
             record.fail(failure);
         }
-        if let Some(Err(cause)) = results.map(|results| results.end(&record)) {
-            say(&format!("nvreach: {cause:#}"));
-            record.status = record.status.filter(|status| *status != 0);
+        if let Some(results) = results {
+            results.end(&mut record);
         }
         record.causes.iter().for_each(|cause| say(&format!("nvreach: {cause}")));
         Ok(record.status.unwrap_or(FAILED))

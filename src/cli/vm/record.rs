@@ -111,14 +111,23 @@ impl Record {
         self.causes.extend(Some(message).filter(|message| !message.is_empty()));
     }
 
-    /// Decides the status from the last boot, and gives the lines that show why.
-    pub fn settle(&mut self, outcome: Outcome, sinks: &Sinks) -> Vec<String> {
+    /// For what is lost once the status has been decided.
+    pub fn lose(&mut self, cause: String) {
+        self.status = self.status.map(|status| if status == 0 { FAILED } else { status });
+        self.causes.push(cause.clone());
+        self.losses.push(cause);
+    }
+
+    /// Decides the status from the last boot, and gives the lines that show why. `signal` is the status for one that
+    /// has come, which may have been while the output of a guest that had ended was still passed on.
+    pub fn settle(&mut self, outcome: Outcome, sinks: &Sinks, signal: Option<u8>) -> Vec<String> {
         let sinks = || [&sinks.stdout, &sinks.stderr, &sinks.console].into_iter().flatten();
         let timed_out = self.timeout.map(|timeout| format!("timed out after {timeout:?}"));
         if let Ending::Exited(status) = outcome.ending {
             self.command_status = Some(status);
         }
         let (mut status, word, cause) = match outcome.ending {
+            Ending::Exited(_) if let Some(status) = signal => (status, "interrupted", None),
             Ending::Exited(_) if sinks().any(Sink::was_given_up) => (TIMED_OUT, "timed-out", timed_out),
             Ending::Exited(status) => (status, "exited", None),
             Ending::Interrupted(status) => (status, "interrupted", None),

@@ -9,9 +9,10 @@ use crate::util::files::{is_same, replace, sha256};
 use crate::util::text::xml;
 use crate::vm::{Ourselves, Patience, Sink, Sinks};
 use anyhow::{Context, Result};
+use rustix::fs::{FallocateFlags, fallocate};
 use serde_json::{Value, json};
 use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
@@ -19,19 +20,23 @@ use std::sync::OnceLock;
 
 const VERSION: u32 = 1;
 /// These grow during the run.
-const STREAMS: [&str; 3] = ["stdout.txt", "stderr.txt", "console.txt"];
-const TRACE: &str = "trace.jsonl";
+const STREAMS: [&str; 3] = ["stdout.txt", "stderr.txt", CONSOLE];
+pub const CONSOLE: &str = "console.txt";
+pub const TRACE: &str = "trace.jsonl";
 /// These are replaced whole.
 const RESULT: &str = "result.json";
 const JUNIT: &str = "junit.xml";
 const LOCK: &str = "result.lock";
 const CONFIG: &str = "kernel-config.txt";
+const RESERVE: u64 = 512 << 10;
 
 pub struct Results {
     path: PathBuf,
     /// A guest that shares it may put links in the place of its files, or of the folder itself.
     folder: File,
     streams: Vec<File>,
+    /// A file with no name, which keeps room for the verdict of a run that fills the disk.
+    reserve: Option<File>,
     /// The file of `--trace`, if the server writes there and not here.
     other_trace: OnceLock<File>,
     /// Whether its lock file is the one that this run is held to, and must stay.
@@ -42,23 +47,27 @@ pub struct Results {
 
 impl Results {
     /// From now on, nothing of an earlier run can pass for this one's.
-    pub fn begin(path: &Path, vm: &Vm, inputs: &mut Inputs, record: &Record) -> Result<Self, Failure> {
+    pub fn begin(path: &Path, vm: &Vm, inputs: &mut Inputs, record: &mut Record) -> Result<Self, Failure> {
         let wrong =
             |path: &Path, error: io::Error| Failure::input(format_args!("--results {}: {error}", path.display()));
         let folder = fs::create_dir_all(path).and_then(|()| File::open(path)).map_err(|error| wrong(path, error))?;
-        let holds_lock = vm.lock.as_ref().is_some_and(|lock| is_same(lock, &path.join(LOCK)));
-        let names = STREAMS.into_iter().chain([TRACE, RESULT, JUNIT, CONFIG]).chain((!holds_lock).then_some(LOCK));
-        let mut outputs = Vec::new();
-        for file in names.map(|name| path.join(name)) {
+        if let Err(TryLockError::WouldBlock) = folder.try_lock() {
+            return Err(wrong(path, io::Error::other("another run is using it")));
+        }
+        let claim = |name: &&str| {
+            let file = path.join(name);
+            inputs.check("--results", &file)?;
             if file.symlink_metadata().is_ok_and(|found| !found.is_file()) {
                 fs::remove_file(&file).map_err(|error| wrong(&file, error))?;
             }
-            inputs.check_output("--results", Some(&file))?;
-            outputs.push(Output::open(&file).map_err(|error| wrong(&file, error))?);
-        }
-        let emptied: io::Result<Vec<File>> = outputs.into_iter().map(Output::empty).collect();
-        let mut streams = emptied.map_err(|error| wrong(path, error))?;
-        streams.truncate(STREAMS.len());
+            Output::open(&file).map_err(|error| wrong(&file, error))
+        };
+        let holds_lock = vm.lock.as_ref().is_some_and(|lock| is_same(lock, &path.join(LOCK)));
+        let names: Vec<&str> =
+            STREAMS.into_iter().chain([TRACE, CONFIG]).chain((!holds_lock).then_some(LOCK)).collect();
+        let verdicts: Vec<Output> = [RESULT, JUNIT].iter().map(claim).collect::<Result<_, _>>()?;
+        let others: Result<Vec<Output>, Failure> = names.iter().map(claim).collect();
+        inputs.add("the file of --results", names.iter().chain(&[RESULT, JUNIT]).map(|name| path.join(name)));
 
         let words = |words: &mut dyn Iterator<Item = std::ffi::OsString>| {
             words.map(|word| word.to_string_lossy().into()).collect()
@@ -71,9 +80,19 @@ impl Results {
             "folder": std::env::current_dir().ok().as_deref().map(Path::to_string_lossy),
         });
         let job = words(&mut vm.command.iter().cloned());
-        let results =
-            Self { path: path.into(), folder, streams, other_trace: OnceLock::new(), holds_lock, nvreach, job };
+        let (path, other_trace) = (path.to_owned(), OnceLock::new());
+        let mut results =
+            Self { path, folder, streams: Vec::new(), reserve: None, other_trace, holds_lock, nvreach, job };
+        let others = others.inspect_err(|failure| {
+            record.fail(failure.clone());
+            let _ = results.save_verdict(record);
+        })?;
+        let emptied: io::Result<Vec<File>> = others.into_iter().chain(verdicts).map(Output::empty).collect();
+        results.streams = emptied.map_err(|error| wrong(&results.path, error))?;
+        results.streams.truncate(STREAMS.len());
         results.save(record).map_err(Failure::input)?;
+        let reserve = tempfile::tempfile_in(&results.path).ok();
+        results.reserve = reserve.filter(|file| fallocate(file, FallocateFlags::empty(), 0, RESERVE).is_ok());
         Ok(results)
     }
 
@@ -81,9 +100,9 @@ impl Results {
         self.path.join(TRACE)
     }
 
-    /// Whether `--trace` or `--console` names a file that is written here anyway.
-    pub fn has(&self, path: &Path) -> bool {
-        [TRACE, STREAMS[2]].iter().any(|name| is_same(path, &self.path.join(name)))
+    /// Whether `--trace` or `--console` names the file that is written here anyway.
+    pub fn has(&self, name: &str, path: &Path) -> bool {
+        is_same(path, &self.path.join(name))
     }
 
     /// At the end. What went into a pipe cannot be read again.
@@ -109,8 +128,18 @@ impl Results {
         self.save(record)
     }
 
-    pub fn end(self, record: &Record) -> Result<()> {
-        self.save(record)?;
+    /// The verdict comes last, so that it has what else could not be written.
+    pub fn end(mut self, record: &mut Record) {
+        if let Err(cause) = self.copy_trace() {
+            record.lose(format!("{cause:#}"));
+        }
+        drop(self.reserve.take());
+        if let Err(cause) = self.save(record) {
+            record.lose(format!("{cause:#}"));
+        }
+    }
+
+    fn copy_trace(&self) -> Result<()> {
         let Some(mut trace) = self.other_trace.get() else { return Ok(()) };
         let _ = fs::remove_file(self.held(TRACE));
         let copied =
@@ -134,6 +163,10 @@ impl Results {
         if !self.holds_lock {
             self.write(LOCK, &record.packages.text())?;
         }
+        self.save_verdict(record)
+    }
+
+    fn save_verdict(&self, record: &Record) -> Result<()> {
         self.write(JUNIT, &junit(record))?;
         self.write(RESULT, &format!("{:#}\n", self.json(record)))
     }
@@ -152,7 +185,7 @@ impl Results {
             "command": {"arguments": self.job, "status": record.command_status},
             "started": humantime::format_rfc3339_seconds(record.started).to_string(),
             "seconds": seconds(record),
-            "boots": record.boots,
+            "boots": record.status.map(|_| record.boots),
             "nvreach": self.nvreach,
             "host": host.as_deref().map(str::trim),
             "topology": record.topology,

@@ -2,7 +2,7 @@
 
 use super::Vm;
 use super::record::{NOT_STARTED, Record};
-use super::results::Results;
+use super::results::{CONSOLE, Results, TRACE};
 use crate::cli::failure::Failure;
 use crate::cli::outputs::Inputs;
 use crate::cli::power_watch::PowerWatch;
@@ -46,8 +46,9 @@ impl Run<'_> {
         {
             path.metadata().map_err(|error| Failure::input(format_args!("{flag} {}: {error}", path.display())))?;
         }
-        let apart = |path: &&Path| self.results.is_none_or(|results| !results.has(path));
-        let (trace, console) = (vm.trace.as_deref().filter(apart), vm.console.as_deref().filter(apart));
+        let [trace, console] = [(&vm.trace, TRACE), (&vm.console, CONSOLE)].map(|(path, name)| {
+            path.as_deref().filter(|path| self.results.is_none_or(|results| !results.has(name, path)))
+        });
         inputs.check_output("--trace", trace)?;
         inputs.check_output("--console", console)?;
         let mut files =
@@ -65,7 +66,7 @@ impl Run<'_> {
         // These two may lie in the run directory, which the server has just made.
         let create = |path: &Path| {
             let wrong = |error| Failure::input(format_args!("--console {}: {error}", path.display()));
-            Output::open(path).and_then(Output::empty).map_err(wrong)
+            Output::named_to_wait(path).and_then(Output::empty).map_err(wrong)
         };
         let console = console.map(create).transpose()?;
         let debugger = vm.gdb.clone().map(|path| Debugger::listen(path.unwrap_or(scratch.path("gdb"))));
@@ -107,8 +108,10 @@ impl Run<'_> {
         // Some checks are settled only when the server has seen the guest go.
         let subsystem = server.as_ref().map(|server| server.subsystem.clone());
         record.losses.extend(server.and_then(|server| server.stop().err()));
+        let unwritten = subsystem.as_ref().and_then(|subsystem| subsystem.tracer.as_ref()?.failure());
+        record.losses.extend(traced.zip(unwritten).map(|(path, error)| format!("{}: {error}", path.display())));
         subsystem.inspect(|subsystem| record.count_checks(subsystem, &vm.deny));
-        record.settle(outcome, &sinks).iter().for_each(|line| (self.say)(line));
+        record.settle(outcome, &sinks, interrupt.status()).iter().for_each(|line| (self.say)(line));
         Ok(())
     }
 

@@ -8,8 +8,8 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use serde_json::{Map, Value, json};
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 const QUEUE: usize = 16_384;
@@ -41,6 +41,7 @@ enum Record {
 pub struct Tracer {
     queue: Sender<(Instant, Record)>,
     dropped: Arc<AtomicU64>,
+    failure: Arc<OnceLock<io::Error>>,
     gives_way: bool,
 }
 
@@ -55,12 +56,15 @@ impl Tracer {
             dropped: dropped.clone(),
             reported: 0,
         };
+        let failure = Arc::new(OnceLock::new());
+        let writers_failure = failure.clone();
         threads::spawn("trace".into(), move || {
             if let Err(error) = writer.run(&records) {
                 log::error!("the trace cannot be written, and ends here: {error}");
+                writers_failure.get_or_init(|| error);
             }
         })?;
-        Ok(Self { queue, dropped, gives_way: false })
+        Ok(Self { queue, dropped, failure, gives_way: false })
     }
 
     /// A clone that leaves half of the queue to the others, so that its flood costs them no line.
@@ -97,6 +101,11 @@ impl Tracer {
         self.dropped.load(Relaxed)
     }
 
+    /// Why the trace has ended early.
+    pub fn failure(&self) -> Option<&io::Error> {
+        self.failure.get()
+    }
+
     /// Waits, though not for ever, until all that was traced is in the file.
     pub fn flush(&self) {
         let (done, wait) = bounded(1);
@@ -104,7 +113,7 @@ impl Tracer {
         if sent.is_err() || wait.recv_timeout(PATIENCE).is_err() {
             log::warn!("the end of the trace could not be written");
         }
-        if self.dropped() > 0 {
+        if self.dropped() > 0 && self.failure().is_none() {
             log::warn!("{} trace lines were dropped because the file was too slow", self.dropped());
         }
     }
