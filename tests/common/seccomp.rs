@@ -76,9 +76,10 @@ impl Held {
         }
     }
 
-    /// As [`Self::next`], if a call is there already.
+    /// As [`Self::next`], if a call is there already or follows the last one at once.
     pub fn waiting(&self) -> Option<u64> {
-        let is_there = poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&Timespec::default())) == Ok(1);
+        let moment = Timespec { tv_sec: 0, tv_nsec: 1_000_000 };
+        let is_there = poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&moment)) == Ok(1);
         is_there.then(|| self.next()).flatten()
     }
 

@@ -3,7 +3,7 @@
 
 use crate::support::*;
 use fastrand::Rng;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 const FORMAT: Format = format(512, 8, 0, 16, 0);
 const ZONE: u64 = 256;
@@ -24,8 +24,8 @@ struct Model {
     /// What namespace 1 holds, and what each zone of namespace 2 does.
     plain: Vec<Block>,
     zones: [Vec<Block>; 3],
-    /// How many writes have ended with each status. Those that the kill has met have none.
-    statuses: BTreeMap<Option<u16>, usize>,
+    /// What the writes have ended with. Those that the kill has met have no status.
+    statuses: BTreeSet<Option<u16>>,
 }
 
 impl Model {
@@ -73,7 +73,7 @@ impl Model {
         let (plain, zoned) = (read(1), read(2));
         for write in queued.values() {
             let status = write.done.map(|done| done.status);
-            *self.statuses.entry(status).or_default() += 1;
+            self.statuses.insert(status);
             // A full disk and a lost place have changed nothing. A Write Fault may have.
             let (must, may) = (status == Some(0), matches!(status, None | Some(0 | 0x280)));
             assert!(may || matches!(status, Some(0x081 | 0x1bc)), "{status:x?}");
@@ -114,11 +114,11 @@ impl Model {
     }
 }
 
-fn walk(seed: u64) -> BTreeMap<Option<u16>, usize> {
+fn walk(seed: u64) -> BTreeSet<Option<u16>> {
     let table = |id, keys| namespace(id, "384K", &format!("{}\nfile = '{id}.img'\n{keys}", FORMAT.keys()));
     let mut server = Server::start(&topology("", &[table(1, ""), table(2, "kind = 'zoned'\nzone_size = '128K'")]));
     let (plain, mut queued) = (vec![FORMAT.unwritten(); BLOCKS as usize], BTreeMap::new());
-    let mut model = Model { rng: Rng::with_seed(seed), plain, zones: Default::default(), statuses: BTreeMap::new() };
+    let mut model = Model { rng: Rng::with_seed(seed), plain, zones: Default::default(), statuses: BTreeSet::new() };
     for _ in 0..25 {
         // Each is one of the calls by which a full disk shows, with about how many of them a write makes.
         let (call, each) =
@@ -154,13 +154,16 @@ fn walk(seed: u64) -> BTreeMap<Option<u16>, usize> {
     model.statuses
 }
 
+/// The server's threads decide which write a failing call belongs to, so the walks go on until each ending has been met.
 #[test]
 fn queued_writes_follow_the_model_across_kills_on_a_disk_that_fills() {
-    let statuses: Vec<_> = (1..=3).map(walk).collect();
-    for status in [None, Some(0), Some(0x081), Some(0x1bc), Some(0x280)] {
-        assert!(
-            statuses.iter().any(|seen| seen.contains_key(&status)),
-            "no write ended with {status:x?}: {statuses:x?}"
-        );
+    let mut unmet = vec![None, Some(0), Some(0x081), Some(0x1bc), Some(0x280)];
+    for seed in 1..=20 {
+        let met = walk(seed);
+        unmet.retain(|status| !met.contains(status));
+        if unmet.is_empty() && seed >= 3 {
+            return;
+        }
     }
+    panic!("no write ended with {unmet:x?}");
 }
