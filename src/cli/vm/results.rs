@@ -48,27 +48,33 @@ pub struct Results {
 impl Results {
     /// From now on, nothing of an earlier run can pass for this one's.
     pub fn begin(path: &Path, vm: &Vm, inputs: &mut Inputs, record: &mut Record) -> Result<Self, Failure> {
-        let wrong =
-            |path: &Path, error: io::Error| Failure::input(format_args!("--results {}: {error}", path.display()));
-        let folder = fs::create_dir_all(path).and_then(|()| File::open(path)).map_err(|error| wrong(path, error))?;
-        if let Err(TryLockError::WouldBlock) = folder.try_lock() {
-            return Err(wrong(path, io::Error::other("another run is using it")));
-        }
-        let claim = |name: &&str| {
-            let file = path.join(name);
-            inputs.check("--results", &file)?;
-            if file.symlink_metadata().is_ok_and(|found| !found.is_file()) {
-                fs::remove_file(&file).map_err(|error| wrong(&file, error))?;
-            }
-            Output::open(&file).map_err(|error| wrong(&file, error))
-        };
-        let holds_lock = vm.lock.as_ref().is_some_and(|lock| is_same(lock, &path.join(LOCK)));
+        let wrong = |error: io::Error| Failure::input(format_args!("--results {}: {error}", path.display()));
+        let mut results = Self::open(path, vm).map_err(wrong)?;
         let names: Vec<&str> =
-            STREAMS.into_iter().chain([TRACE, CONFIG]).chain((!holds_lock).then_some(LOCK)).collect();
-        let verdicts: Vec<Output> = [RESULT, JUNIT].iter().map(claim).collect::<Result<_, _>>()?;
-        let others: Result<Vec<Output>, Failure> = names.iter().map(claim).collect();
+            STREAMS.into_iter().chain([TRACE, CONFIG]).chain((!results.holds_lock).then_some(LOCK)).collect();
+        let verdicts = results.claim(&[RESULT, JUNIT], inputs)?;
+        let others = results.claim(&names, inputs).inspect_err(|failure| {
+            record.fail(failure.clone());
+            let _ = results.save_verdict(record);
+        })?;
         inputs.add("the file of --results", names.iter().chain(&[RESULT, JUNIT]).map(|name| path.join(name)));
 
+        let emptied: io::Result<Vec<File>> = others.into_iter().chain(verdicts).map(Output::empty).collect();
+        results.streams = emptied.map_err(wrong)?;
+        results.streams.truncate(STREAMS.len());
+        results.save(record).map_err(Failure::input)?;
+        let reserve = tempfile::tempfile_in(path).ok();
+        results.reserve = reserve.filter(|file| fallocate(file, FallocateFlags::empty(), 0, RESERVE).is_ok());
+        Ok(results)
+    }
+
+    /// Takes the folder, and touches none of its files.
+    fn open(path: &Path, vm: &Vm) -> io::Result<Self> {
+        fs::create_dir_all(path)?;
+        let folder = File::open(path)?;
+        if let Err(TryLockError::WouldBlock) = folder.try_lock() {
+            return Err(io::Error::other("another run is using it"));
+        }
         let words = |words: &mut dyn Iterator<Item = std::ffi::OsString>| {
             words.map(|word| word.to_string_lossy().into()).collect()
         };
@@ -79,21 +85,30 @@ impl Results {
             "arguments": arguments,
             "folder": std::env::current_dir().ok().as_deref().map(Path::to_string_lossy),
         });
-        let job = words(&mut vm.command.iter().cloned());
-        let (path, other_trace) = (path.to_owned(), OnceLock::new());
-        let mut results =
-            Self { path, folder, streams: Vec::new(), reserve: None, other_trace, holds_lock, nvreach, job };
-        let others = others.inspect_err(|failure| {
-            record.fail(failure.clone());
-            let _ = results.save_verdict(record);
-        })?;
-        let emptied: io::Result<Vec<File>> = others.into_iter().chain(verdicts).map(Output::empty).collect();
-        results.streams = emptied.map_err(|error| wrong(&results.path, error))?;
-        results.streams.truncate(STREAMS.len());
-        results.save(record).map_err(Failure::input)?;
-        let reserve = tempfile::tempfile_in(&results.path).ok();
-        results.reserve = reserve.filter(|file| fallocate(file, FallocateFlags::empty(), 0, RESERVE).is_ok());
-        Ok(results)
+        Ok(Self {
+            path: path.into(),
+            folder,
+            streams: Vec::new(),
+            reserve: None,
+            other_trace: OnceLock::new(),
+            holds_lock: vm.lock.as_ref().is_some_and(|lock| is_same(lock, &path.join(LOCK))),
+            nvreach,
+            job: words(&mut vm.command.iter().cloned()),
+        })
+    }
+
+    /// Locks those files, unless the run reads one of them. A link in the place of one is removed.
+    fn claim(&self, names: &[&str], inputs: &Inputs) -> Result<Vec<Output>, Failure> {
+        let claim = |name: &&str| {
+            let file = self.path.join(name);
+            let wrong = |error: io::Error| Failure::input(format_args!("{}: {error}", self.name(name)));
+            inputs.check("--results", &file)?;
+            if file.symlink_metadata().is_ok_and(|found| !found.is_file()) {
+                fs::remove_file(&file).map_err(wrong)?;
+            }
+            Output::open(&file).map_err(wrong)
+        };
+        names.iter().map(claim).collect()
     }
 
     pub fn trace(&self) -> PathBuf {
