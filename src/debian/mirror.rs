@@ -55,6 +55,10 @@ impl Mirror {
     }
 
     fn among(urls: &[String], attempts: u64) -> Result<Self> {
+        ensure!(
+            !urls.is_empty(),
+            "no Debian mirror is known here: set NVREACH_MIRROR to the URL of one, which is all that it takes"
+        );
         let mut causes = Vec::new();
         for attempt in 1..=attempts {
             causes.clear();
@@ -64,10 +68,6 @@ impl Mirror {
                     Err(cause) => causes.push(format!("{cause:#}")),
                 }
             }
-            ensure!(
-                !urls.is_empty(),
-                "no Debian mirror is known here: set NVREACH_MIRROR to the URL of one, which is all that it takes"
-            );
             if attempt < attempts {
                 std::thread::sleep(Duration::from_secs(attempt));
             }
