@@ -18,8 +18,8 @@ fn a_root_with_no_apt_no_bash_and_no_keyring_needs_only_a_mirror() {
     let inside = |variables: &[(&str, &str)], arguments: &[&str]| {
         let enter = r#"mount --rbind /dev dev; mount --rbind /proc proc
             exec unshare --map-user=54321 --map-group=54321 --root=. /bin/nvreach "$@""#;
-        let mut command = Command::new("unshare");
-        command.current_dir(&root).args(["--map-root-user", "--mount", "sh", "-ec", enter, "sh"]).args(arguments);
+        let mut command = with_own_mounts(enter);
+        command.current_dir(&root).args(arguments);
         let kept = std::env::vars().filter(|(name, _)| name == "PATH" || name.to_lowercase().ends_with("_proxy"));
         output(command.env_clear().envs(kept).env("NVREACH_NO_KVM", "1").envs(variables.iter().copied()))
     };
@@ -41,9 +41,9 @@ fn a_root_with_no_apt_no_bash_and_no_keyring_needs_only_a_mirror() {
 #[test]
 fn a_cache_in_which_nothing_can_run_is_named() {
     let (cache, script) =
-        (tempfile::tempdir().unwrap(), r#"mount -t tmpfs -o noexec none "$NVREACH_CACHE"; exec "$0" vm -- true"#);
-    let mut command = Command::new("unshare");
-    command.args(["--map-root-user", "--mount", "sh", "-ec", script, env!("CARGO_BIN_EXE_nvreach")]);
+        (tempfile::tempdir().unwrap(), r#"mount -t tmpfs -o noexec none "$NVREACH_CACHE"; exec "$1" vm -- true"#);
+    let mut command = with_own_mounts(script);
+    command.arg(env!("CARGO_BIN_EXE_nvreach"));
     let (status, _, err) = output(command.env("NVREACH_CACHE", cache.path()));
     assert!(status == 125 && err.contains("noexec; set NVREACH_CACHE"), "{err}");
 }

@@ -70,6 +70,13 @@ fn write_program(path: &Path, text: &str) {
     passes(Command::new("install").arg("-D").args([source.path(), path]));
 }
 
+/// A shell script that may mount, as root of its own namespaces. Further arguments are its `$@`.
+fn with_own_mounts(script: &str) -> Command {
+    let mut command = Command::new("unshare");
+    command.args(["--map-root-user", "--mount", "sh", "-ec", script, "sh"]);
+    command
+}
+
 /// A folder whose name has what QEMU's options and a shell would trip on.
 fn awkward_folder() -> tempfile::TempDir {
     tempfile::Builder::new().prefix("it's a, $b=").tempdir().unwrap()

@@ -128,8 +128,8 @@ fn a_full_disk_loses_no_output_in_silence_and_not_the_verdict() {
     vm.arg(dir.path().join("small/share"));
     let script = r#"mkdir small; mount -t tmpfs -o size=160M none small; mkdir small/share
         TMPDIR=$PWD/small "$@" || cp small/results/result.json ."#;
-    let mut command = Command::new("unshare");
-    command.args(["--map-root-user", "--mount", "sh", "-ec", script, "sh"]).arg(vm.get_program()).args(vm.get_args());
+    let mut command = with_own_mounts(script);
+    command.arg(vm.get_program()).args(vm.get_args());
     let (_, _, err) = output(with_our_cache(command).current_dir(&dir));
     assert_eq!(err.lines().filter(|line| line.parse::<u32>().is_ok()).count(), 3000, "{err}");
     let result = result(&dir);
