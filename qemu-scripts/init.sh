@@ -1,16 +1,17 @@
 #!/bin/sh
 # The guest's first process: loads the drivers, waits for the namespaces, runs the job and reports how it ended.
-# With the host's files as the root, it starts a second time there.
+# With the host's files as the root, it starts a second time there. A guest may be saved before it has its job.
 #
-# Serial ports: 1 the job's output (or the shell), 2 its errors out and its script in, 3 reports out and the terminal's
-# sizes in.
+# Serial ports: 1 the job's output (or the shell), 2 its errors out and its script in, 3 reports out, and in the word that
+# wakes a loaded guest and the terminal's sizes.
 # Standard output is the kernel's console.
 
 # What nvreach can set. The job's command comes with it, as the arguments.
 nodes=''         # the number of namespaces to wait for, or "none"
 disks=''         # how many of those a kernel shows that has no generic nodes
 piped=''         # not empty: the job is a script that comes in pieces
-modules=''       # to load at the start, where the kernel has them as modules
+modules=''       # to load for the machine, where the kernel has them as modules
+drivers=''       # to load for the controllers
 hotplug=''       # not empty: the controllers are behind hot-plug ports
 iommu=''         # the option that builds the driver for the machine's IOMMU
 management=''    # the serial port of the management endpoint
@@ -55,19 +56,50 @@ mount_virtiofs() {
     { mkdir -p "$place" && mount -t virtiofs "$@" "$tag" "$place"; } || give_up "cannot mount the host's files at $place"
 }
 
-load_drivers() {
+load_modules() {
+    for module; do
+        { modprobe "$module" && [ -e "/sys/module/$module/initstate" ]; } ||
+            give_up "the kernel refuses its module $module; were both built together?"
+    done
+}
+
+# All that is the same for every job.
+set_up_machine() {
+    export PATH=/usr/bin:/work HOME=/work
+    # From now on only the kernel's own lines have a carriage return, so no program's can pass for one.
+    stty -onlcr ocrnl
+    mount_system ''
+    # Whatever `quiet` says, a job that turns ignore_loglevel off loses only the debug messages.
+    echo 7 2>/dev/null >/proc/sys/kernel/printk
+    ln -s /proc/self/fd /dev/fd
+    ln -s fd/0 /dev/stdin
+    ln -s fd/1 /dev/stdout
+    ln -s fd/2 /dev/stderr
     # The modules and modprobe come into place only now, or a kernel would load some as it starts, which takes time.
     ln -sf busybox /usr/bin/modprobe
     if [ -d /.nvreach/modules ]; then
         read -r _ _ release _ </proc/version
         mkdir /usr/lib/modules && mv /.nvreach/modules "/usr/lib/modules/$release"
+        # A loaded guest gets more of them.
+        ln -s "/usr/lib/modules/$release" /.nvreach/modules
     fi
-    for module in $modules; do
-        { modprobe "$module" && [ -e "/sys/module/$module/initstate" ]; } ||
-            give_up "the kernel refuses its module $module; were both built together?"
-    done
+    # shellcheck disable=SC2086 # a list
+    load_modules $modules
     [ -z "$iommu" ] || grep -q iommu=off /proc/cmdline || soon has_iommu || lacks "$iommu"
     [ -z "$hotplug" ] || [ -d /sys/bus/pci_express/drivers/pciehp ] || lacks CONFIG_HOTPLUG_PCI_PCIE
+    if [ -d /sys/firmware/devicetree/base/psci ]; then
+        [ -d /sys/bus/pci/drivers/serial ] || lacks CONFIG_SERIAL_8250_PCI
+    else
+        # Without it the guest cannot turn itself off.
+        [ -d /sys/firmware/acpi ] || lacks CONFIG_ACPI
+    fi
+    soon stty -F /dev/ttyS3 -echo || lacks CONFIG_SERIAL_8250_RUNTIME_UARTS=4
+    exec 3>/dev/ttyS3
+}
+
+load_drivers() {
+    # shellcheck disable=SC2086 # a list
+    load_modules $drivers
     [ -d /sys/bus/pci ] || [ "$nodes" = none ] || lacks CONFIG_PCI
     [ -d /sys/bus/pci/drivers/nvme ] || [ "$nodes" = none ] || controllers_live ||
         lacks "CONFIG_BLK_DEV_NVME, or has it as a module, which comes along only if --kernel names the tree"
@@ -190,29 +222,16 @@ run_command() {
 
 { read -r end </.nvreach/end && [ "$end" = whole ]; } 2>/dev/null || give_up "the image is not whole"
 # shellcheck source=/dev/null
-. /.nvreach/job
+. /.nvreach/machine
 # shellcheck source=qemu-scripts/host-root.sh
 . /.nvreach/host-root.sh
+[ -d $SMALL_ROOT ] || set_up_machine
+# shellcheck source=qemu-scripts/saving.sh
+[ ! -e /.nvreach/inbox ] || . /.nvreach/saving.sh
+# shellcheck source=/dev/null
+. /.nvreach/job
 if [ ! -d $SMALL_ROOT ]; then
-    export PATH=/usr/bin:/work HOME=/work
-    # From now on only the kernel's own lines have a carriage return, so no program's can pass for one.
-    stty -onlcr ocrnl
-    mount_system ''
-    # Whatever `quiet` says, a job that turns ignore_loglevel off loses only the debug messages.
-    echo 7 2>/dev/null >/proc/sys/kernel/printk
-    ln -s /proc/self/fd /dev/fd
-    ln -s fd/0 /dev/stdin
-    ln -s fd/1 /dev/stdout
-    ln -s fd/2 /dev/stderr
     load_drivers
-    if [ -d /sys/firmware/devicetree/base/psci ]; then
-        [ -d /sys/bus/pci/drivers/serial ] || lacks CONFIG_SERIAL_8250_PCI
-    else
-        # Without it the guest cannot turn itself off.
-        [ -d /sys/firmware/acpi ] || lacks CONFIG_ACPI
-    fi
-    soon stty -F /dev/ttyS3 -echo || lacks CONFIG_SERIAL_8250_RUNTIME_UARTS=4
-    exec 3>/dev/ttyS3
     if [ -n "$management" ] && stty -F /dev/ttyS2 raw; then link_management | sed 's/^/nvreach: /' >/dev/ttyS2; fi
     [ -z "$host_root" ] || move_to_host_root
 else

@@ -1,6 +1,7 @@
 #!/bin/sh
-# Usage: launch.sh QEMU x86_64|aarch64 kvm|tcg KERNEL IMAGE KERNEL-ARGUMENTS DIR MEMORY [QEMU-ARGUMENT...]
-# The board and the serial ports of the guest of `nvreach vm`. The QEMU arguments give it its NVMe device.
+# Usage: launch.sh QEMU x86_64|aarch64 kvm|tcg KERNEL IMAGE KERNEL-ARGUMENTS DIR [QEMU-ARGUMENT...]
+# The board and the serial ports of the guest of `nvreach vm`. The QEMU arguments give it its NVMe device, and its
+# memory as the object "ram".
 # A comma in DIR must come doubled.
 #
 #   port      QEMU writes the guest's output to    and reads its input from the FIFO
@@ -9,8 +10,8 @@
 #   2         DIR/stderr                           DIR/script
 #   3         DIR/report                           DIR/sizes
 set -eu
-qemu=$1 arch=$2 accelerator=$3 kernel=$4 image=$5 append=$6 dir=$7 memory=$8
-shift 8
+qemu=$1 arch=$2 accelerator=$3 kernel=$4 image=$5 append=$6 dir=$7
+shift 7
 
 if [ "$arch" = aarch64 ]; then
     # This processor has both page sizes. The board has too few serial ports, so a card adds them.
@@ -30,8 +31,7 @@ else
     esac
 fi
 
-exec "$qemu" -nodefaults -no-user-config -display none -no-reboot \
-    -object "memory-backend-memfd,id=ram,size=$memory,share=on" -kernel "$kernel" -initrd "$image" -append "$append" \
-    -chardev "file,id=console,path=$dir/console,input-path=$dir/keys,mux=on" -chardev stdio,id=out,signal=off \
+exec "$qemu" -nodefaults -no-user-config -display none -no-reboot -kernel "$kernel" -initrd "$image" -append "$append" \
+    -chardev "file,id=console,path=$dir/console,input-path=$dir/keys,mux=on,append=on" -chardev stdio,id=out,signal=off \
     -chardev "file,id=err,path=$dir/stderr,input-path=$dir/script" \
     -chardev "file,id=report,path=$dir/report,input-path=$dir/sizes" "$@"

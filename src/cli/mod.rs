@@ -78,6 +78,9 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Print the manual page, as in `nvreach man | man -l -`
     Man,
+    /// For a guest that has been loaded: have the kernel renew its random numbers
+    #[command(hide = true)]
+    Reseed,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
@@ -121,7 +124,7 @@ fn manual(out: &mut impl Write) -> io::Result<()> {
     let mut cli = Cli::command().disable_help_subcommand(true);
     cli.build();
     clap_mangen::Man::new(cli.clone()).render(out)?;
-    let mut commands: Vec<&clap::Command> = cli.get_subcommands().collect();
+    let mut commands: Vec<&clap::Command> = cli.get_subcommands().filter(|it| !it.is_hide_set()).collect();
     commands.reverse();
     while let Some(command) = commands.pop() {
         let page = clap_mangen::Man::new(command.clone());
@@ -164,6 +167,7 @@ fn run(command: Command, out: &mut impl Write) -> Exit {
             out.write_all(&script)?;
         }
         Command::Man => manual(out)?,
+        Command::Reseed => crate::vm::reseed()?,
     }
     Ok(DONE)
 }

@@ -5,9 +5,9 @@
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 const HEADER: u64 = 110;
@@ -33,6 +33,30 @@ struct Entry {
 pub struct Archive {
     entries: Vec<Entry>,
     folders: BTreeSet<PathBuf>,
+}
+
+/// A guest's files, in two lots.
+#[derive(Default)]
+pub struct Files {
+    /// What many runs have in common, and a saved guest has already.
+    pub system: Archive,
+    /// What is one run's own.
+    pub job: Archive,
+}
+
+impl Files {
+    pub fn extend(&mut self, other: Self) {
+        self.system.entries.extend(other.system.entries);
+        self.job.entries.extend(other.job.entries);
+    }
+
+    pub fn size(&self) -> u64 {
+        self.system.size() + self.job.size()
+    }
+
+    pub fn unpacked_size(&self, page: u64) -> u64 {
+        self.system.unpacked_size(page) + self.job.unpacked_size(page)
+    }
 }
 
 impl Archive {
@@ -62,6 +86,7 @@ impl Archive {
     /// A file, or a folder with all that is in it. Only a link that is named is followed.
     pub fn copy(&mut self, name: impl AsRef<Path>, path: &Path) -> Result<()> {
         let mut next = vec![(name.as_ref().to_owned(), path.to_owned(), true)];
+        let mut folders = Vec::new();
         while let Some((name, path, is_named)) = next.pop() {
             let mut list = || -> io::Result<()> {
                 let found = if is_named { path.metadata() } else { path.symlink_metadata() }?;
@@ -81,11 +106,16 @@ impl Archive {
                     return Err(io::Error::other("it is neither a file nor a folder"));
                 }
                 let changed = found.mtime().try_into().unwrap_or(0);
-                self.push(Entry { name: name.clone(), mode: found.mode() & !0o6000, changed, size, content });
+                let entry =
+                    |content| Entry { name: name.clone(), mode: found.mode() & !0o6000, changed, size, content };
+                folders.extend(found.is_dir().then(|| entry(Content::Bytes(Vec::new()))));
+                self.push(entry(content));
                 Ok(())
             };
             list().with_context(|| format!("cannot read {}", path.display()))?;
         }
+        // Filling a folder changes its date, which busybox puts back only if it meets the folder again.
+        self.entries.extend(folders);
         Ok(())
     }
 
@@ -119,10 +149,6 @@ impl Archive {
         Ok(())
     }
 
-    pub fn extend(&mut self, other: Self) {
-        self.entries.extend(other.entries);
-    }
-
     /// The kernel makes no folder that the archive does not list.
     fn push(&mut self, entry: Entry) {
         if let Some(folder) = entry.name.parent().filter(|folder| !folder.as_os_str().is_empty()) {
@@ -141,8 +167,8 @@ impl Archive {
         self.entries.iter().map(|entry| entry.size.next_multiple_of(page) + 1024).sum()
     }
 
-    pub fn write(&self, file: &File) -> Result<()> {
-        let mut out = BufWriter::with_capacity(1 << 18, file);
+    pub fn write(&self, out: impl Write) -> Result<()> {
+        let mut out = BufWriter::with_capacity(1 << 18, out);
         for entry in &self.entries {
             entry
                 .write(&mut out)
@@ -153,21 +179,21 @@ impl Archive {
 }
 
 impl Entry {
-    fn write(&self, out: &mut BufWriter<&File>) -> Result<()> {
+    fn write(&self, out: &mut BufWriter<impl Write>) -> Result<()> {
         let mut content: Box<dyn Read> = match &self.content {
             Content::Bytes(bytes) => Box::new(&bytes[..]),
             Content::File(path) => Box::new(File::open(path)?),
             Content::Zstd(path) => Box::new(zstd::Decoder::new(File::open(path)?)?),
             Content::Archive(path) => return Ok(io::copy(&mut File::open(path)?, out).map(drop)?),
         };
-        // The writer takes only UTF-8, so any other name is written over a stand-in of its length.
+        // The builder takes only UTF-8, so the name is written over a stand-in of its length.
         let name = self.name.as_os_str().as_bytes();
-        let stand_in = self.name.to_str().is_none().then(|| out.stream_position()).transpose()?;
-        let header = cpio::NewcBuilder::new(&self.name.to_str().map_or_else(|| "_".repeat(name.len()), String::from));
-        let mut writer = header.mode(self.mode).mtime(self.changed).write(&mut *out, self.size.try_into()?);
-        let copied = io::copy(&mut BufReader::with_capacity(1 << 18, (&mut content).take(self.size)), &mut writer)?;
+        let header = cpio::NewcBuilder::new(&"_".repeat(name.len())).mode(self.mode).mtime(self.changed);
+        let mut header = header.write(Vec::new(), self.size.try_into()?).finish()?;
+        header[HEADER as usize..][..name.len()].copy_from_slice(name);
+        out.write_all(&header)?;
+        let copied = io::copy(&mut (&mut content).take(self.size), out)?;
         ensure!(copied == self.size && content.read(&mut [0])? == 0, "its size is not what it was a moment ago");
-        writer.finish()?.flush()?;
-        Ok(stand_in.map_or(Ok(()), |start| out.get_ref().write_all_at(name, start + HEADER))?)
+        Ok(out.write_all(&[0; 3][..(self.size.next_multiple_of(4) - self.size) as usize])?)
     }
 }

@@ -19,14 +19,16 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 /// One run of a guest. Its *job* is the command that it was booted to run.
 pub struct Boot<'a> {
-    launch: Command,
+    pub launch: Command,
+    /// Has its ports.
+    pub scratch: &'a Scratch,
     exports: Vec<Export>,
     /// Only for a shell that has our terminal.
     terminal: Option<Terminal>,
@@ -38,6 +40,8 @@ pub struct Boot<'a> {
     outputs: [Output; 5],
     /// What to say if the guest's RAM cannot hold its image.
     too_small: &'a str,
+    /// How many of the console's first bytes its sinks have had already.
+    pub shown: usize,
     /// QEMU would wait for a writer on each of these.
     _unused_inputs: Vec<File>,
 }
@@ -52,8 +56,9 @@ pub enum Input<'a> {
 
 /// The reasons not to wait for QEMU's exit.
 pub struct Limits<'a> {
-    /// From its start until the job begins.
+    /// From `start` until the job begins.
     pub boot: Option<Duration>,
+    pub start: Instant,
     pub patience: &'a Patience,
     /// Servers that are not ours, whose death would leave QEMU waiting.
     pub servers: &'a [PathBuf],
@@ -79,6 +84,8 @@ pub struct Outcome {
     /// Whether the guest was asked for its stacks, and gave none.
     pub is_mute: bool,
     pub qemu: String,
+    /// Whether what ended it lies outside QEMU and the guest, and so would end another attempt too.
+    pub(super) was_stopped: bool,
 }
 
 /// A descriptor that turns readable when the socket's server exits; none if its process cannot be seen from here.
@@ -97,7 +104,7 @@ fn write_all(sinks: &[Sink], bytes: &[u8]) {
 
 impl<'a> Boot<'a> {
     pub(super) fn new(
-        scratch: &Scratch,
+        scratch: &'a Scratch,
         mut launch: Command,
         exports: Vec<Export>,
         job: Input<'a>,
@@ -115,10 +122,11 @@ impl<'a> Boot<'a> {
             Input::Terminal => (Some(Terminal::new(sizes)?), None, vec![script]),
             Input::Script(kept) => (None, Some(Feed::new(kept, script)), vec![sizes]),
         };
-        Ok(Self { launch, exports, terminal, feed, keys, outputs, too_small, _unused_inputs })
+        Ok(Self { launch, scratch, exports, terminal, feed, keys, outputs, too_small, shown: 0, _unused_inputs })
     }
 
-    pub fn run(mut self, limits: &Limits, sinks: &Sinks) -> Result<Outcome> {
+    /// `abandon` ends QEMU when it is set.
+    pub fn run(mut self, limits: &Limits, sinks: &Sinks, abandon: &AtomicBool) -> Result<Outcome> {
         let writers = self.outputs.iter().map(Output::writer).collect::<io::Result<Vec<_>>>()?;
         let overfull = || {
             writers.iter().any(ports::is_overfull).then(|| {
@@ -134,12 +142,12 @@ impl<'a> Boot<'a> {
             cause.or_else(|| self.exports.iter_mut().find_map(Export::failure)).map(Ending::NotStarted)
         };
         let mut qemu = Child::spawn(&mut self.launch, self.terminal.is_none()).context("cannot run QEMU")?;
-        let (start, done, console) = (Instant::now(), AtomicBool::new(false), Mutex::new(Console::default()));
+        let (done, console) = (AtomicBool::new(false), Mutex::new(Console::default()));
         let (mut progress, mut is_late, mut is_mute) = (Progress::default(), false, false);
         let cut = || (limits.has_lost_power)().then_some(Ending::PowerCut);
 
         let ended = std::thread::scope(|scope| {
-            scope.spawn(|| {
+            let out = scope.spawn(|| {
                 stdout.follow(&done, |bytes| {
                     write_all(&sinks.stdout, bytes);
                     if sinks.stdout[0].has_lost_its_reader() {
@@ -147,14 +155,17 @@ impl<'a> Boot<'a> {
                     }
                 })
             });
-            scope.spawn(|| stderr.follow(&done, |bytes| write_all(&sinks.stderr, bytes)));
-            scope.spawn(|| {
-                let take = |line: &[u8]| {
-                    let line = lock(&console).read(line);
-                    write_all(&sinks.console, line.as_bytes());
+            let err = scope.spawn(|| stderr.follow(&done, |bytes| write_all(&sinks.stderr, bytes)));
+            let kernel = scope.spawn(|| {
+                let (mut lines, mut count) = (Lines::default(), 0);
+                let mut take = |raw: &[u8]| {
+                    let line = lock(&console).read(raw);
+                    count += raw.len();
+                    if count > self.shown {
+                        write_all(&sinks.console, line.as_bytes());
+                    }
                 };
-                let mut lines = Lines::default();
-                log.follow(&done, |bytes| lines.add(bytes, take));
+                log.follow(&done, |bytes| lines.add(bytes, &mut take));
                 Some(lines.rest()).filter(|rest| !rest.is_empty()).inspect(|rest| take(rest));
             });
             let ended = qemu.wait(|| {
@@ -165,12 +176,12 @@ impl<'a> Boot<'a> {
                 match self.feed.as_mut().filter(|_| progress.wants_input).map(Feed::send) {
                     Some(Ok(is_sent)) => progress.wants_input = !is_sent,
                     Some(Err(error)) => {
-                        return Some(Ending::Vanished(format!("cannot pass standard input on: {error}")));
+                        return Some(Some(Ending::Vanished(format!("cannot pass standard input on: {error}"))));
                     }
                     None => {}
                 }
                 let never_began =
-                    limits.boot.filter(|limit| !progress.has_started && start.elapsed() > *limit).map(|limit| {
+                    limits.boot.filter(|limit| !progress.has_started && limits.start.elapsed() > *limit).map(|limit| {
                         Ending::NotStarted(format!(
                             "the guest did not come up in {limit:?}; --boot-timeout allows more"
                         ))
@@ -183,6 +194,8 @@ impl<'a> Boot<'a> {
                     .or_else(|| late.inspect(|_| is_late = true))
                     .or_else(cut)
                     .or_else(overfull)
+                    .map(Some)
+                    .or(abandon.load(Ordering::SeqCst).then_some(None))
             });
             if is_late {
                 let is_over = || interrupt.status().is_some() || qemu.exited().is_some();
@@ -191,21 +204,24 @@ impl<'a> Boot<'a> {
             }
             drop(qemu);
             done.store(true, Ordering::SeqCst);
+            [out, err, kernel].iter().for_each(|follower| follower.thread().unpark());
             ended
         });
         while progress.read(report) {}
         let console = &mut *lock(&console);
         let mut reports = console.take_reports(progress.taint);
-        let ending = match ended.context("cannot wait for QEMU")? {
+        let (status, stop) = match ended.context("cannot wait for QEMU")? {
             // QEMU may have noticed a death first.
-            Ok(status) => lost().or_else(cut).unwrap_or_else(|| ending(status, progress, console, self.too_small)),
-            Err(ending) => ending,
+            Ok(status) => (status, lost().or_else(cut)),
+            Err(stop) => (ExitStatus::default(), stop),
         };
+        let was_stopped = stop.is_some();
+        let ending = stop.unwrap_or_else(|| ending(status, progress, console, self.too_small));
         // Such a panic is the kernel's way to refuse its arguments or its image.
         if matches!(ending, Ending::NotStarted(_)) {
             reports.retain(|report| !report.is_panic());
         }
         let (banner, tail) = (console.banner.take(), console.tail.drain(..).collect());
-        Ok(Outcome { ending, reports, banner, console: tail, is_mute, qemu: qemu_log.tail() })
+        Ok(Outcome { ending, reports, banner, console: tail, is_mute, qemu: qemu_log.tail(), was_stopped })
     }
 }

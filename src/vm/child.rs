@@ -6,9 +6,10 @@
 use crate::util::{signals, threads};
 use anyhow::{Context, Result, bail, ensure};
 use crossbeam_channel::RecvTimeoutError;
-use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::process::{Pid, PidfdFlags, Signal, kill_process, kill_process_group, pidfd_open};
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{self, Command, ExitStatus, Stdio};
@@ -108,6 +109,8 @@ pub fn inherit(command: &mut Command, fd: BorrowedFd) {
 pub struct Child {
     process: process::Child,
     group: bool,
+    /// Turns readable at its exit.
+    exit: Option<OwnedFd>,
 }
 
 impl Child {
@@ -116,7 +119,8 @@ impl Child {
         if group {
             command.process_group(0);
         }
-        Ok(Self { process: tie(command).spawn()?, group })
+        let process = tie(command).spawn()?;
+        Ok(Self { exit: pidfd_open(Pid::from_child(&process), PidfdFlags::empty()).ok(), process, group })
     }
 
     pub fn exited(&mut self) -> Option<ExitStatus> {
@@ -132,7 +136,10 @@ impl Child {
             if let Some(status) = self.process.try_wait()? {
                 return Ok(Ok(status));
             }
-            std::thread::sleep(TICK);
+            match &self.exit {
+                Some(exit) => drop(poll(&mut [PollFd::new(exit, PollFlags::IN)], TICK.try_into().ok().as_ref())),
+                None => std::thread::sleep(TICK),
+            }
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Makes the guest's initramfs, and sees to it that the guest's RAM can hold it.
 
 use super::arch::Arch;
-use super::archive::Archive;
+use super::archive::{Archive, Files};
 use super::child::programs;
 use super::command_line;
 use super::elf::Ourselves;
@@ -9,10 +9,12 @@ use super::guest::Guest;
 use super::job::Settings;
 use super::kernel::{Kernel, iommu_option};
 use super::parts::{PROGRAMS, Part, Parts};
+use super::saved::{Sum, inbox};
 use crate::util::value::show_size;
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
+use std::io::{self, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 
@@ -20,59 +22,113 @@ const MIB: u64 = 1 << 20;
 /// QEMU loads an image below 2 GiB, beside the kernel.
 const LARGEST: u64 = 1800 * MIB;
 
-/// Writes it, and gives what to say if the guest turns out to be too small all the same.
-pub(super) fn build(guest: &Guest, kernel: &Kernel, parts: &Parts, file: &File) -> Result<String> {
-    let (arch, memory, mut image) = (guest.machine.arch, guest.machine.memory, Archive::default());
-    let ourselves = Ourselves::find();
+/// What a guest boots from.
+pub(super) struct Image {
+    files: Files,
+    /// Of the system's files, as they were before any guest ran.
+    pub sum: u128,
+    /// The archive of the job's files likewise, if a loaded guest can take them.
+    pub parcel: Option<Vec<u8>>,
+    /// What to say if the guest turns out to be too small all the same.
+    pub too_small: String,
+}
+
+impl Image {
+    pub fn build(guest: &Guest, kernel: &Kernel, parts: &Parts) -> Result<Self> {
+        let (arch, memory, mut files) = (guest.machine.arch, guest.machine.memory, gather(guest, kernel, parts)?);
+        let others = kernel.add_modules(&mut files, guest.files.root)?;
+        // The kernel unpacks an image into half of the memory that it and the image leave.
+        let page = if arch == Arch::X86_64 { 4 << 10 } else { 16 << 10 };
+        let least = |files: &Files| files.size() + 2 * files.unpacked_size(page);
+        // The job needs some of that half too, and the kernel's tables grow with its memory.
+        let enough = |least: u64| (least + least / 8 + 192 * MIB).next_multiple_of(64 * MIB);
+        let with_all = enough(least(&files) + least(&others));
+        if guest.files.root || others.size() == 0 || with_all <= memory && files.size() + others.size() <= LARGEST {
+            files.extend(others);
+        } else {
+            let size = show_size(with_all).replace(' ', "");
+            log::warn!(
+                "the guest gets only the modules that it boots with: all of them need --memory {size}, or --host-root"
+            );
+        }
+        let (size, would_do) = (files.size().div_ceil(MIB), enough(least(&files)).max(memory + 64 * MIB));
+        ensure!(
+            files.size() <= LARGEST,
+            "the guest's files have {size} MiB, and the limit is {}; --share a folder instead",
+            show_size(LARGEST)
+        );
+        let too_small = format!(
+            "the guest's RAM cannot hold its {size} MiB of files; give it --memory {}",
+            show_size(would_do).replace(' ', "")
+        );
+        ensure!(files.size() + 2 * files.unpacked_size(4 << 10) < memory, "{too_small}");
+
+        let has_room = |inbox: u64| {
+            least(&files) + 3 * inbox + memory / 32 + 128 * MIB <= memory && files.size() + inbox <= LARGEST
+        };
+        let pack = |mut bytes: Vec<u8>| files.job.write(&mut bytes).map(|()| bytes);
+        let parcel = inbox::size_for(files.job.size()).filter(|size| has_room(*size)).map(|_| pack(Vec::new()));
+        let (parcel, mut sum) = (parcel.transpose()?, Sum::of(io::sink()));
+        files.system.write(&mut sum)?;
+        Ok(Self { files, sum: sum.value(), parcel, too_small })
+    }
+
+    pub fn system_size(&self) -> u64 {
+        self.files.system.size()
+    }
+
+    /// For a boot that runs the job.
+    pub fn with_job(&self) -> Result<File> {
+        self.write(|mut file| match &self.parcel {
+            Some(parcel) => Ok(file.write_all(parcel)?),
+            None => self.files.job.write(file),
+        })
+    }
+
+    /// For a boot that is to be saved.
+    pub fn with_inbox(&self, size: u64) -> Result<File> {
+        let mut archive = Archive::default();
+        archive.text(".nvreach/inbox", inbox::empty(size));
+        self.write(|file| archive.write(file))
+    }
+
+    fn write(&self, add: impl FnOnce(&File) -> Result<()>) -> Result<File> {
+        let (file, mut end) = (tempfile::tempfile().context("cannot write the guest's image")?, Archive::default());
+        let mut sum = Sum::of(&file);
+        self.files.system.write(&mut sum)?;
+        ensure!(sum.value() == self.sum, "the guest's programs or modules have changed since the run began");
+        add(&file)?;
+        // A kernel that runs out of room leaves zeros and goes on, so `init.sh` looks for this.
+        end.text(".nvreach/end", "whole\n");
+        end.write(&file).map(|()| file)
+    }
+}
+
+/// All but the kernel's own files.
+fn gather(guest: &Guest, kernel: &Kernel, parts: &Parts) -> Result<Files> {
+    let (arch, ourselves, mut files) = (guest.machine.arch, Ourselves::find(), Files::default());
+    let Files { system, job } = &mut files;
     // What can say that the rest is missing comes first.
-    start_up(&mut image, guest, kernel, parts)?;
+    start_up(system, guest, kernel, parts)?;
     if needs_programs(guest, kernel, parts) {
-        image.include(&parts.get(Part::Programs, arch)?)?;
+        system.include(&parts.get(Part::Programs, arch)?)?;
     }
     if arch == Arch::X86_64 && cfg!(target_arch = "x86_64") {
-        nvreach(&mut image, &ourselves)?;
+        nvreach(system, &ourselves)?;
     }
     if guest.management.is_some() && kernel.may_have_mctp() {
-        image.copy(".nvreach/perl", &parts.get(Part::Perl, arch)?)?;
-        image.text(".nvreach/perl/mctp-link.pl", include_str!("../../qemu-scripts/mctp-link.pl"));
+        system.copy(".nvreach/perl", &parts.get(Part::Perl, arch)?)?;
+        system.text(".nvreach/perl/mctp-link.pl", include_str!("../../qemu-scripts/mctp-link.pl"));
     }
-    added(&mut image, guest.job.added, &ourselves)?;
-
-    let others = kernel.add_modules(&mut image, guest.files.root)?;
-    // The kernel unpacks an image into half of the memory that it and the image leave.
-    let page = if arch == Arch::X86_64 { 4 << 10 } else { 16 << 10 };
-    let least = |archive: &Archive| archive.size() + 2 * archive.unpacked_size(page);
-    // The job needs some of that half too, and the kernel's tables grow with its memory.
-    let enough = |least: u64| (least + least / 8 + 192 * MIB).next_multiple_of(64 * MIB);
-    let with_all = enough(least(&image) + least(&others));
-    if guest.files.root || others.size() == 0 || with_all <= memory && image.size() + others.size() <= LARGEST {
-        image.extend(others);
-    } else {
-        let size = show_size(with_all).replace(' ', "");
-        log::warn!(
-            "the guest gets only the modules that it boots with: all of them need --memory {size}, or --host-root"
-        );
-    }
-    let (size, would_do) = (image.size().div_ceil(MIB), enough(least(&image)).max(memory + 64 * MIB));
-    ensure!(
-        image.size() <= LARGEST,
-        "the guest's files have {size} MiB, and the limit is {}; --share a folder instead",
-        show_size(LARGEST)
-    );
-    let too_small = format!(
-        "the guest's RAM cannot hold its {size} MiB of files; give it --memory {}",
-        show_size(would_do).replace(' ', "")
-    );
-    ensure!(image.size() + 2 * image.unpacked_size(4 << 10) < memory, "{too_small}");
-    // A kernel that runs out of room leaves zeros and goes on, so `init.sh` looks for this.
-    image.text(".nvreach/end", "whole\n");
-    image.write(file).map(|()| too_small)
+    job_settings(job, guest, kernel)?;
+    added(job, guest.job.added, &ourselves)?;
+    Ok(files)
 }
 
 /// busybox, the scripts and their settings. All that is nvreach's own is in one folder, which the guest can take along
 /// to another root.
 fn start_up(image: &mut Archive, guest: &Guest, kernel: &Kernel, parts: &Parts) -> Result<()> {
-    let Guest { machine, files, job, .. } = guest;
+    let machine = guest.machine;
     for folder in ["dev", "proc", "run", "sys", "tmp", "work", "usr/lib", "usr/lib64"] {
         image.folder(folder);
     }
@@ -89,10 +145,23 @@ fn start_up(image: &mut Archive, guest: &Guest, kernel: &Kernel, parts: &Parts) 
     }
     image.script("init", include_str!("../../qemu-scripts/init.sh"));
     image.text(".nvreach/host-root.sh", include_str!("../../qemu-scripts/host-root.sh"));
+    image.text(".nvreach/saving.sh", include_str!("../../qemu-scripts/saving.sh"));
     image.script(".nvreach/bin/nvme-node", include_str!("../../qemu-scripts/nvme-node.sh"));
     image.link("usr/bin/nvme-node", "/.nvreach/bin/nvme-node");
     image.text("etc/passwd", "root:x:0:0::/work:/bin/sh\n");
     image.text("etc/modprobe.conf", command_line::module_options(guest.append));
+
+    let mut settings = Settings::default();
+    settings.set("modules", kernel.machine_modules.join(" "));
+    settings.set("hotplug", if machine.hotplug { "yes" } else { "" });
+    settings.set("iommu", if machine.iommu { iommu_option(machine.arch) } else { "" });
+    settings.set("management", guest.management.map_or("", |_| machine.management_port()));
+    image.text(".nvreach/machine", settings.0);
+    Ok(())
+}
+
+fn job_settings(image: &mut Archive, guest: &Guest, kernel: &Kernel) -> Result<()> {
+    let Guest { files, job, .. } = guest;
     image.text(".nvreach/controllers", job.controllers.iter().map(|name| format!("{name}\n")).collect::<String>());
 
     let mut shares = Settings::default();
@@ -101,10 +170,7 @@ fn start_up(image: &mut Archive, guest: &Guest, kernel: &Kernel, parts: &Parts) 
     }
     image.text(".nvreach/shares", shares.0);
     let mut settings = job.settings(files.root)?;
-    settings.set("modules", kernel.first_modules.join(" "));
-    settings.set("hotplug", if machine.hotplug { "yes" } else { "" });
-    settings.set("iommu", if machine.iommu { iommu_option(machine.arch) } else { "" });
-    settings.set("management", guest.management.map_or("", |_| machine.management_port()));
+    settings.set("drivers", kernel.driver_modules.join(" "));
     image.text(".nvreach/job", settings.0);
     Ok(())
 }

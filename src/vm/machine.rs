@@ -17,6 +17,8 @@ const CONTROLLER_SLOTS: usize = 16;
 const SHARE_SLOTS: usize = 24;
 /// For the management endpoint's serial card. Slot 31 is the board's.
 const MANAGEMENT_SLOT: usize = 30;
+/// A device that has no state to save, and no driver. `saving.sh` knows it by its IDs.
+const STAND_IN: &str = "pci-testdev";
 const _: () = assert!(SHARE_SLOTS + (MOST_SHARES + 1).div_ceil(8) <= MANAGEMENT_SLOT);
 
 #[derive(clap::Args)]
@@ -41,16 +43,29 @@ pub struct Machine {
     pub(super) qemu_arg: Vec<OsString>,
 }
 
+/// What is plugged into the machine.
+pub(super) struct Plugs<'a> {
+    pub controllers: &'a [PathBuf],
+    /// It stands for a socket's path, and QEMU must inherit it.
+    pub management: Option<BorrowedFd<'a>>,
+    pub exports: &'a [Export],
+    /// For a guest that is to be saved, which QEMU cannot do with any of these: only their places are made.
+    pub are_absent: bool,
+}
+
 impl Machine {
-    /// For `launch.sh`, from the memory's size on. QEMU must inherit `management`, which stands for a socket's path.
-    pub(super) fn qemu_arguments(
-        &self,
-        controllers: &[PathBuf],
-        management: Option<BorrowedFd>,
-        exports: &[Export],
-    ) -> Vec<OsString> {
-        let mut arguments = vec![format!("{}M", self.memory.div_ceil(1 << 20)).into()];
+    pub(super) fn ram_size(&self) -> u64 {
+        self.memory.next_multiple_of(1 << 20)
+    }
+
+    /// For `launch.sh`. Without a file for its `ram`, QEMU makes one.
+    pub(super) fn qemu_arguments(&self, ram: Option<&Path>, plugs: &Plugs) -> Vec<OsString> {
+        let &Plugs { controllers, management, exports, are_absent } = plugs;
         let option = |name: &str, value: OsString| [name.into(), value];
+        let mut backend = OsString::from(ram.map_or("memory-backend-memfd", |_| "memory-backend-file,mem-path="));
+        backend.extend(ram.map(|path| escape_commas(path.as_os_str())));
+        backend.push(format!(",id=ram,size={}M,share=on", self.ram_size() >> 20));
+        let mut arguments = Vec::from(option("-object", backend));
         arguments.extend(option("-smp", self.cpus.to_string().into()));
         if self.iommu {
             // Only these tell QEMU of each new mapping, which it must pass on to the server. Arm's SMMU does not.
@@ -62,16 +77,20 @@ impl Machine {
             arguments.extend(option("-global", "ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off".into()));
         }
         arguments.extend_from_slice(&self.qemu_arg);
-        for (index, socket) in controllers.iter().enumerate() {
-            let device = if self.hotplug {
+        // A port gets its power and its window, and a slot its IOMMU, only if the firmware sees a device there.
+        let has_places = !are_absent || self.hotplug || self.iommu;
+        for (index, socket) in controllers.iter().enumerate().filter(|_| has_places) {
+            let place = if self.hotplug {
                 let (address, slot) = (address(CONTROLLER_SLOTS, index), index + 1);
                 let port = format!("pcie-root-port,id=port{index},slot={slot},addr={address},multifunction=on");
                 // Sixteen ports would use up the I/O space, of which NVMe needs none.
                 arguments.extend(option("-device", (port + ",io-reserve=0").into()));
-                controller(socket, &format!(r#","id":"nvme{index}","bus":"port{index}""#))
+                format!(r#","id":"nvme{index}","bus":"port{index}""#)
             } else {
-                device_argument(socket, index, controllers.len())
+                place_on_root_bus(index, controllers.len())
             };
+            let device =
+                if are_absent { format!(r#"{{"driver":"{STAND_IN}"{place}}}"#) } else { controller(socket, &place) };
             arguments.extend(option("-device", device.into()));
         }
         for (index, Export { tag, socket, .. }) in exports.iter().enumerate() {
@@ -82,7 +101,9 @@ impl Machine {
             arguments.extend([option("-chardev", chardev), option("-device", device.into())].concat());
         }
         if let Some(socket) = management {
-            let chardev = format!("socket,id=management,path=/proc/self/fd/{}", socket.as_raw_fd());
+            let kind =
+                if are_absent { "null".into() } else { format!("socket,path=/proc/self/fd/{}", socket.as_raw_fd()) };
+            let chardev = kind + ",id=management";
             arguments.extend(option("-chardev", chardev.into()));
             // The four ports of a PC are taken, and the first on Arm's card is free.
             arguments.extend(match self.arch {
@@ -123,8 +144,12 @@ pub(super) fn escape_commas(value: &OsStr) -> OsString {
 
 /// The value of QEMU's `-device` for controller `index` of `count`, on the root bus.
 pub fn device_argument(socket: &Path, index: usize, count: usize) -> String {
+    controller(socket, &place_on_root_bus(index, count))
+}
+
+fn place_on_root_bus(index: usize, count: usize) -> String {
     let shared_slot = format!(r#","addr":"{}","multifunction":true"#, address(CONTROLLER_SLOTS, index));
-    controller(socket, if count > 16 { &shared_slot } else { "" })
+    if count > 16 { shared_slot } else { String::new() }
 }
 
 fn controller(socket: &Path, place: &str) -> String {

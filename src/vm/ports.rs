@@ -7,7 +7,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, symlink};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -15,8 +15,20 @@ const CHUNK: usize = 16 << 10;
 /// A longer line is taken for several.
 const LONGEST_LINE: usize = 8 << 10;
 const LONGEST_LOG: u64 = 64 << 10;
+/// An output that is shorter stays whole after it has been read.
+pub const KEPT: u64 = 1 << 20;
 /// How much of a port's output may wait in memory for its reader.
 pub const MOST_UNREAD: u64 = 256 << 20;
+
+/// A new file that no disk holds.
+pub fn in_memory() -> io::Result<File> {
+    Ok(memfd_create("nvreach", MemfdFlags::CLOEXEC)?.into())
+}
+
+/// By which a child can open a file for as long as we have it open, whatever has become of its name.
+pub fn path_of(file: &File) -> io::Result<PathBuf> {
+    Ok(Path::new("/proc/self/fd").canonicalize()?.join(file.as_raw_fd().to_string()))
+}
 
 /// A file that a child writes, so the child never waits and a slow reader loses nothing. It is held open, since a guest
 /// that shares its folder can remove or replace it.
@@ -32,8 +44,8 @@ impl Output {
 
     /// For a port, since QEMU drops in silence what a full disk does not take. `path` becomes a link to it.
     pub fn in_memory(path: &Path) -> io::Result<Self> {
-        let file = File::from(memfd_create("port", MemfdFlags::CLOEXEC)?);
-        symlink(Path::new("/proc/self/fd").canonicalize()?.join(file.as_raw_fd().to_string()), path)?;
+        let file = in_memory()?;
+        symlink(path_of(&file)?, path)?;
         Ok(Self { file, offset: 0 })
     }
 
@@ -55,19 +67,19 @@ impl Output {
         let length = self.file.read_at(&mut bytes, self.offset).unwrap_or(0);
         bytes.truncate(length);
         self.offset += length as u64;
-        if before >> 20 != self.offset >> 20 {
+        if before / KEPT != self.offset / KEPT {
             let _ = fallocate(&self.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, 0, self.offset);
         }
         bytes
     }
 
-    /// Passes it on as it grows, until `done`.
+    /// Passes it on as it grows, until `done`. Unparking the thread has it look at once.
     pub fn follow(&mut self, done: &AtomicBool, mut take: impl FnMut(&[u8])) {
         loop {
             let is_last = done.load(Ordering::SeqCst);
             match &self.next()[..] {
                 [] if is_last => return,
-                [] => std::thread::sleep(Duration::from_millis(10)),
+                [] => std::thread::park_timeout(Duration::from_millis(10)),
                 bytes => take(bytes),
             }
         }

@@ -19,7 +19,6 @@ mod modules;
 mod power;
 mod recipes;
 mod results;
-mod shortcuts;
 mod streams;
 mod suites;
 mod terminal;

@@ -61,6 +61,9 @@ pub struct Vm {
     /// More arguments for the guest's kernel
     #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
     append: Vec<String>,
+    /// Boot from the start, with the device there for the firmware and the kernel's first scan, and use no saved guest
+    #[arg(long)]
+    cold: bool,
     /// Give up after so many seconds, all boots included
     #[arg(long, value_name = "S", value_parser = duration)]
     timeout: Option<Duration>,

@@ -5,7 +5,7 @@ use crate::cli::failure::{FAILED, Failure};
 use crate::cli::outstanding;
 use crate::device::diagnostics::Check;
 use crate::device::subsystem::Subsystem;
-use crate::vm::{Ending, Lock, Outcome, Report, Sink, Sinks};
+use crate::vm::{Ending, Lock, Outcome, Report, Sink, Sinks, Start};
 use serde_json::{Value, json};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, SystemTime};
@@ -29,6 +29,8 @@ pub struct Record {
     pub command_status: Option<u8>,
     pub started: SystemTime,
     pub boots: u64,
+    /// How the last of them began.
+    pub start: Option<Start>,
     /// Its path and its text.
     pub topology: Value,
     /// The kernel, QEMU and the like.
@@ -59,6 +61,7 @@ impl Record {
             command_status: None,
             started: SystemTime::now(),
             boots: 0,
+            start: None,
             topology: if path.is_some() || topology.is_some() {
                 json!({"path": path, "text": topology})
             } else {

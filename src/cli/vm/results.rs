@@ -201,6 +201,7 @@ impl Results {
             "started": humantime::format_rfc3339_seconds(record.started).to_string(),
             "seconds": seconds(record),
             "boots": record.status.map(|_| record.boots),
+            "start": record.start,
             "nvreach": self.nvreach,
             "host": host.as_deref().map(str::trim),
             "topology": record.topology,

@@ -16,7 +16,7 @@ use crate::topology::Topology;
 use crate::util::threads;
 use crate::vm::{
     Debugger, Ending, Guest, HostFiles, Job, Limits, Lock, Nodes, Outcome, Parts, Patience, Prepared, Scratch, Sink,
-    Sinks, kernel_arguments,
+    Sinks, Starter, kernel_arguments,
 };
 use serde_json::{Value, json};
 use std::cell::RefCell;
@@ -84,6 +84,7 @@ impl Run<'_> {
             management: management.as_deref(),
             files,
             job: self.job(topology.as_ref()),
+            is_cold: vm.cold,
         };
         guest.check_command_line().map_err(Failure::input)?;
 
@@ -101,7 +102,7 @@ impl Run<'_> {
             record.taking_part = prepared.describe(interrupt);
             results.before_boot(record, prepared.kernel_config(), &mut sinks, self.patience).map_err(not_started)?;
         }
-        let outcome = self.boot_until_done(&prepared, &scratch, server.as_ref(), debugger.as_ref(), &sinks, record);
+        let outcome = self.boot_until_done(&prepared, server.as_ref(), debugger.as_ref(), &sinks, record);
         let outcome = outcome.map_err(not_started)?;
         record.taking_part["accelerator"] = prepared.accelerator(&outcome.qemu).into();
 
@@ -119,7 +120,6 @@ impl Run<'_> {
     fn boot_until_done(
         &self,
         guest: &Prepared,
-        first_scratch: &Scratch,
         server: Option<&Server>,
         debugger: Option<&Debugger>,
         sinks: &Sinks,
@@ -130,10 +130,9 @@ impl Run<'_> {
             Some(server) => PowerWatch::Own(server.subsystem.clone()),
             None => PowerWatch::of_others(&vm.connect)?,
         };
+        let mut starter = Starter::new(guest);
         loop {
             record.boots += 1;
-            let fresh = (record.boots > 1).then(Scratch::new).transpose()?;
-            let boot = guest.boot(fresh.as_ref().unwrap_or(first_scratch), record.boots)?;
             let (cuts, _) = watch.seen();
             if let Some(Debugger { path, .. }) = debugger {
                 (self.say)(&format!("nvreach: waiting for gdb: target remote {}", path.display()));
@@ -143,12 +142,14 @@ impl Run<'_> {
             let waiting = RefCell::default();
             let limits = Limits {
                 boot: vm.boot_timeout.or(usual),
+                start: Instant::now(),
                 patience: self.patience,
                 servers: &vm.connect,
                 has_lost_power: &|| watch.seen().0 != cuts,
                 on_time_out: &|| *waiting.borrow_mut() = self.outstanding(server),
             };
-            let mut outcome = boot.run(&limits, sinks)?;
+            let (start, mut outcome) = starter.run(record.boots, &limits, sinks)?;
+            record.start = Some(start);
             record.outstanding = waiting.take();
             record.add_boot(&mut outcome);
             if !matches!(outcome.ending, Ending::PowerCut) {

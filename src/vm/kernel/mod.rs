@@ -1,19 +1,18 @@
 //! Turns `--kernel` into something that QEMU can boot, with the modules and the configuration that belong to it.
 //!
-//! May use: `arch`, `archive`, `child`, `command_line`, `elf`, `parts`, `scratch`.
+//! May use: `arch`, `archive`, `child`, `elf`, `parts`, `scratch`.
 
 mod config;
 mod image;
 mod installed;
 mod modules;
-pub(super) mod shortcuts;
 mod tree;
 
 pub use config::KERNEL_CONFIG;
 pub(super) use config::iommu_option;
 
 use super::arch::Arch;
-use super::archive::Archive;
+use super::archive::Files;
 use super::child::Interrupt;
 use super::parts::{Flavour, Part, Parts};
 use super::scratch::Scratch;
@@ -35,8 +34,6 @@ pub(super) struct Needs {
     pub driver: bool,
     /// The link to a management endpoint, if it can.
     pub management: bool,
-    /// Whether it must unpack itself, as on a real machine.
-    pub unpacker: bool,
 }
 
 /// What finding a kernel may take.
@@ -53,8 +50,10 @@ pub(super) struct Kernel {
     pub original: PathBuf,
     /// Whether it is one of Debian's, asked for by name, and not the user's own.
     pub is_stock: bool,
-    /// The modules that the guest loads before its job, in order.
-    pub first_modules: Vec<String>,
+    /// The modules that the guest loads for the machine, in order.
+    pub machine_modules: Vec<String>,
+    /// Those that follow: the user's, and then the tree's own NVMe driver.
+    pub driver_modules: Vec<String>,
     build: Build,
 }
 
@@ -71,25 +70,18 @@ fn stock(path: &Path) -> Option<Flavour> {
     Flavour::ALL.into_iter().find(|flavour| path.as_os_str() == flavour.name && !path.is_file())
 }
 
-pub(super) fn is_stock(path: &Path) -> bool {
-    stock(path).is_some()
-}
-
 impl Kernel {
     /// `outside` has the modules that are built outside the tree.
     pub fn find(path: &Path, outside: &[PathBuf], needs: &Needs, tools: &Tools) -> Result<Self> {
         let name = || format!("--kernel {}", path.display());
         let (original, mut build) = locate(path, needs.arch, tools).with_context(name)?;
-        let unpacked =
-            Some(original.with_file_name("flat")).filter(|file| is_stock(path) && !needs.unpacker && file.is_file());
-        let image =
-            unpacked.map_or_else(|| image::bootable(&original, needs.arch, tools.scratch), Ok).with_context(name)?;
+        let image = image::bootable(&original, needs.arch, tools.scratch).with_context(name)?;
         let own = build.modules.put_in_place(outside)?;
         let needed = config::modules_to_load(build.config.as_ref(), needs, &build.modules).with_context(name)?;
-        // The machine's drivers come before the user's, and those before the tree's own NVMe driver.
-        let (driver, machine): (Vec<_>, Vec<_>) =
+        let (driver, machine_modules): (Vec<_>, Vec<_>) =
             needed.into_iter().map(String::from).partition(|module| module == "nvme");
-        Ok(Self { image, original, is_stock: is_stock(path), first_modules: [machine, own, driver].concat(), build })
+        let (is_stock, driver_modules) = (stock(path).is_some(), [own, driver].concat());
+        Ok(Self { image, original, is_stock, machine_modules, driver_modules, build })
     }
 
     /// Only its configuration can rule that out.
@@ -105,15 +97,22 @@ impl Kernel {
         self.build.config.as_ref().map(|config| config.0.as_str())
     }
 
-    /// Adds the configuration and the first modules, and gives the others apart. With the host's root those are links.
-    pub fn add_modules(&self, image: &mut Archive, has_host_root: bool) -> Result<Archive> {
+    /// Adds the configuration and the modules that the guest loads itself, and gives the others apart. With the host's
+    /// root those are links.
+    pub fn add_modules(&self, files: &mut Files, has_host_root: bool) -> Result<Files> {
         if let Some((release, config)) = self.release().zip(self.config()) {
-            image.text(format!("boot/config-{release}"), config);
+            files.system.text(format!("boot/config-{release}"), config);
         }
         if let Some(tree) = self.build.tree.as_ref().filter(|_| has_host_root) {
-            image.link(format!("{}/build", modules::HOME), tree);
+            files.job.link(format!("{}/build", modules::HOME), tree);
         }
-        self.build.modules.add_to(image, &self.first_modules, has_host_root)
+        let wanted = modules::Wanted {
+            machine: &self.machine_modules,
+            driver: &self.driver_modules,
+            is_rebuilt: self.build.tree.is_some(),
+            as_links: has_host_root,
+        };
+        self.build.modules.add_to(files, &wanted)
     }
 }
 

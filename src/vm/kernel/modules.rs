@@ -1,6 +1,6 @@
 //! A kernel's modules, with those of `--module` in their places, and how they get into the guest.
 
-use crate::vm::archive::Archive;
+use crate::vm::archive::Files;
 use crate::vm::elf::module_says;
 use anyhow::{Context, Result, ensure};
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,6 +31,16 @@ struct Module {
     outside: Option<Vec<u8>>,
     /// The file of the tree's own that it stands for.
     replaces: Option<String>,
+}
+
+/// Which modules a guest loads itself, and how it gets the rest.
+pub struct Wanted<'a> {
+    pub machine: &'a [String],
+    pub driver: &'a [String],
+    /// Whether they are a tree's, in which the user may work on the driver.
+    pub is_rebuilt: bool,
+    /// Whether the guest reads the rest where they are.
+    pub as_links: bool,
 }
 
 fn name_of(file: &str) -> String {
@@ -111,45 +121,57 @@ impl Modules {
         }
     }
 
-    /// Adds the indexes and what the `first` modules take, and gives the other modules apart. With `as_links`, the
-    /// guest reads those where they are.
-    pub fn add_to(&self, image: &mut Archive, first: &[String], as_links: bool) -> Result<Archive> {
-        let (mut others, mut index, mut wanted) = (Archive::default(), String::new(), BTreeSet::new());
-        first.iter().for_each(|name| self.gather(name, &mut wanted, &mut Vec::new()));
+    /// The modules that loading these takes, by their files.
+    fn files_for<'a>(&'a self, names: &'a [String]) -> BTreeSet<&'a str> {
+        let (mut seen, mut order) = (BTreeSet::new(), Vec::new());
+        names.iter().for_each(|name| self.gather(name, &mut seen, &mut order));
+        order.iter().map(|module| module.file.as_str()).collect()
+    }
+
+    /// Adds the indexes and what the wanted modules take, and gives the other modules apart. What changes when a driver
+    /// is built again goes with the job.
+    pub fn add_to(&self, files: &mut Files, wanted: &Wanted) -> Result<Files> {
+        let (for_machine, for_driver) = (self.files_for(wanted.machine), self.files_for(wanted.driver));
+        let (mut others, mut index, mut machines_index) = (Files::default(), String::new(), String::new());
         let inside = |file: &str| Path::new(HOME).join(file);
         for entry in self.folder.iter().map(fs::read_dir).collect::<Result<Vec<_>, _>>()?.into_iter().flatten() {
             let (path, name) = entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))?;
             if name.starts_with("modules.") && name != "modules.dep" && path.is_file() {
-                image.copy(inside(&name), &path)?;
+                if wanted.is_rebuilt { &mut files.job } else { &mut files.system }.copy(inside(&name), &path)?;
             }
         }
         for (name, module) in &self.known {
             let mut order = Vec::new();
             self.gather(name, &mut BTreeSet::new(), &mut order);
-            index += &format!(
-                "{}:{}\n",
-                module.file,
-                order.iter().rev().skip(1).map(|needed| format!(" {}", needed.file)).collect::<String>()
-            );
+            let needs: String = order.iter().rev().skip(1).map(|needed| format!(" {}", needed.file)).collect();
+            let (file, line) = (module.file.as_str(), format!("{}:{needs}\n", module.file));
+            index += &line;
+            if for_machine.contains(file) {
+                machines_index += &line;
+            }
 
-            let path = self.folder.as_deref().unwrap_or(Path::new("")).join(&module.file);
+            let is_needed = for_machine.contains(file) || for_driver.contains(file);
+            let is_drivers = module.outside.is_some() || wanted.is_rebuilt && file.contains("drivers/nvme/");
+            let Files { system, job } = if is_needed { &mut *files } else { &mut others };
+            let archive = if is_drivers && !for_machine.contains(file) { job } else { system };
+            let path = self.folder.as_deref().unwrap_or(Path::new("")).join(file);
             match &module.outside {
-                Some(bytes) => image.text(inside(&module.file), &bytes[..]),
-                None if wanted.contains(name.as_str()) => image.module(inside(&module.file), &path)?,
+                Some(bytes) => archive.text(inside(file), &bytes[..]),
                 // A distribution may index modules of a package that is not installed.
-                None if !path.exists() => {}
-                None if as_links => others
-                    .link(inside(&module.file), Path::new(HOST_FILES).join(path.canonicalize()?.strip_prefix("/")?)),
-                None => others.module(inside(&module.file), &path)?,
+                None if !is_needed && !path.exists() => {}
+                None if !is_needed && wanted.as_links => {
+                    archive.link(inside(file), Path::new(HOST_FILES).join(path.canonicalize()?.strip_prefix("/")?));
+                }
+                None => archive.module(inside(file), &path)?,
             }
             // The host's modprobe goes by an index that still names that file.
             if let Some(replaced) = &module.replaces {
-                image
-                    .link(inside(replaced), Path::new(&"../".repeat(replaced.matches('/').count())).join(&module.file));
+                files.job.link(inside(replaced), Path::new(&"../".repeat(replaced.matches('/').count())).join(file));
             }
         }
         if self.folder.is_some() || !index.is_empty() {
-            image.text(inside("modules.dep"), index);
+            files.system.text(inside("modules.dep"), machines_index);
+            files.job.text(inside("modules.dep"), index);
         }
         Ok(others)
     }

@@ -4,7 +4,6 @@
 //! May use: `arch`, `archive`, `child`, `elf`, `debian`, `util`.
 
 mod cache;
-mod flatten;
 mod lock;
 mod part;
 mod recipes;

@@ -36,7 +36,7 @@ impl Flavour {
 #[derive(Clone, PartialEq)]
 pub enum Part {
     Qemu,
-    /// `vmlinuz`, its `config`, its modules in `lib/modules/RELEASE`, and perhaps `flat`.
+    /// `vmlinuz`, its `config`, and its modules in `lib/modules/RELEASE`.
     Kernel(Flavour),
     /// With the names of its commands in `applets`.
     Busybox,

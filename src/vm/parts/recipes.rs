@@ -1,7 +1,6 @@
 //! What is made of each part's packages.
 
 use super::Part;
-use super::flatten::flatten;
 use crate::vm::arch::Arch;
 use crate::vm::archive::Archive;
 use crate::vm::child::output;
@@ -86,11 +85,7 @@ fn kernel(tree: &Path, depmod: &Path, made: &Path) -> Result<()> {
             fs::rename(modules.join(&name), kept.join(&name))?;
         }
     }
-    output(Command::new(depmod).args(["-C", "/dev/null", "-b"]).arg(made).arg(release))?;
-    if let Some(flat) = flatten(&fs::read(made.join("vmlinuz"))?) {
-        fs::write(made.join("flat"), flat)?;
-    }
-    Ok(())
+    output(Command::new(depmod).args(["-C", "/dev/null", "-b"]).arg(made).arg(release)).map(drop)
 }
 
 /// Takes only the libraries that the programs load, as unpacking the image is a large part of a boot.
