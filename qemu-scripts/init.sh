@@ -31,12 +31,17 @@ give_up() {
 lacks() { give_up "the kernel lacks $1; see \`nvreach example kernel-config\`"; }
 
 finish() {
-    echo "taint $(cat /proc/sys/kernel/tainted 2>/dev/null)" >&3
+    taint=0 suspends=0
+    {
+        read -r taint </proc/sys/kernel/tainted
+        read -r suspends </sys/power/suspend_stats/success
+    } 2>/dev/null
+    echo "taint $taint" >&3
     echo "$1" >&3
     # Setting a port's modes waits until it has sent everything.
     for port in 1 2 3; do stty -F /dev/ttyS$port raw; done
     # After a suspend to RAM, ACPI cannot switch this machine off. A reboot ends QEMU too.
-    if grep -qs '^[1-9]' /sys/power/suspend_stats/success; then reboot -f; fi
+    [ "$suspends" = 0 ] || reboot -f
     poweroff -f
 }
 
@@ -126,9 +131,10 @@ link_management() {
     fi </dev/null 3>&-
 }
 
-count() { if [ -e "$1" ]; then echo $#; else echo 0; fi; }
+# Sets `now`, without the cost of another process.
+count() { if [ -e "$1" ]; then now=$#; else now=0; fi; }
 
-has_iommu() { [ "$(count /sys/class/iommu/*)" != 0 ]; }
+has_iommu() { count /sys/class/iommu/* && [ "$now" != 0 ]; }
 
 # Whether a command succeeds within some ten seconds. Devices that had to wait for a module appear in the background.
 soon() {
@@ -152,7 +158,8 @@ controllers_live() {
 # A namespace's generic node comes last. Before Linux 5.13 there are none, and its disk must do.
 count_namespaces() {
     if [ -d /sys/class/nvme-generic ]; then
-        now=$(count /dev/ng*) disks=
+        count /dev/ng*
+        disks=
     else
         now=0
         for disk in /sys/block/nvme*; do [ ! -e "/dev/${disk##*/}" ] || now=$((now + 1)); done
@@ -161,17 +168,19 @@ count_namespaces() {
 
 # Gives up after 20 seconds without a new namespace.
 wait_for_namespaces() {
-    seen=0 quiet=0
-    while [ $quiet -lt 400 ]; do
+    # Both times are in hundredths of a second.
+    seen='' quiet=0
+    while [ $quiet -lt 2000 ]; do
         count_namespaces
-        [ "$now" = "$seen" ] || quiet=0
-        seen=$now
+        read -r uptime _ </proc/uptime
+        uptime=$((${uptime%.*} * 100 + 1${uptime#*.}))
+        [ "$now" = "$seen" ] || since=$uptime
+        seen=$now quiet=$((uptime - since))
         if controllers_live; then
-            if [ -n "$nodes" ]; then [ "$seen" -ge "$nodes" ]; else [ $quiet -ge 10 ]; fi && return
-            [ -z "$disks" ] || [ "$seen" -lt "$disks" ] || [ $quiet -lt 20 ] || return 0
+            if [ -n "$nodes" ]; then [ "$seen" -ge "$nodes" ]; else [ $quiet -ge 60 ]; fi && return
+            [ -z "$disks" ] || [ "$seen" -lt "$disks" ] || [ $quiet -lt 120 ] || return 0
         fi
-        quiet=$((quiet + 1))
-        sleep 0.05
+        usleep $((quiet < 50 ? 5000 : 50000))
     done
     # The stacks show where the driver waits.
     echo w 2>/dev/null >/proc/sysrq-trigger

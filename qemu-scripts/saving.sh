@@ -23,12 +23,16 @@ choose_reseed() {
     fi 2>/dev/null
 }
 
-# Pages of zeros are not saved. The kernel hands out first those that it has used, for its image and the initramfs.
+# Pages of zeros are neither saved nor loaded. Of its free pages the kernel hands out first those that it has used, as for
+# the initramfs. It keeps those for ramfs apart from those for tmpfs.
 clear_free_memory() {
-    mebibytes=$(awk '/^MemFree/ { most = $2 / 2 } /^Cached/ { used = $2 + 65536 }
+    mebibytes=$(awk '/^MemFree/ { most = $2 / 3 } /^Cached/ { used = $2 + 16384 }
         END { print int((used < most ? used : most) / 1024) }' /proc/meminfo)
-    dd if=/dev/zero of=/.nvreach/zeros bs=1M count="$mebibytes" 2>/dev/null
-    rm /.nvreach/zeros
+    mount -t ramfs zeros /run || return 0
+    dd if=/dev/zero of=/run/zeros bs=1M count="$mebibytes" 2>/dev/null
+    dd if=/dev/zero of=/tmp/zeros bs=1M count="$mebibytes" 2>/dev/null
+    rm /tmp/zeros
+    umount /run
 }
 
 remove_stand_ins

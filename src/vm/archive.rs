@@ -167,6 +167,20 @@ impl Archive {
         self.entries.iter().map(|entry| entry.size.next_multiple_of(page) + 1024).sum()
     }
 
+    /// Writes all that sets it apart from other archives. `add_file` does that for the content of a file of the host's.
+    pub fn describe<W: Write>(&self, out: &mut W, add_file: impl Fn(&mut W, &Path) -> io::Result<()>) -> Result<()> {
+        for Entry { name, mode, size, content, .. } in &self.entries {
+            write!(out, "{name:?} {mode} {size} ")?;
+            match content {
+                Content::Bytes(bytes) => out.write_all(bytes)?,
+                Content::File(path) | Content::Zstd(path) | Content::Archive(path) => {
+                    add_file(out, path).with_context(|| format!("cannot read {}", path.display()))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     pub fn write(&self, out: impl Write) -> Result<()> {
         let mut out = BufWriter::with_capacity(1 << 18, out);
         for entry in &self.entries {

@@ -14,7 +14,7 @@ use crate::util::value::show_size;
 use anyhow::{Context, Result, ensure};
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 
@@ -68,9 +68,7 @@ impl Image {
         };
         let pack = |mut bytes: Vec<u8>| files.job.write(&mut bytes).map(|()| bytes);
         let parcel = inbox::size_for(files.job.size()).filter(|size| has_room(*size)).map(|_| pack(Vec::new()));
-        let (parcel, mut sum) = (parcel.transpose()?, Sum::of(io::sink()));
-        files.system.write(&mut sum)?;
-        Ok(Self { files, sum: sum.value(), parcel, too_small })
+        Ok(Self { parcel: parcel.transpose()?, sum: sum_of(&files.system)?, files, too_small })
     }
 
     pub fn system_size(&self) -> u64 {
@@ -94,14 +92,20 @@ impl Image {
 
     fn write(&self, add: impl FnOnce(&File) -> Result<()>) -> Result<File> {
         let (file, mut end) = (tempfile::tempfile().context("cannot write the guest's image")?, Archive::default());
-        let mut sum = Sum::of(&file);
-        self.files.system.write(&mut sum)?;
-        ensure!(sum.value() == self.sum, "the guest's programs or modules have changed since the run began");
+        self.files.system.write(&file)?;
+        // A guest that shares their folder could have put a link to any file in their place.
+        let is_same = sum_of(&self.files.system)? == self.sum;
+        ensure!(is_same, "the guest's programs or modules have changed since the run began");
         add(&file)?;
         // A kernel that runs out of room leaves zeros and goes on, so `init.sh` looks for this.
         end.text(".nvreach/end", "whole\n");
         end.write(&file).map(|()| file)
     }
+}
+
+fn sum_of(archive: &Archive) -> Result<u128> {
+    let mut sum = Sum::default();
+    archive.describe(&mut sum, Sum::add_file).map(|()| sum.value())
 }
 
 /// All but the kernel's own files.

@@ -14,7 +14,7 @@ use anyhow::{Context, Result};
 use rustix::fs::{Mode, OFlags};
 use serde_json::{Value, json};
 use std::ffi::OsString;
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -88,7 +88,8 @@ impl<'a> Prepared<'a> {
         symlink(path_of(&self.held)?, &paths[0])?;
         match initramfs {
             Some(file) => symlink(path_of(file)?, &paths[1])?,
-            None => drop(File::create_new(&paths[1])?),
+            // It is never read, and must not be empty.
+            None => fs::write(&paths[1], [0])?,
         }
         let is_saving = matches!(purpose, Purpose::Save { .. });
         let daemons = self.daemons.as_ref().filter(|_| !is_saving);

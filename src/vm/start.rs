@@ -7,6 +7,7 @@ use super::ports::in_memory;
 use super::prepared::{Prepared, Purpose};
 use super::saved::{self, Draft, Key, Saved, Store, inbox};
 use super::scratch::Scratch;
+use crate::util::threads::joined;
 use crate::util::value::show_size;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use serde::Serialize;
@@ -179,7 +180,7 @@ impl<'a> Turn<'a> {
             let work = scope.spawn(|| work(&qemu).inspect_err(|_| has_failed.store(true, Ordering::SeqCst)));
             let outcome = boot.run(self.limits, self.sinks, &has_failed);
             monitor.close();
-            Ok((outcome?, work.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))))
+            Ok((outcome?, joined(work)))
         })
     }
 }

@@ -3,6 +3,7 @@
 //! Every byte is checked as it is loaded. The format needs no version, as a key covers the nvreach that wrote it.
 
 use super::inbox::{self, PAGE};
+use crate::util::threads::joined;
 use anyhow::{Context, Result, ensure};
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
@@ -134,7 +135,10 @@ impl Saved {
             }
             Ok(())
         };
-        copy()?;
+        std::thread::scope(|scope| {
+            let helper = scope.spawn(copy);
+            copy().and(joined(helper))
+        })?;
         for (bytes, places) in parcel.chunks(PAGE).zip(&self.index.inbox) {
             places.iter().try_for_each(|place| ram.write_all_at(bytes, *place))?;
         }

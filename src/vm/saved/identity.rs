@@ -1,5 +1,7 @@
-//! What tells a saved guest that will serve from one that is stale. Files go by their content.
+//! What tells a saved guest that will serve from one that is stale. A file's date plays no part in that.
 
+use crate::util::files::resolve;
+use crate::vm::parts::cache_folder;
 use memchr::memmem;
 use rustix::process::Pid;
 use std::collections::BTreeSet;
@@ -7,7 +9,8 @@ use std::ffi::{OsStr, OsString};
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
 use twox_hash::{XxHash3_64, XxHash3_128};
 
@@ -18,31 +21,48 @@ static HOST: LazyLock<u64> = LazyLock::new(|| {
     boot.map_or_else(|_| fastrand::u64(..), |id| XxHash3_64::oneshot(&id))
 });
 
-/// Passes bytes on, and sums them. The seed keeps whoever makes a kernel from giving it the sum of another.
-pub struct Sum<W>(W, XxHash3_128);
+/// Of the bytes that are written to it. Its seed keeps whoever makes a kernel from giving it the sum of another.
+pub struct Sum {
+    hasher: XxHash3_128,
+    /// The cache, as it is named and as it really is.
+    cache: Vec<PathBuf>,
+}
 
-impl<W: Write> Sum<W> {
-    pub fn of(writer: W) -> Self {
-        Self(writer, XxHash3_128::with_seed(*HOST))
+impl Default for Sum {
+    fn default() -> Self {
+        let cache = cache_folder().into_iter().flat_map(|folder| [resolve(&folder), folder]).collect();
+        Self { hasher: XxHash3_128::with_seed(*HOST), cache }
     }
+}
 
+impl Sum {
     pub fn value(&self) -> u128 {
-        self.1.finish_128()
+        self.hasher.finish_128()
     }
 
-    fn add(&mut self, mut file: File) -> io::Result<()> {
+    /// The cache's files are many and never meant to change, so they go by what no program can set or put back.
+    pub fn add_file(&mut self, path: &Path) -> io::Result<()> {
+        if self.cache.iter().any(|folder| path.starts_with(folder)) {
+            let found = path.metadata()?;
+            return write!(self, "{:?}", (found.ino(), found.len(), found.ctime(), found.ctime_nsec()));
+        }
+        self.add_content(File::open(path)?)
+    }
+
+    fn add_content(&mut self, mut file: File) -> io::Result<()> {
         let mut writer = BufWriter::with_capacity(1 << 18, self);
         io::copy(&mut file, &mut writer).and_then(|_| writer.flush())
     }
 }
 
-impl<W: Write> Write for Sum<W> {
+impl Write for Sum {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.write(bytes).inspect(|count| self.1.write(&bytes[..*count]))
+        self.hasher.write(bytes);
+        Ok(bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
+        Ok(())
     }
 }
 
@@ -53,9 +73,9 @@ pub struct Key(pub(super) String);
 impl Key {
     /// `settings` has all that the guest boots from but for its `kernel` and the host.
     pub fn of(settings: &str, kernel: File) -> io::Result<Self> {
-        let mut sum = Sum::of(io::sink());
+        let mut sum = Sum::default();
         write!(sum, "{settings}\0{}\0", processor())?;
-        sum.add(kernel)?;
+        sum.add_content(kernel)?;
         Ok(Self(format!("{}{:032x}", Self::prefix(), sum.value())))
     }
 
@@ -76,7 +96,7 @@ fn processor() -> String {
 /// What a running QEMU is: its program, its libraries, and its arguments, as what was named may be only a script that
 /// starts it. Those that differ from run to run do not count: `ours`, and those that name a file in `scratch`.
 pub(super) fn of_qemu(process: Pid, ours: &[OsString], scratch: &Path) -> io::Result<u128> {
-    let (folder, mut sum) = (format!("/proc/{}", process.as_raw_nonzero()), Sum::of(io::sink()));
+    let (folder, mut sum) = (format!("/proc/{}", process.as_raw_nonzero()), Sum::default());
     let (line, maps) = (fs::read(format!("{folder}/cmdline"))?, fs::read(format!("{folder}/maps"))?);
     let mut arguments: Vec<&[u8]> = line.split(|byte| *byte == 0).collect();
     for own in ours {
@@ -90,7 +110,7 @@ pub(super) fn of_qemu(process: Pid, ours: &[OsString], scratch: &Path) -> io::Re
         start.split(|byte| *byte == b' ').any(|word| word == b"r-xp").then_some(path)
     });
     for path in code.collect::<BTreeSet<_>>() {
-        sum.add(File::open(OsStr::from_bytes(&[folder.as_bytes(), b"/root", path].concat()))?)?;
+        sum.add_file(OsStr::from_bytes(path).as_ref())?;
     }
     Ok(sum.value())
 }

@@ -2,6 +2,7 @@
 
 use super::file::{Saved, Stopped};
 use super::{identity, random};
+use crate::util::threads::joined;
 use crate::vm::monitor::{Dialogue, Monitor};
 use crate::vm::ports::{KEPT, in_memory, path_of};
 use crate::vm::scratch::Scratch;
@@ -79,7 +80,7 @@ pub fn load(saved: &Saved, qemu: &Qemu, ram: &File, parcel: &[u8], boot: u64) ->
     let (opened, stopped) = thread::scope(|scope| {
         let opened = scope.spawn(|| qemu.open());
         let stopped = saved.read(ram, parcel);
-        (opened.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), stopped)
+        (joined(opened), stopped)
     });
     let ((mut dialogue, identity), stopped, mut state) = (opened?, stopped?, in_memory()?);
     ensure!(identity == stopped.qemu, "QEMU has changed since it was saved");
