@@ -31,17 +31,12 @@ give_up() {
 lacks() { give_up "the kernel lacks $1; see \`nvreach example kernel-config\`"; }
 
 finish() {
-    taint=0 suspends=0
-    {
-        read -r taint </proc/sys/kernel/tainted
-        read -r suspends </sys/power/suspend_stats/success
-    } 2>/dev/null
-    echo "taint $taint" >&3
+    echo "taint $(cat /proc/sys/kernel/tainted 2>/dev/null)" >&3
     echo "$1" >&3
     # Setting a port's modes waits until it has sent everything.
     for port in 1 2 3; do stty -F /dev/ttyS$port raw; done
     # After a suspend to RAM, ACPI cannot switch this machine off. A reboot ends QEMU too.
-    [ "$suspends" = 0 ] || reboot -f
+    if read -r suspends 2>/dev/null </sys/power/suspend_stats/success && [ "$suspends" != 0 ]; then reboot -f; fi
     poweroff -f
 }
 

@@ -1,26 +1,13 @@
 # shellcheck shell=sh
 # Sourced by init.sh in a guest that has no job yet. It asks to be saved, and goes on from there each time it is loaded.
 
-# Their places are kept for the controllers.
+# They keep the controllers' places. A port goes too, so that it gets a window that fits what is found behind it.
 remove_stand_ins() {
-    for device in /sys/bus/pci/devices/*; do
-        read -r alias <"$device/modalias"
-        case $alias in pci:v00001B36d00000005*) echo 1 >"$device/remove" ;; esac
-    done 2>/dev/null
-}
-
-# Linux renews its random numbers when it is told that an image is about to be restored.
-announce_image() { true >/dev/snapshot; }
-
-choose_reseed() {
-    # Until the kernel has had its first seed, it takes no other.
-    timeout 10 head -c 1 /dev/random >/dev/null
-    if [ -c /dev/snapshot ] && announce_image && dmesg | grep -q 'crng reseeded'; then
-        reseed=announce_image
-    else
-        reseed='nvreach reseed'
-        $reseed || give_up "its random numbers cannot be renewed; on Arm that takes CONFIG_HIBERNATION"
-    fi 2>/dev/null
+    for device in /sys/devices/pci*/0000:*; do
+        if grep -qs ^pci:v00001234d000011E8 "$device/modalias" "$device"/0000:*/modalias; then
+            echo 1 >"$device/remove"
+        fi
+    done
 }
 
 # Pages of zeros are neither saved nor loaded. Of its free pages the kernel hands out first those that it has used, as for
@@ -35,15 +22,25 @@ clear_free_memory() {
     umount /run
 }
 
+# The same as `nvreach await-loading`, but for the nanoseconds. Linux renews its random numbers when it is told that an
+# image of a hibernated system is about to be restored.
+await_loading_by_shell() {
+    { [ -c /dev/snapshot ] && true >/dev/snapshot && dmesg | grep -q 'crng reseeded'; } ||
+        give_up "its random numbers could not be renewed, which takes CONFIG_HIBERNATION and Linux 5.19" >&2
+    echo waiting
+    read -r seconds nanoseconds seed
+    date -s "@$((seconds + nanoseconds / 500000000))" >/dev/null && echo "$seed" >/dev/urandom && true >/dev/snapshot
+}
+
 remove_stand_ins
-choose_reseed
+# Until the kernel has had its first seed, it takes no other.
+timeout 10 head -c 1 /dev/random >/dev/null
 clear_free_memory
-echo waiting >&3
-read -r NVREACH_BOOT now seed </dev/ttyS3
+if [ -e /usr/bin/nvreach ]; then nvreach await-loading; else await_loading_by_shell; fi </dev/ttyS3 >&3 ||
+    give_up "the loaded guest's time or random numbers cannot be renewed; try --cold"
+read -r NVREACH_BOOT </dev/ttyS3
 export NVREACH_BOOT
 
-echo "$seed" >/dev/urandom
-{ $reseed && date -s "@$now" >/dev/null; } || give_up "a loaded guest cannot be made new; try --cold"
 { cd / && cpio -idum </.nvreach/inbox 2>/dev/null; } || give_up "the image is not whole"
 rm /.nvreach/inbox
 [ ! -d /sys/bus/pci ] || echo 1 >/sys/bus/pci/rescan

@@ -3,7 +3,9 @@
 use super::common::{Server, eventually};
 use super::guest::{SIZE, with_qemus_device};
 use super::*;
+use rustix::process::geteuid;
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::process::Stdio;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
@@ -24,15 +26,47 @@ fn compare_boots(name: &str, ours: impl Fn() -> f64, theirs: impl Fn() -> f64) {
     compare(name, "s", ours, theirs);
 }
 
+/// Our own `vm` boots the peer too: the same kernel, as Debian ships it, with QEMU's device there from the start.
+fn ordinary_boot(options: &[&str]) -> f64 {
+    let image = tempfile::NamedTempFile::new_in("/dev/shm").unwrap();
+    let mut command = with_qemus_device(nvreach(), &image, SIZE, "");
+    time(command.args(["--cold", "--no-device", "--namespaces", "1"]).args(options))
+}
+
+fn vm(options: &[&str]) -> f64 {
+    time(nvreach().arg("vm").args(options))
+}
+
 pub fn small() {
-    let Some(earlier) = earlier_build() else { return };
-    let (image, kernel) = (tempfile::NamedTempFile::new_in("/dev/shm").unwrap(), fetched("stable"));
-    let theirs = || {
-        let mut command = with_qemus_device(Command::new(&earlier), &image, SIZE, "");
-        time(command.args(["--no-device", "--namespaces", "1", "--kernel"]).arg(&kernel))
+    compare_boots("the time of vm -- true, against an ordinary boot", || vm(&[]), || ordinary_boot(&[]));
+    let folder = fetched("busybox").ancestors().nth(2).unwrap().join(format!("saved-{}", geteuid().as_raw()));
+    let files = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().metadata().unwrap());
+    let used_last = files.max_by_key(|file| file.modified().unwrap()).unwrap();
+    println!("its saved guest takes {} MiB of disk", used_last.blocks() >> 11);
+}
+
+/// An argument that no run has had makes a new guest, as another kernel does.
+pub fn first() {
+    let new = || format!("--append=nvreach.new={}", fastrand::u64(..));
+    compare_boots("a kernel's first run, against --cold", || vm(&[&new()]), || vm(&["--cold"]));
+    let saving = || {
+        let argument = new();
+        // It has left its note long before its time is over.
+        assert_eq!(output(nvreach().args(["vm", &argument, "--timeout", "0.01", "--", "true"])).0, 124);
+        vm(&[&argument])
     };
-    let name = "the time of vm -- true, against the earlier build on QEMU's device";
-    compare_boots(name, || time(nvreach().arg("vm")), theirs);
+    compare_boots("the run that saves a guest, against --cold", saving, || vm(&["--cold"]));
+}
+
+pub fn machines() {
+    let share = tempfile::tempdir().unwrap();
+    let share = format!("--share {}", share.path().display());
+    for machine in ["--kernel backports", "--arch aarch64", "--cpus 2", "--hotplug --iommu", &share, "--host-root"] {
+        let options: Vec<&str> = machine.split(' ').collect();
+        vm(&options);
+        let name = format!("vm {machine} -- true, against --cold");
+        compare_for(6, &name, "s", || vm(&options), || vm(&[&options[..], &["--cold"]].concat()));
+    }
 }
 
 /// Both have our device, and the same kernel, QEMU and virtiofsd. vng needs the machine to have udev.
@@ -49,7 +83,7 @@ pub fn host_root() {
         time(command.args(["--disable-kvm", "--cpus", "1"]))
     };
     let name = "the time of vm --host-root -- true, against virtme-ng";
-    compare_boots(name, || time(nvreach().args(["vm", "--host-root"])), theirs);
+    compare_boots(name, || vm(&["--host-root"]), theirs);
 }
 
 /// OVMF identifies every NSID, several times over and one command at a time. The trace has the time from the first to the last.

@@ -51,6 +51,8 @@ fn main() {
         ("fio-zoned", guest::fio_zoned),
         ("guest-copy", guest::copy),
         ("boot", boot::small),
+        ("first-boot", boot::first),
+        ("machines", boot::machines),
         ("host-root", boot::host_root),
         ("firmware", boot::firmware),
     ];

@@ -78,9 +78,9 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Print the manual page, as in `nvreach man | man -l -`
     Man,
-    /// For a guest that has been loaded: have the kernel renew its random numbers
+    /// In a guest of `vm`: wait to be saved, and once loaded renew the time and the random numbers
     #[command(hide = true)]
-    Reseed,
+    AwaitLoading,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
@@ -167,7 +167,7 @@ fn run(command: Command, out: &mut impl Write) -> Exit {
             out.write_all(&script)?;
         }
         Command::Man => manual(out)?,
-        Command::Reseed => crate::vm::reseed()?,
+        Command::AwaitLoading => crate::vm::await_loading()?,
     }
     Ok(DONE)
 }

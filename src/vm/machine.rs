@@ -17,8 +17,8 @@ const CONTROLLER_SLOTS: usize = 16;
 const SHARE_SLOTS: usize = 24;
 /// For the management endpoint's serial card. Slot 31 is the board's.
 const MANAGEMENT_SLOT: usize = 30;
-/// A device that has no state to save, and no driver. `saving.sh` knows it by its IDs.
-const STAND_IN: &str = "pci-testdev";
+/// A device with no state to save, no driver and no I/O ports. `saving.sh` knows it by its IDs.
+const STAND_IN: &str = "edu";
 const _: () = assert!(SHARE_SLOTS + (MOST_SHARES + 1).div_ceil(8) <= MANAGEMENT_SLOT);
 
 #[derive(clap::Args)]
@@ -77,7 +77,7 @@ impl Machine {
             arguments.extend(option("-global", "ICH9-LPC.acpi-pci-hotplug-with-bridge-support=off".into()));
         }
         arguments.extend_from_slice(&self.qemu_arg);
-        // A port gets its power and its window, and a slot its IOMMU, only if the firmware sees a device there.
+        // A port gets its power, and a slot its IOMMU, only if the firmware sees a device there.
         let has_places = !are_absent || self.hotplug || self.iommu;
         for (index, socket) in controllers.iter().enumerate().filter(|_| has_places) {
             let place = if self.hotplug {

@@ -43,7 +43,7 @@ pub use kernel::{KERNEL_CONFIG, kernel_files};
 pub use machine::{Debugger, Machine, device_argument};
 pub use parts::{Lock, Part, Parts};
 pub use prepared::Prepared;
-pub use saved::reseed;
+pub use saved::await_loading;
 pub use scratch::Scratch;
 pub use sink::{Patience, Sink};
 pub use start::{Start, Starter};

@@ -86,7 +86,7 @@ impl<'a> Starter<'a> {
         let (start, outcome) = self.boot(&turn, &cause)?;
         // Otherwise the fault is not the saving's.
         if !matches!(outcome.ending, Ending::NotStarted(_)) {
-            place.store.give_up(&place.key, &cause);
+            place.store.give_up(&place.key, cause);
         }
         Ok((start, outcome))
     }
@@ -124,19 +124,25 @@ impl<'a> Starter<'a> {
         let boot = self.guest.boot(&scratch, Purpose::Save { initramfs: &initramfs, ram: &ram })?;
         let (outcome, stopped) = turn.run_beside(boot, saved::stop)?;
         if outcome.was_stopped || matches!(outcome.ending, Ending::Crashed) {
+            // A boot with the controllers may not hang.
+            if turn.limits.boot.is_some_and(|limit| turn.limits.start.elapsed() > limit) {
+                place.store.give_up(&place.key, anyhow!("it did not come up to be saved"));
+            }
             return Ok((Start::Booted { why: "it ended before it could be saved".into() }, outcome));
         }
         let stopped = stopped.map_err(|cause| explained(cause, &outcome))?;
         let draft = Draft::new(&stopped, &ram, place.inbox)?;
         let keep = || {
-            // A report that comes only now and then would be in every later run.
-            ensure!(outcome.reports.is_empty(), "its kernel has reported a bug");
+            // What has come by chance would be in every later run.
+            if !outcome.reports.is_empty() {
+                return Err(place.store.give_up(&place.key, anyhow!("its kernel has reported a bug")));
+            }
+            ensure!(!stopped.has_a_slow_clock(), "the host was too busy for its kernel to trust its clock");
             ensure!(self.guest.key(place.inbox)? == place.key, "its kernel has changed meanwhile");
             place.store.keep(&place.key, &draft)
         };
         let saved = keep().or_else(|cause| {
             log::info!("the saved guest is not kept: {cause:#}");
-            place.store.give_up(&place.key, &cause);
             draft.write(in_memory()?)
         })?;
         drop((claim, ram, initramfs));

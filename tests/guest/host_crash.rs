@@ -15,7 +15,8 @@ fn a_server_starts_after_its_host_has_crashed() {
     );
     let topology = dir.path().join("disk.toml");
     fs::write(&topology, "[[namespace]]\nid = 1\ngroup = 1\nfile = 'disk.img'\nwrite_cache = 'volatile'").unwrap();
-    let report = run_inside(&topology, "host_crash::");
+    // The server goes by the time of its host's boot, which in a loaded guest seems to be before the cut.
+    let report = run_inside(&topology, &["--cold"], "host_crash::");
     assert!(report.contains(" 1 passed"), "{report}");
 }
 

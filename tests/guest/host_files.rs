@@ -120,7 +120,7 @@ fn no_process_and_no_mount_is_left_however_the_run_ends() {
     let idle = dir.path().join("idle");
     write_program(&idle, "#!/bin/sh\necho '\"vfio-user-pci\"'; [ \"$4\" = help ] || { echo up; exec sleep 600; }");
     let files = ["--host-root", "--share", dir.path().to_str().unwrap()];
-    let never_connects = [&files[..], &["--qemu", idle.to_str().unwrap()]].concat();
+    let never_connects = [&files[..], &["--cold", "--qemu", idle.to_str().unwrap()]].concat();
     for (options, victim, how, status) in [
         (&never_connects[..], "nvreach", Signal::KILL, None),
         (&never_connects, "nvreach", Signal::TERM, Some(143)),

@@ -12,7 +12,7 @@ const INSIDE: &str = "NVREACH_TEST_INSIDE_GUEST";
 const ENGINES: [&str; 2] = ["uring", "threads"];
 
 /// Runs this program's ignored tests whose names have `filter` in a guest, and gives what they print.
-pub fn run_inside(topology: &std::path::Path, filter: &str) -> String {
+pub fn run_inside(topology: &Path, options: &[&str], filter: &str) -> String {
     let program = std::env::current_exe().unwrap();
     let script = format!(
         r#"mkdir -p "$(dirname "$NVREACH")"; ln -s /usr/bin/nvreach "$NVREACH"
@@ -20,7 +20,7 @@ pub fn run_inside(topology: &std::path::Path, filter: &str) -> String {
         program.file_name().unwrap().display()
     );
     let script = format!("NVREACH='{}'\n{script}", env!("CARGO_BIN_EXE_nvreach").replace('\'', "'\\''"));
-    passes(&mut shell(&[topology.to_str().unwrap(), "--add", program.to_str().unwrap()], &script))
+    passes(&mut shell(&[&[topology.to_str().unwrap(), "--add", program.to_str().unwrap()], options].concat(), &script))
 }
 
 #[test]
@@ -30,7 +30,7 @@ fn the_tests_for_inside_a_guest_pass() {
     let disks = [(1, 512), (2, 4096), (3, 512), (4, 512)]
         .map(|(nsid, block)| format!("[[namespace]]\nid = {nsid}\ngroup = 1\nsize = '16MiB'\nblock_size = {block}\n"));
     fs::write(&topology, disks.concat()).unwrap();
-    let report = run_inside(&topology, "inside::");
+    let report = run_inside(&topology, &[], "inside::");
     assert!(report.contains(" 5 passed"), "{report}");
 }
 

@@ -11,7 +11,7 @@ const OF_PROCESSORS: [&str; 2] = ["exceeds the recommended cpus", "ECX.cmp-legac
 #[test]
 #[ignore = "takes two minutes, and a core of its own"]
 fn every_kind_of_interrupt_works_on_kvm_with_both_kinds_of_doorbell() {
-    let mut outer = with_our_cache(bare_vm(&["--no-device", "--namespaces", "0", "--host-root", "--memory", "2GiB"]));
+    let mut outer = with_our_cache(bare_vm(&["--no-device", "--namespaces", "0", "--host-root", "--memory", "3GiB"]));
     let (_, cache) = outer.get_envs().find(|(name, _)| *name == "NVREACH_CACHE").unwrap();
     let cache = format!("NVREACH_CACHE={}", cache.unwrap().display());
     outer.env("NVREACH_NO_KVM", "1").args(["--qemu-arg=-cpu", "--qemu-arg=qemu64,+rdrand,+svm,+npt"]);
@@ -20,5 +20,5 @@ fn every_kind_of_interrupt_works_on_kvm_with_both_kinds_of_doorbell() {
     // A line that is neither a remark nor a result is a warning from QEMU or a server.
     let is_remark = |line: &str| line.starts_with("# ") || OF_PROCESSORS.iter().any(|text| line.contains(text));
     let results: Vec<_> = out.lines().filter(|line| !is_remark(line)).collect();
-    assert!(results.len() == 11 && results.iter().all(|line| line.starts_with("ok ")), "{out}");
+    assert!(results.len() == 13 && results.iter().all(|line| line.starts_with("ok ")), "{out}");
 }

@@ -10,13 +10,19 @@ fn attached(server: &Server, controller: &str, options: &[&str], script: &str) -
     shell(&[&["--connect", server.socket(controller).to_str().unwrap()], options].concat(), script)
 }
 
+fn vm_doing_io(options: &[&str], confirmation: &str) -> Command {
+    let mut command = vm(options);
+    command.args(["--deny", "all", "--", "sh", "guest-tests/io.sh", confirmation]);
+    command
+}
+
 fn unusual(options: &[&str], confirmation: &str) {
-    passes(vm(options).args(["--deny", "all", "--", "sh", "guest-tests/io.sh", confirmation]));
+    passes(&mut vm_doing_io(options, confirmation));
 }
 
 #[test]
 fn virtual_iommu() {
-    let options = ["--iommu", "--append", "iommu.strict=1"];
+    let options = ["--cold", "--iommu", "--append", "iommu.strict=1"];
     unusual(&options, "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type");
 }
 
@@ -25,12 +31,12 @@ const FEW_PIN_INTERRUPTS: &str = "grep -E ' [1-9][0-9]{0,3} +IO-APIC.*nvme0q0' /
 
 #[test]
 fn pin_interrupts() {
-    unusual(&["--append", "pci=nomsi"], FEW_PIN_INTERRUPTS);
+    saved::loaded(vm_doing_io(&["--append", "pci=nomsi"], FEW_PIN_INTERRUPTS));
 }
 
 #[test]
 fn pin_interrupts_with_shadow_doorbells() {
-    unusual(&["--append", "pci=nomsi", "--doorbells", "trapped"], FEW_PIN_INTERRUPTS);
+    unusual(&["--cold", "--append", "pci=nomsi", "--doorbells", "trapped"], FEW_PIN_INTERRUPTS);
 }
 
 #[test]
@@ -107,14 +113,16 @@ fn hot_plug_and_unplug() {
 
 #[test]
 fn the_server_is_killed_during_the_boot() {
-    let mut server = Server::with(BASIC, &["--trace", "trace"]);
-    let guest = attached(&server, "c0", &[], "true").stderr(Stdio::piped()).spawn().unwrap();
-    // QEMU resets the device as it starts, seconds before the guest's driver comes.
-    eventually("QEMU", || std::fs::read_to_string(server.path("trace")).unwrap().contains("reset").then_some(()));
-    server.kill();
-    let ended = guest.wait_with_output().unwrap();
-    assert_eq!(ended.status.code(), Some(125));
-    assert!(String::from_utf8_lossy(&ended.stderr).contains("cntrl has died"));
+    for options in [&["--cold"][..], &[]] {
+        let mut server = Server::with(BASIC, &["--trace", "trace"]);
+        let guest = attached(&server, "c0", options, "sleep 600").stderr(Stdio::piped()).spawn().unwrap();
+        // QEMU resets the device as it starts, before the guest's driver comes.
+        eventually("QEMU", || std::fs::read_to_string(server.path("trace")).unwrap().contains("reset").then_some(()));
+        server.kill();
+        let ended = guest.wait_with_output().unwrap();
+        assert_eq!(ended.status.code(), Some(125));
+        assert!(String::from_utf8_lossy(&ended.stderr).contains("cntrl has died"));
+    }
 }
 
 #[test]

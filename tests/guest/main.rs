@@ -19,6 +19,7 @@ mod modules;
 mod power;
 mod recipes;
 mod results;
+mod saved;
 mod streams;
 mod suites;
 mod terminal;

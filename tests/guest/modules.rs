@@ -79,7 +79,12 @@ fn the_driver_itself_can_be_replaced() {
     bytes.truncate(bytes.len() - "~Module signature appended~\n".len());
     fs::write(&ours, zstd::encode_all(&bytes[..], 1).unwrap()).unwrap();
     let options = ["--arch", "aarch64", "--kernel", "stable-16k", "--module", ours.to_str().unwrap()];
-    passes(&mut shell(&options, "logged 'our function'; present 30"));
+    saved::loaded(shell(&options, "logged 'our function'; present 30"));
+    bytes[words..][..3].copy_from_slice(b"new");
+    fs::write(&ours, zstd::encode_all(&bytes[..], 1).unwrap()).unwrap();
+    let (status, _, err) =
+        output(shell(&options, "logged 'new function'; present 30").env("RUST_LOG", "nvreach::vm=info"));
+    assert!(status == 0 && !err.contains("the guest boots"), "{err}");
 
     refused(&options[4..], 125, "the kernel has nvme built in");
     refused(&[&options[..], &["--module", own.to_str().unwrap()]].concat(), 125, "is named nvme too");

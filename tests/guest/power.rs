@@ -82,7 +82,7 @@ fn gdb_is_awaited_at_each_boot_and_the_timeout_is_for_all_of_them() {
     fetched("x86_64", "qemu");
     let dir = tempfile::tempdir().unwrap();
     let mut command = nvreach();
-    command.args(["vm", "--gdb", "--timeout", "10", "--run-dir"]).arg(dir.path()).args(["--", "true"]);
+    command.args(["vm", "--gdb", "--timeout", "4", "--run-dir"]).arg(dir.path()).args(["--", "true"]);
     let mut guest = command.stderr(Stdio::piped()).spawn().unwrap();
     let said = BufReader::new(guest.stderr.take().unwrap()).lines().map(Result::unwrap);
     let mut boots = 0;

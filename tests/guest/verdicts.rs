@@ -78,7 +78,7 @@ fn a_hung_task_fails_a_run_that_ends_well() {
 
 /// Gives what a run says when its time passes after the script has printed something. A slow machine gets more time.
 fn timed_out(mut command: impl FnMut(&str) -> Command) -> String {
-    for seconds in ["15", "60", "240"] {
+    for seconds in ["5", "30", "240"] {
         let (status, out, err) = output(&mut command(seconds));
         assert!(status == 124 && err.contains(&format!("timed out after {seconds}s")), "{err}");
         if !out.is_empty() {
@@ -90,13 +90,14 @@ fn timed_out(mut command: impl FnMut(&str) -> Command) -> String {
 
 #[test]
 fn at_a_time_out_the_guest_gives_its_stacks_and_the_device_its_commands() {
-    let script = "ctl fault add --opcode read --lba 800..807 --drop >/dev/null
+    let script = "for file in /sys/block/nvme*/queue/io_timeout; do echo 1000000 >$file || true; done 2>/dev/null
+        ctl fault add --opcode read --lba 800..807 --drop >/dev/null
         dd if=$(nvme-node 30) of=/dev/null bs=4096 skip=100 count=1 iflag=direct &
         eventually grep -q ' D ' /proc/$!/stat; echo hanging; wait";
     let server = common::Server::with(common::BASIC, &["--guest-control"]);
     let socket = server.socket("c0");
     for more in [&[][..], &["--connect", socket.to_str().unwrap(), "--kernel", "backports"]] {
-        let options = [more, &["--append", "nvme_core.io_timeout=1000", "--allow-warnings", "--timeout"]].concat();
+        let options = [more, &["--allow-warnings", "--timeout"]].concat();
         let err = timed_out(|seconds| shell(&[&options[..], &[seconds]].concat(), script));
         assert!(err.contains("task:dd") && err.contains("io_schedule"), "{err}");
         assert!(

@@ -65,7 +65,8 @@ fn the_console_is_written_as_it_happens_and_after_kill_9_the_next_run_clears_up(
         assert!(status == 2 && err.contains("--console nowhere/console: No such file"), "{err}");
         std::fs::read_dir(&temporary).unwrap().count()
     };
-    assert_eq!(left_by_another_run(), 2);
+    // The run has a folder, and so has its QEMU.
+    assert_eq!(left_by_another_run(), 3);
     let qemu = guest.qemu();
     guest.child.kill().unwrap();
     all_end(&[qemu]);

@@ -10,11 +10,11 @@ mod file;
 mod identity;
 pub mod inbox;
 mod qemu;
-mod random;
 mod store;
+mod waking;
 
 pub use file::{Draft, Saved};
 pub use identity::{Key, Sum};
 pub use qemu::{Qemu, load, stop};
-pub use random::reseed;
 pub use store::Store;
+pub use waking::await_loading;

@@ -1,7 +1,7 @@
 //! What is said to QEMU, to stop a guest for saving and to have a saved one go on.
 
 use super::file::{Saved, Stopped};
-use super::{identity, random};
+use super::{identity, waking};
 use crate::util::threads::joined;
 use crate::vm::monitor::{Dialogue, Monitor};
 use crate::vm::ports::{KEPT, in_memory, path_of};
@@ -13,7 +13,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::process::Command;
 use std::thread;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 /// One that is about to be started.
 pub struct Qemu<'a> {
@@ -60,7 +60,7 @@ fn migrate(dialogue: &mut Dialogue, command: &str, file: &File) -> Result<()> {
 /// Waits until the guest asks to be saved, and ends QEMU.
 pub fn stop(qemu: &Qemu) -> Result<Stopped> {
     let (mut dialogue, identity) = qemu.open()?;
-    while !fs::read(qemu.scratch.path("report"))?.starts_with(b"waiting\r\n") {
+    while !fs::read(qemu.scratch.path("report"))?.starts_with(format!("{}\r\n", waking::REQUEST).as_bytes()) {
         dialogue.ask("query-status", json!({}))?;
         thread::sleep(Duration::from_millis(20));
     }
@@ -87,9 +87,7 @@ pub fn load(saved: &Saved, qemu: &Qemu, ram: &File, parcel: &[u8], boot: u64) ->
     state.write_all(&stopped.state)?;
     migrate(&mut dialogue, "migrate-incoming", &state)?;
 
-    // The guest can set only whole seconds.
-    let now = SystemTime::UNIX_EPOCH.elapsed()?.as_secs_f64().round();
-    qemu.send("sizes", format!("{boot} {now} {}\n", random::seed()?).as_bytes())?;
     qemu.send("console", &stopped.console)?;
+    qemu.send("sizes", waking::message(boot)?.as_bytes())?;
     dialogue.ask("cont", json!({})).map(drop)
 }

@@ -4,7 +4,7 @@
 //! has been asked for. It is locked while one is being saved, and holds the cause if that has failed.
 
 use super::{Draft, Key, Saved};
-use crate::util::value::{show_size, size};
+use crate::util::value::size;
 use crate::vm::parts::cache_folder;
 use anyhow::{Context, Error, Result, anyhow, ensure};
 use rustix::process::geteuid;
@@ -19,7 +19,7 @@ use std::time::{Duration, Instant, SystemTime};
 const LIMIT_VARIABLE: &str = "NVREACH_SAVED_LIMIT";
 const LIMIT: u64 = 2 << 30;
 /// About what a saved guest has beside its files.
-const KERNELS_SHARE: u64 = 128 << 20;
+const KERNELS_SHARE: u64 = 80 << 20;
 const MOST_NOTES: usize = 256;
 /// How long after a failure nobody tries again.
 const REST: Duration = Duration::from_secs(3600);
@@ -86,33 +86,42 @@ impl Store {
         ensure!(failure.is_empty() || !is_recent, "within the last hour, {failure}");
         note.set_len(0)?;
 
-        ensure!(needed <= self.limit, "it takes about {}, which is over {LIMIT_VARIABLE}", show_size(needed));
+        self.room_beside(needed)?;
         let disk = rustix::fs::fstatvfs(&note)?;
         // The run's own files and images may be on the same disk.
         ensure!(disk.f_bavail.saturating_mul(disk.f_frsize) >= 2 * needed, "the cache's disk is too full to save it");
         Ok(note)
     }
 
-    /// Spares the next runs the time of an attempt that would fail too.
-    pub fn give_up(&self, key: &Key, cause: &Error) {
+    /// Spares the next runs the time of an attempt that would fail too, and gives the cause back.
+    pub fn give_up(&self, key: &Key, cause: Error) -> Error {
         self.remove(key);
         let _ = private().truncate(true).open(self.path(key, "note")).and_then(|mut note| write!(note, "{cause:#}"));
+        cause
     }
 
     /// Puts a guest there, in the place of those that have gone unused longest.
     pub fn keep(&self, key: &Key, draft: &Draft) -> Result<Saved> {
-        let (size, room) = (draft.size(), self.limit.checked_sub(draft.size()));
-        let room = room.with_context(|| format!("it takes {}, which is over {LIMIT_VARIABLE}", show_size(size)))?;
         let _turn = self.take_turn().context("another run is writing a saved guest")?;
-        self.keep_newest("guest", room, fs::Metadata::len);
-        // A run that was killed has left its own, which may be open still.
         let part = self.folder.join("part");
-        let _ = fs::remove_file(&part);
-        let saved = draft
-            .write(private().open(&part)?)
-            .and_then(|saved| Ok(fs::rename(&part, self.path(key, "guest")).map(|()| saved)?));
-        let _ = fs::remove_file(&part);
-        saved
+        let write = || {
+            self.keep_newest("guest", self.room_beside(draft.size())?, fs::Metadata::len);
+            // A run that was killed has left its own.
+            let saved = draft.write(private().truncate(true).open(&part)?)?;
+            fs::rename(&part, self.path(key, "guest"))?;
+            Ok(saved)
+        };
+        write().map_err(|cause| {
+            let _ = fs::remove_file(&part);
+            self.give_up(key, cause)
+        })
+    }
+
+    fn room_beside(&self, size: u64) -> Result<u64> {
+        let mebibytes = size.div_ceil(1 << 20);
+        self.limit
+            .checked_sub(size)
+            .with_context(|| format!("it takes {mebibytes} MiB, which is over {LIMIT_VARIABLE}"))
     }
 
     fn take_turn(&self) -> io::Result<File> {

@@ -1,0 +1,135 @@
+//! A loaded guest is as good as one that has booted.
+
+use super::*;
+use serde_json::{Value, json};
+use std::collections::BTreeSet;
+use std::os::unix::fs::PermissionsExt;
+use std::time::SystemTime;
+
+const SECRET: &str = "a secret of an earlier run";
+
+fn now() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs()
+}
+
+/// Each kernel's clock would have fallen behind while the others ran.
+#[test]
+fn it_has_the_time_and_random_numbers_of_its_own() {
+    let script = "date +%s; cat /proc/sys/kernel/random/boot_id; head -c 4096 /dev/urandom | xxd -p -c 16";
+    let machines = [&["--kernel", "bullseye"][..], &["--arch", "aarch64", "--cpus", "2"], &[]];
+    let mut seen = BTreeSet::new();
+    for options in machines.iter().cycle().take(3 * machines.len()) {
+        let (start, out) = (now(), loaded(shell(options, script)));
+        let (time, random) = out.split_once('\n').unwrap();
+        assert!((start - 1..=now() + 1).contains(&time.parse().unwrap()), "{options:?}: {time} at {start}");
+        assert_eq!(random.lines().filter(|line| seen.insert(line.to_string())).count(), 257, "{options:?}");
+    }
+}
+
+#[test]
+fn nothing_of_a_run_stays_in_the_saved_guest() {
+    let (cache, dir) = (Cache::new(), tempfile::tempdir().unwrap());
+    let [file, topology] = ["secret", "secret.toml"].map(|name| dir.path().join(name).display().to_string());
+    fs::write(&file, SECRET).unwrap();
+    fs::write(&topology, format!("[subsystem]\nmodel = '{SECRET}'\n[[namespace]]\nid = 1\ngroup = 1\nsize = '1M'"))
+        .unwrap();
+    let script = format!("grep -q '{SECRET}' secret; cp secret /etc; cp secret /dev/kmsg");
+    assert_eq!(run(&mut cache.vm(&[&topology, "--add", &file], &script)).1, [SAVING, LOADED]);
+
+    let script = "ls /work; find / -xdev -name 'secret*'; dmesg | grep -c 'earlier run' || true";
+    assert_eq!(run(&mut cache.vm(&[], script)), ("guest-tests\n0\n".into(), vec![LOADED.into()]));
+    let [saved] = &cache.guests()[..] else { panic!() };
+    assert_eq!(memchr::memmem::find(&fs::read(saved).unwrap(), SECRET.as_bytes()), None);
+    let mode = |path: &Path| path.metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!((mode(saved), mode(&cache.folder())), (0o600, 0o700));
+}
+
+const LOOK: &str = r#"
+    cat /proc/cmdline /proc/devices /proc/mounts | sed 's/size=[^ ]*//'; ls / /dev /tmp /run /.nvreach /sys/bus/pci/devices
+    cat /sys/devices/system/cpu/vulnerabilities/*
+    grep . /sys/module/nvme*/parameters/* /sys/block/nvme0n1/queue/scheduler; env | sort; umask; ulimit -a | grep -v '[(]-[iu][)]'
+    lspci -nvvv | grep -vE 'Region|Address:|Interrupt:|Control:|Latency:|DevCtl:'; nvreach show /dev/nvme0
+    find added ! -type l | sort | xargs stat -c '%n %F %a %u %Y'; readlink added/link; md5sum added/inner/large
+    copy 30 10; refused 0x4188 copy 10 11"#;
+
+#[test]
+fn a_job_and_a_driver_see_the_same_as_after_a_boot() {
+    let dir = awkward_folder();
+    let [added, results] = ["added", "results"].map(|name| dir.path().join(name).display().to_string());
+    let fill = "mkdir -p inner empty; mkfifo pipe; ln -s /etc/passwd link; chmod 750 inner; touch -d @1000000000 . *";
+    fs::create_dir_all(format!("{added}/inner")).unwrap();
+    fs::write(format!("{added}/inner/large"), common::pattern(1, 3 << 20)).unwrap();
+    passes(Command::new("sh").current_dir(&added).args(["-ec", fill]));
+    let look = |more: &[&str]| shell(&[&["--add", &added, "--results", &results], more].concat(), LOOK);
+    let admin_commands = || -> BTreeSet<String> {
+        let trace = fs::read_to_string(format!("{results}/trace.jsonl")).unwrap();
+        let commands = trace.lines().map(|line| line.parse::<Value>().unwrap()).filter(|line| line["sq"] == 0);
+        commands.map(|line| format!("{} {} {}", line["name"], line["nsid"], line["fields"]["cns"])).collect()
+    };
+    let booted = (passes(&mut look(&["--cold"])), admin_commands());
+    assert_eq!(result(&results)["start"], json!({"how": "booted", "why": "--cold asks for that"}));
+    assert!(booted.0.contains("Mitigation") && booted.1.len() > 20, "{booted:?}");
+    assert_eq!((loaded(look(&[])), admin_commands()), booted);
+
+    let console = fs::read_to_string(format!("{results}/console.txt")).unwrap();
+    assert!(console.matches("] Linux version ").count() == 1 && console.contains("nvme nvme0: 1/0/0"), "{console}");
+    assert!(result(&results)["start"]["how"] != "booted" && result(&results)["kernel"]["version"].is_string());
+}
+
+/// Other tests do more with each. This one shows that they do not all boot.
+#[test]
+fn it_serves_every_kind_of_machine() {
+    let script = "verify 30 --size=64k >/dev/null; refused 0x4188 copy 10 11";
+    let dir = tempfile::tempdir().unwrap();
+    let topology = dir.path().join("large.toml").display().to_string();
+    fs::write(&topology, common::basic_with("controller_memory_buffer = '256MiB'")).unwrap();
+    for (options, more) in [
+        (&[&topology, "--hotplug", "--iommu"][..], "lspci -v | grep 'Memory at [0-9a-f]* .*size=256M'"),
+        (&["--iommu"], "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type"),
+        (&["--cpus", "2"], "logged 'nvme0: 2/0/0'"),
+        (&["--share", "docs"], &format!("[ -f '{ROOT}/docs/guests.md' ]")),
+        (&["--host-root"], &format!("[ -f '{ROOT}/Cargo.toml' ]")),
+    ] {
+        loaded(shell(options, &format!("{script}; {more}")));
+    }
+}
+
+#[test]
+fn it_serves_after_a_power_cut_even_if_its_file_has_gone() {
+    let cache = Cache::new();
+    let script = format!(
+        "echo $NVREACH_BOOT; rm -f '{}'/*; [ $NVREACH_BOOT = 3 ] || ctl power-cut",
+        cache.folder().display().to_string().replace('\'', r"'\''")
+    );
+    let (out, log) = run(&mut cache.vm(&["--share", cache.0.path().to_str().unwrap()], &script));
+    assert_eq!((out.as_str(), log), ("1\n2\n3\n", [SAVING, LOADED, LOADED, LOADED].map(String::from).into()));
+}
+
+#[test]
+fn where_it_cannot_serve_the_log_says_why() {
+    let (cache, dir) = (Cache::new(), tempfile::tempdir().unwrap());
+    let [large, socket] = ["large", "gdb"].map(|name| dir.path().join(name).display().to_string());
+    fs::File::create(&large).unwrap().set_len(300 << 20).unwrap();
+    for (options, why) in [
+        (&["--cold"][..], "--cold"),
+        (&["--qemu-arg=-S"], "--qemu-arg"),
+        (&["--add", &large, "--memory", "4G"], "up to 256 MiB of added files"),
+        (&["--memory", "416M"], "--memory"),
+    ] {
+        let [line] = begins(cache.vm(options, "true").env("RUST_LOG", "nvreach::vm::start=info"));
+        assert!(line.starts_with("the guest boots: ") && line.contains(why), "{line}");
+    }
+    assert!(begins::<2>(&mut cache.vm(&["--gdb", &socket], "true"))[1].contains("gdb is to see it"));
+}
+
+/// The guest finds out, after a boot. The next run is spared that.
+#[test]
+fn a_guest_that_could_not_renew_its_random_numbers_is_not_saved() {
+    let cache = Cache::new();
+    fetched("aarch64", "stable");
+    let vm = || cache.vm(&["--arch", "aarch64", "--append", "nohibernate"], "present 30");
+    assert_eq!(begins(&mut vm()), [NEW]);
+    let (_, log) = run(&mut vm());
+    assert!(log[0] == SAVING && log[1].contains("takes CONFIG_HIBERNATION") && log.len() == 2, "{log:?}");
+    assert!(begins::<1>(&mut vm())[0].contains("within the last hour") && cache.guests().is_empty());
+}
