@@ -133,11 +133,10 @@ impl<'a> Starter<'a> {
         let stopped = stopped.map_err(|cause| explained(cause, &outcome))?;
         let draft = Draft::new(&stopped, &ram, place.inbox)?;
         let keep = || {
-            // What has come by chance would be in every later run.
+            // One that has come by chance would be in every later run.
             if !outcome.reports.is_empty() {
                 return Err(place.store.give_up(&place.key, anyhow!("its kernel has reported a bug")));
             }
-            ensure!(!stopped.has_a_slow_clock(), "the host was too busy for its kernel to trust its clock");
             ensure!(self.guest.key(place.inbox)? == place.key, "its kernel has changed meanwhile");
             place.store.keep(&place.key, &draft)
         };

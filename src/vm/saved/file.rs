@@ -5,7 +5,6 @@
 use super::inbox::{self, PAGE};
 use crate::util::threads::joined;
 use anyhow::{Context, Result, ensure};
-use memchr::memmem;
 use rustix::fs::{SeekFrom, seek};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
@@ -27,14 +26,6 @@ pub struct Stopped {
     /// Of the processors and the devices.
     pub state: Vec<u8>,
     pub console: Vec<u8>,
-}
-
-impl Stopped {
-    /// Whether its kernel has failed to measure the processor's counter, and so reads the time from a device.
-    pub fn has_a_slow_clock(&self) -> bool {
-        let says = |cause| memmem::find(&self.console, format!("Marking TSC unstable due to {cause}").as_bytes());
-        ["could not calculate", "clocksource watchdog"].into_iter().any(|cause| says(cause).is_some())
-    }
 }
 
 /// Its place in the file, its length and its sum.

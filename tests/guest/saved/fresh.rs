@@ -49,14 +49,14 @@ const LOOK: &str = r#"
     cat /sys/devices/system/cpu/vulnerabilities/*
     grep . /sys/module/nvme*/parameters/* /sys/block/nvme0n1/queue/scheduler; env | sort; umask; ulimit -a | grep -v '[(]-[iu][)]'
     lspci -nvvv | grep -vE 'Region|Address:|Interrupt:|Control:|Latency:|DevCtl:'; nvreach show /dev/nvme0
-    find added ! -type l | sort | xargs stat -c '%n %F %a %u %Y'; readlink added/link; md5sum added/inner/large
+    find added ! -type l ! -name links | sort | xargs stat -c '%n %F %a %u %Y'; readlink added/link; readlink added/links/out; md5sum added/inner/large
     copy 30 10; refused 0x4188 copy 10 11"#;
 
 #[test]
 fn a_job_and_a_driver_see_the_same_as_after_a_boot() {
     let dir = awkward_folder();
     let [added, results] = ["added", "results"].map(|name| dir.path().join(name).display().to_string());
-    let fill = "mkdir -p inner empty; mkfifo pipe; ln -s /etc/passwd link; chmod 750 inner; touch -d @1000000000 . *";
+    let fill = "mkdir -p inner empty links; mkfifo pipe; ln -s inner link; ln -s /etc/passwd links/out; chmod 750 inner; touch -d @1000000000 . *";
     fs::create_dir_all(format!("{added}/inner")).unwrap();
     fs::write(format!("{added}/inner/large"), common::pattern(1, 3 << 20)).unwrap();
     passes(Command::new("sh").current_dir(&added).args(["-ec", fill]));

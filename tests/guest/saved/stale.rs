@@ -2,17 +2,13 @@
 
 use super::*;
 
-/// Changes one letter of a text in a file, which keeps its size, its inode and its date.
+/// Changes the case of the letter before a text in a file, which keeps its size, its inode and its date.
 fn alter(path: &Path, text: &str) {
     let (mut bytes, date) = (fs::read(path).unwrap(), path.metadata().unwrap().modified().unwrap());
-    let place = memchr::memmem::find(&bytes, text.as_bytes()).or(memchr::memmem::find(&bytes, &altered(text)));
-    bytes[place.unwrap()] ^= 0x20;
+    let place = memchr::memmem::find(&bytes, text.as_bytes()).unwrap();
+    bytes[place - 1] ^= 0x20;
     fs::write(path, bytes).unwrap();
     fs::File::open(path).unwrap().set_modified(date).unwrap();
-}
-
-fn altered(text: &str) -> Vec<u8> {
-    [&[text.as_bytes()[0] ^ 0x20], &text.as_bytes()[1..]].concat()
 }
 
 #[test]
@@ -26,7 +22,7 @@ fn a_changed_kernel_module_argument_or_host_gets_no_old_guest_and_a_rebuilt_driv
     // A kernel that is used once costs no saving.
     assert_eq!((run(&mut vm(&[], "true")).1, cache.guests()), (vec![NEW.into()], vec![]));
     assert_eq!(run(&mut vm(&[], "true")).1, [SAVING, LOADED]);
-    for (file, text) in [(&kernel, "SMP PREEMPT"), (&config, "Automatically"), (&module, "author=")] {
+    for (file, text) in [(&kernel, "MP PREEMPT"), (&config, "utomatically"), (&module, "uthor=")] {
         alter(file, text);
         assert_eq!(begins(&mut vm(&[], "true")), [NEW], "{file:?}");
         alter(file, text);
@@ -49,7 +45,7 @@ fn a_changed_kernel_module_argument_or_host_gets_no_old_guest_and_a_rebuilt_driv
     theirs.current_dir(ROOT).args(ours.get_args()).envs(ours.get_envs().map(|(name, value)| (name, value.unwrap())));
     assert_eq!(begins(&mut theirs), [NEW]);
 
-    alter(&driver, "description=");
+    alter(&driver, "escription=");
     let (out, log) = run(&mut vm(&[], "md5sum <$(find /lib/modules/ -name nvme-fabrics.ko)"));
     assert_eq!(
         (out, log),
@@ -80,7 +76,7 @@ fn a_changed_qemu_gets_no_old_guest() {
 
     fs::hard_link(&spare, &saved).unwrap();
     assert_eq!(run(&mut start("old")).1, [LOADED]);
-    alter(&copy.join(program), "Fabrice Bellard");
+    alter(&copy.join(program), "abrice Bellard");
     assert_eq!(begins(&mut start("old")), [LOADED, refusal, SAVING]);
 }
 
@@ -95,7 +91,7 @@ fn a_changed_file_of_the_cache_gets_no_old_guest() {
     let vm = || cache.vm(&["--append", "quiet"], "true");
     assert_eq!(begins(&mut vm()), [NEW]);
     assert_eq!(begins(&mut vm()), [SAVING]);
-    alter(&folder.join("busybox"), "BusyBox is copyrighted");
+    alter(&folder.join("busybox"), "usyBox is copyrighted");
     assert_eq!(begins(&mut vm()), [NEW]);
 }
 

@@ -78,8 +78,8 @@ fn a_cache_that_cannot_be_written_or_trusted_costs_only_a_boot() {
     let small = |size: &str| format!(r#"{own}; mount -t tmpfs -o size={size},mode=700 none "$saved""#);
     assert_eq!(begins(&mut after(&small("100M"), &vm())), ["the guest boots: the cache's disk is too full to save it"]);
     // The disk fills while the guest boots.
-    let fill =
-        r#"(until ls "$saved"/*.note; do sleep 0.1; done; sleep 1; fallocate -l 590M "$saved/rest") >&- 2>&- & true"#;
+    let fill = r#"timeout 60 sh -c 'until ls "$0"/*.note; do sleep 0.1; done; sleep 1; fallocate -l 590M "$0/rest"' \
+        "$saved" >/dev/null 2>&1 & true"#;
     let (_, log) = run(&mut after(&format!("{}; {fill}", small("600M")), &vm()));
     assert!(log.len() == 3 && log[1].contains("is not kept: No space left") && log[2] == LOADED, "{log:?}");
 
