@@ -75,7 +75,11 @@ pub fn fio() {
         ("4k at depth 32", READS),
         ("128k at depth 8", "--rw=randread --bs=128k --iodepth=8"),
     ];
-    compare_fio(Format::default(), &jobs);
+    for engine in ["io_uring", "libaio"] {
+        let jobs =
+            jobs.map(|(name, options)| (format!("{name} by {engine}"), format!("{options} --ioengine={engine}")));
+        compare_fio(Format::default(), &jobs.each_ref().map(|(name, options)| (&**name, &**options)));
+    }
 }
 
 /// Linux makes and checks the protection information, and has the device check it too.
