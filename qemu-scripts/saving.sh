@@ -3,10 +3,11 @@
 
 # They keep the controllers' places. A port goes too, so that it gets a window that fits what is found behind it.
 remove_stand_ins() {
-    for device in /sys/devices/pci*/0000:*; do
-        if grep -qs ^pci:v00001234d000011E8 "$device/modalias" "$device"/0000:*/modalias; then
-            echo 1 >"$device/remove"
-        fi
+    for link in /sys/bus/pci/devices/*; do
+        grep -qs ^pci:v00001234d000011E8 "$link/modalias" || continue
+        device=$(realpath "$link")
+        [ ! -e "${device%/*}/remove" ] || device=${device%/*}
+        echo 1 >"$device/remove" || give_up "it cannot remove a PCI device"
     done
 }
 
@@ -32,15 +33,18 @@ await_loading_by_shell() {
     date -s "@$((seconds + nanoseconds / 500000000))" >/dev/null && echo "$seed" >/dev/urandom && true >/dev/snapshot
 }
 
+echo booted >&3
 remove_stand_ins
 # Until the kernel has had its first seed, it takes no other.
 timeout 10 head -c 1 /dev/random >/dev/null
 clear_free_memory
 if [ -e /usr/bin/nvreach ]; then nvreach await-loading; else await_loading_by_shell; fi </dev/ttyS3 >&3 ||
-    give_up "the loaded guest's time or random numbers cannot be renewed; try --cold"
+    give_up "its time or its random numbers cannot be renewed"
 read -r NVREACH_BOOT </dev/ttyS3
 export NVREACH_BOOT
 
-{ cd / && cpio -idum </.nvreach/inbox 2>/dev/null; } || give_up "the image is not whole"
+{ cd / && cpio -idum </.nvreach/inbox 2>/dev/null; } || give_up "it has no room for the job's files"
 rm /.nvreach/inbox
+# Until here it has not touched a controller, so a boot can still take its place.
+echo awake >&3
 [ ! -d /sys/bus/pci ] || echo 1 >/sys/bus/pci/rescan

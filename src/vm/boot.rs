@@ -14,6 +14,7 @@ use crate::util::value::show_size;
 use anyhow::{Context, Result};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::{PidfdFlags, pidfd_open};
+use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -58,13 +59,21 @@ pub enum Input<'a> {
 pub struct Limits<'a> {
     /// From `start` until the job begins.
     pub boot: Option<Duration>,
-    pub start: Instant,
+    pub start: Cell<Instant>,
     pub patience: &'a Patience,
     /// Servers that are not ours, whose death would leave QEMU waiting.
     pub servers: &'a [PathBuf],
     pub has_lost_power: &'a dyn Fn() -> bool,
     /// Called when either time has passed, while the guest is still there.
     pub on_time_out: &'a dyn Fn(),
+}
+
+impl Limits<'_> {
+    /// Leaves the time since then out of both limits.
+    pub(super) fn excuse(&self, since: Instant) {
+        self.start.set(self.start.get() + since.elapsed());
+        self.patience.extend(since.elapsed());
+    }
 }
 
 /// Who gets what the guest prints. The run ends if the first of `stdout` loses its reader.
@@ -86,6 +95,9 @@ pub struct Outcome {
     pub qemu: String,
     /// Whether what ended it lies outside QEMU and the guest, and so would end another attempt too.
     pub(super) was_stopped: bool,
+    /// As in [`Progress`].
+    pub(super) booted: Option<Instant>,
+    pub(super) is_awake: bool,
 }
 
 /// A descriptor that turns readable when the socket's server exits; none if its process cannot be seen from here.
@@ -180,13 +192,16 @@ impl<'a> Boot<'a> {
                     }
                     None => {}
                 }
-                let never_began =
-                    limits.boot.filter(|limit| !progress.has_started && limits.start.elapsed() > *limit).map(|limit| {
+                let never_began = limits
+                    .boot
+                    .filter(|limit| !progress.has_started && limits.start.get().elapsed() > *limit)
+                    .map(|limit| {
                         Ending::NotStarted(format!(
                             "the guest did not come up in {limit:?}; --boot-timeout allows more"
                         ))
                     });
                 let late = never_began.or(limits.patience.is_late().then_some(Ending::TimedOut));
+                let late = late.filter(|_| progress.booted.is_none());
                 interrupt
                     .status()
                     .map(Ending::Interrupted)
@@ -215,13 +230,23 @@ impl<'a> Boot<'a> {
             Ok(status) => (status, lost().or_else(cut)),
             Err(stop) => (ExitStatus::default(), stop),
         };
-        let was_stopped = stop.is_some();
+        let (was_stopped, booted, is_awake) = (stop.is_some(), progress.booted, progress.is_awake);
         let ending = stop.unwrap_or_else(|| ending(status, progress, console, self.too_small));
         // Such a panic is the kernel's way to refuse its arguments or its image.
         if matches!(ending, Ending::NotStarted(_)) {
             reports.retain(|report| !report.is_panic());
         }
         let (banner, tail) = (console.banner.take(), console.tail.drain(..).collect());
-        Ok(Outcome { ending, reports, banner, console: tail, is_mute, qemu: qemu_log.tail(), was_stopped })
+        Ok(Outcome {
+            ending,
+            reports,
+            banner,
+            console: tail,
+            is_mute,
+            qemu: qemu_log.tail(),
+            was_stopped,
+            booted,
+            is_awake,
+        })
     }
 }

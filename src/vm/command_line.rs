@@ -40,6 +40,16 @@ pub fn check(ours: &[&str], append: &[String]) -> Result<()> {
     Ok(())
 }
 
+/// The first of the user's arguments that hides from the kernel where a new device's memory and interrupt can go.
+pub fn needs_firmware(append: &[String]) -> Option<String> {
+    const HARMLESS: [&str; 5] = ["nomsi", "noaer", "noats", "noari", "realloc"];
+    words(append).into_iter().find(|word| match word.trim_matches('"').split_once('=') {
+        Some(("pci", options)) => !options.split(',').all(|option| HARMLESS.contains(&option.trim_matches('"'))),
+        Some((name, _)) => ["acpi", "mem", "memmap", "pirq"].contains(&name),
+        None => word.trim_matches('"') == "nolapic",
+    })
+}
+
 /// Lines for `modprobe.conf`. busybox finds a module's other parameters on the command line by itself, but not where
 /// the module's name has a dash, the parameter has no value, or the whole word is quoted.
 pub fn module_options(append: &[String]) -> String {

@@ -3,6 +3,7 @@
 use super::console::Console;
 use super::ports::{Lines, Output};
 use std::process::ExitStatus;
+use std::time::Instant;
 
 /// How a run of a guest ended.
 pub enum Ending {
@@ -21,6 +22,10 @@ pub enum Ending {
 #[derive(Default)]
 pub struct Progress {
     lines: Lines,
+    /// When a guest that is to be saved had booted. What it does after that is ours to answer for.
+    pub booted: Option<Instant>,
+    /// Whether a loaded guest has got as far as its controllers.
+    pub is_awake: bool,
     pub has_started: bool,
     pub wants_input: bool,
     pub taint: u64,
@@ -34,6 +39,8 @@ impl Progress {
         self.lines.add(&bytes, |line| {
             let line = String::from_utf8_lossy(line);
             match line.trim().split_once(' ').unwrap_or((line.trim(), "")) {
+                ("booted", _) if !self.has_started => self.booted = Some(Instant::now()),
+                ("awake", _) => self.is_awake = true,
                 ("started", _) => self.has_started = true,
                 ("more", _) => self.wants_input = true,
                 ("taint", flags) => self.taint = flags.parse().unwrap_or(0),
@@ -43,7 +50,8 @@ impl Progress {
                     self.ending = Some(Ending::Vanished(cause.into()));
                 }
                 ("missing", seen) if !self.has_started => {
-                    let cause = format!("the guest's NVMe driver did not come up; it showed {seen} namespaces");
+                    let advice = if self.is_awake { " (it was loaded; --cold boots it)" } else { "" };
+                    let cause = format!("the guest's NVMe driver did not come up; it showed {seen} namespaces{advice}");
                     self.ending = Some(Ending::NotStarted(cause));
                 }
                 _ => {}

@@ -18,13 +18,24 @@ const GRACE: Duration = Duration::from_secs(1);
 pub struct Patience {
     pub interrupt: Interrupt,
     /// That of `--timeout`, once the first boot has begun.
-    pub deadline: OnceLock<Instant>,
+    deadline: Mutex<Option<Instant>>,
     is_spent: AtomicBool,
 }
 
 impl Patience {
     pub fn new(interrupt: Interrupt) -> Self {
-        Self { interrupt, deadline: OnceLock::new(), is_spent: AtomicBool::new(false) }
+        Self { interrupt, deadline: Mutex::new(None), is_spent: AtomicBool::new(false) }
+    }
+
+    /// Only the first call counts.
+    pub fn begin(&self, timeout: Duration) {
+        lock(&self.deadline).get_or_insert_with(|| Instant::now() + timeout);
+    }
+
+    pub(super) fn extend(&self, time: Duration) {
+        if let Some(deadline) = &mut *lock(&self.deadline) {
+            *deadline += time;
+        }
     }
 
     /// From now on, no reader is waited for.
@@ -37,7 +48,7 @@ impl Patience {
     }
 
     pub fn is_late(&self) -> bool {
-        self.deadline.get().is_some_and(|deadline| Instant::now() > *deadline)
+        lock(&self.deadline).is_some_and(|deadline| Instant::now() > deadline)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Starts the guest in the quickest way that serves: from a saved one, by saving one first, or by a boot.
 
 use super::boot::{Boot, Limits, Outcome, Sinks};
+use super::command_line;
 use super::ending::Ending;
 use super::monitor::{Gone, Monitor};
 use super::ports::in_memory;
@@ -9,10 +10,14 @@ use super::saved::{self, Draft, Key, Saved, Store, inbox};
 use super::scratch::Scratch;
 use crate::util::threads::joined;
 use crate::util::value::show_size;
-use anyhow::{Context, Error, Result, anyhow, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
 use serde::Serialize;
 use std::fs::File;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+/// A boot that is given up sooner may only have been slow.
+const HANG: Duration = Duration::from_secs(60);
 
 /// How a guest began.
 #[derive(Serialize)]
@@ -70,6 +75,7 @@ impl<'a> Starter<'a> {
             Some(Err(cause)) => {
                 log::info!("the saved guest will not do: {cause:#}");
                 place.store.remove(&place.key);
+                limits.excuse(limits.start.get());
             }
             None => {}
         }
@@ -83,6 +89,7 @@ impl<'a> Starter<'a> {
             Ok(ended) => return Ok(ended),
             Err(cause) => cause.context("it could not be saved and loaded"),
         };
+        limits.excuse(limits.start.get());
         let (start, outcome) = self.boot(&turn, &cause)?;
         // Otherwise the fault is not the saving's.
         if !matches!(outcome.ending, Ending::NotStarted(_)) {
@@ -100,7 +107,7 @@ impl<'a> Starter<'a> {
         Ok((Start::Booted { why: format!("{why:#}") }, outcome))
     }
 
-    /// Fails only if the guest has not run. `shown` is how much of its console the sinks have had.
+    /// Fails only if the guest has not met its controllers. `shown` is how much of its console the sinks have had.
     fn load(&mut self, turn: &Turn, place: &Place, saved: Saved, shown: usize) -> Result<Outcome> {
         log::info!("the guest is loaded from a saved one");
         let (scratch, ram) = (Scratch::new()?, turn.ram()?);
@@ -108,14 +115,11 @@ impl<'a> Starter<'a> {
         boot.shown = shown;
         let number = turn.number;
         let (outcome, loaded) = turn.run_beside(boot, |qemu| saved::load(&saved, qemu, &ram, place.parcel, number))?;
-        self.saved = Some(saved);
-        match loaded {
-            Err(cause) if !outcome.was_stopped => {
-                self.saved = None;
-                Err(explained(cause, &outcome))
-            }
-            _ => Ok(outcome),
+        if !outcome.was_stopped && !outcome.is_awake {
+            return Err(explained(loaded.err().unwrap_or(anyhow!(Gone)), &outcome));
         }
+        self.saved = Some(saved);
+        Ok(outcome)
     }
 
     fn save_and_load(&mut self, turn: &Turn, place: &Place, claim: File) -> Result<(Start, Outcome)> {
@@ -123,9 +127,9 @@ impl<'a> Starter<'a> {
         let (scratch, ram, initramfs) = (Scratch::new()?, turn.ram()?, self.guest.image.with_inbox(place.inbox)?);
         let boot = self.guest.boot(&scratch, Purpose::Save { initramfs: &initramfs, ram: &ram })?;
         let (outcome, stopped) = turn.run_beside(boot, saved::stop)?;
-        if outcome.was_stopped || matches!(outcome.ending, Ending::Crashed) {
+        if outcome.was_stopped || matches!(outcome.ending, Ending::Crashed) && outcome.booted.is_none() {
             // A boot with the controllers may not hang.
-            if turn.limits.boot.is_some_and(|limit| turn.limits.start.elapsed() > limit) {
+            if outcome.booted.is_none() && turn.limits.start.get().elapsed() > HANG {
                 place.store.give_up(&place.key, anyhow!("it did not come up to be saved"));
             }
             return Ok((Start::Booted { why: "it ended before it could be saved".into() }, outcome));
@@ -145,6 +149,7 @@ impl<'a> Starter<'a> {
             draft.write(in_memory()?)
         })?;
         drop((claim, ram, initramfs));
+        outcome.booted.inspect(|booted| turn.limits.excuse(*booted));
         Ok((Start::Saved, self.load(turn, place, saved, stopped.console.len())?))
     }
 }
@@ -156,6 +161,9 @@ impl<'a> Turn<'a> {
         ensure!(!guest.is_cold, "--cold asks for that");
         ensure!(guest.debugger.is_none(), "gdb is to see it from its first instruction");
         ensure!(guest.machine.qemu_arg.is_empty(), "what --qemu-arg does to a saved guest cannot be known");
+        if let Some(word) = command_line::needs_firmware(guest.append) {
+            bail!("with {word}, only the firmware may know how to set the controllers up");
+        }
         let parcel = image.parcel.as_deref();
         let (parcel, inbox) =
             parcel.zip(parcel.and_then(|bytes| inbox::size_for(bytes.len() as u64))).with_context(|| {
@@ -196,6 +204,7 @@ fn explained(cause: Error, outcome: &Outcome) -> Error {
         Ending::NotStarted(ending) if cause.is::<Gone>() => {
             anyhow!("{ending}{}", outcome.qemu.lines().last().map(|line| format!(": {line}")).unwrap_or_default())
         }
+        Ending::Crashed if cause.is::<Gone>() => anyhow!("its kernel crashed"),
         _ => cause,
     }
 }

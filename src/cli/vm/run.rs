@@ -137,12 +137,12 @@ impl Run<'_> {
             if let Some(Debugger { path, .. }) = debugger {
                 (self.say)(&format!("nvreach: waiting for gdb: target remote {}", path.display()));
             }
-            vm.timeout.map(|timeout| self.patience.deadline.get_or_init(|| Instant::now() + timeout));
+            vm.timeout.inspect(|timeout| self.patience.begin(*timeout));
             let usual = debugger.is_none().then(|| BOOT_TIMEOUT.max(vm.timeout.unwrap_or_default()));
             let waiting = RefCell::default();
             let limits = Limits {
                 boot: vm.boot_timeout.or(usual),
-                start: Instant::now(),
+                start: Instant::now().into(),
                 patience: self.patience,
                 servers: &vm.connect,
                 has_lost_power: &|| watch.seen().0 != cuts,

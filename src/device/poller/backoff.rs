@@ -7,6 +7,8 @@ pub struct Backoff {
 }
 
 impl Backoff {
+    /// A client that polls sends its next command sooner than this.
+    const KEEP_CORE: Duration = Duration::from_micros(5);
     /// Long enough to span the pause between two commands of a guest or its firmware under software emulation.
     pub const SPIN: Duration = Duration::from_millis(1);
     /// The longest that a mapped doorbell goes unread. Waking costs up to 75 microseconds in a
@@ -19,6 +21,15 @@ impl Backoff {
 
     pub fn worked(&mut self, now: Instant) {
         self.last_work = now;
+    }
+
+    /// Between two looks that have found nothing. On a busy host, QEMU may need this core to pass our interrupt on.
+    pub fn pause(&self, now: Instant) {
+        if now.saturating_duration_since(self.last_work) < Self::KEEP_CORE {
+            std::hint::spin_loop();
+        } else {
+            std::thread::yield_now();
+        }
     }
 
     /// None while it is too early to sleep. Naps grow with the idle time, so that the delay

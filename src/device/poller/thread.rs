@@ -91,7 +91,7 @@ impl Poller {
                 now = Instant::now();
                 next_sweep = now;
             } else {
-                std::hint::spin_loop();
+                backoff.pause(now);
             }
         }
     }

@@ -115,6 +115,8 @@ fn where_it_cannot_serve_the_log_says_why() {
         (&["--qemu-arg=-S"], "--qemu-arg"),
         (&["--add", &large, "--memory", "4G"], "up to 256 MiB of added files"),
         (&["--memory", "416M"], "--memory"),
+        (&["--append", "quiet pci=nomsi,noacpi"], "with pci=nomsi,noacpi,"),
+        (&["--append", "mem=520M"], "with mem=520M,"),
     ] {
         let [line] = begins(cache.vm(options, "true").env("RUST_LOG", "nvreach::vm::start=info"));
         assert!(line.starts_with("the guest boots: ") && line.contains(why), "{line}");
@@ -122,11 +124,24 @@ fn where_it_cannot_serve_the_log_says_why() {
     assert!(begins::<2>(&mut cache.vm(&["--gdb", &socket], "true"))[1].contains("gdb is to see it"));
 }
 
+/// The job's files fit beside the guest's own, but not beside the inbox too.
+#[test]
+fn a_loaded_guest_that_cannot_take_its_job_gives_way_to_a_boot() {
+    fetched("x86_64", "backports");
+    let (cache, file) = (Cache::new(), tempfile::NamedTempFile::new().unwrap());
+    file.as_file().set_len(100 << 20).unwrap();
+    let (path, small) = (file.path().to_str().unwrap(), "initramfs_options=size=300M");
+    let options = ["--kernel", "backports", "--memory", "2G", "--add", path, "--append", small];
+    assert_eq!(begins(&mut cache.vm(&options, "true")), [NEW]);
+    let (_, log) = run(&mut cache.vm(&options, "present 30"));
+    assert!(log[..2] == [SAVING, LOADED] && log[2].ends_with("it has no room for the job's files"), "{log:?}");
+}
+
 /// The guest finds out, after a boot. The next run is spared that.
 #[test]
 fn a_guest_that_could_not_renew_its_random_numbers_is_not_saved() {
+    ["qemu", "stable", "busybox", "programs"].map(|part| fetched("aarch64", part));
     let cache = Cache::new();
-    fetched("aarch64", "stable");
     let vm = || cache.vm(&["--arch", "aarch64", "--append", "nohibernate"], "present 30");
     assert_eq!(begins(&mut vm()), [NEW]);
     let (_, log) = run(&mut vm());
