@@ -22,8 +22,8 @@ fn unusual(options: &[&str], confirmation: &str) {
 
 #[test]
 fn virtual_iommu() {
-    let options = ["--cold", "--iommu", "--append", "iommu.strict=1"];
-    unusual(&options, "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type");
+    let options = ["--iommu", "--append", "iommu.strict=1"];
+    saved::loaded(vm_doing_io(&options, "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type"));
 }
 
 /// Some dozens are called for. A line that is left up brings tens of thousands.
@@ -36,7 +36,7 @@ fn pin_interrupts() {
 
 #[test]
 fn pin_interrupts_with_shadow_doorbells() {
-    unusual(&["--cold", "--append", "pci=nomsi", "--doorbells", "trapped"], FEW_PIN_INTERRUPTS);
+    unusual(&["--append", "pci=nomsi", "--doorbells", "trapped"], FEW_PIN_INTERRUPTS);
 }
 
 #[test]

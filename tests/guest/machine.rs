@@ -11,13 +11,17 @@ use std::os::unix::net::UnixStream;
 fn behind_a_port_and_an_iommu_the_controller_goes_and_comes_back_with_its_data_and_its_rule() {
     let script = r#"
         pci=$(realpath /sys/class/nvme/nvme0/device); port=$(basename "${pci%/*}")
+        lspci -v | grep -q 'Memory at [0-9a-f]* .*size=256M'
         grep -q DMA "$pci/iommu_group/type"; logged "$port: pciehp: Slot #1"
         echo kept | nvreach write /dev/nvme0 30
         echo 1 >"$pci/remove"; absent 30
         echo 1 >/sys/bus/pci/rescan; for nsid in 10 11 30; do eventually present $nsid; done
         { verify 30 --size=1m --offset=1m; copy 30 10; refused 0x4188 copy 10 11; } >/dev/null
         dd if="$(nvme-node 10)" bs=4096 skip=1 count=1 iflag=direct | head -n 1"#;
-    assert_eq!(passes(&mut shell(&["--hotplug", "--iommu"], script)), "kept\n");
+    // The port's window must fit a buffer that a saved guest has never seen.
+    let topology = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&topology, common::basic_with("controller_memory_buffer = '256MiB'")).unwrap();
+    assert_eq!(saved::loaded(shell(&[topology.path().to_str().unwrap(), "--hotplug", "--iommu"], script)), "kept\n");
 }
 
 #[test]
@@ -33,7 +37,8 @@ fn every_one_of_many_controllers_has_a_slot_of_its_own_beside_many_shares() {
         command.arg("--share").arg(share);
     }
     let script = "ls /sys/class/nvme | wc -l; ls /sys/bus/pci/slots | wc -l; grep -c virtiofs /proc/mounts";
-    assert_eq!(passes(command.args(["--", "sh", "-c", script])), "18\n18\n9\n");
+    command.args(["--", "sh", "-c", script]);
+    assert_eq!(saved::loaded(command), "18\n18\n9\n");
 }
 
 /// One exchange of gdb's remote protocol.

@@ -34,6 +34,8 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 use std::sync::Once;
 
 const ROOT: &str = env!("CARGO_MANIFEST_DIR");
+/// So that no machine of the tests has to be saved twice.
+const ROOM_FOR_ALL: (&str, &str) = ("NVREACH_SAVED_LIMIT", "6GiB");
 
 /// The path that `nvreach fetch` prints for a part.
 fn fetched(arch: &str, part: &str) -> PathBuf {
@@ -88,7 +90,7 @@ fn bare_vm(options: &[&str]) -> Command {
     static FETCH: Once = Once::new();
     FETCH.call_once(|| drop(passes(nvreach().arg("fetch"))));
     let mut command = nvreach();
-    command.current_dir(ROOT).args(["vm", "--timeout", "900"]).args(options);
+    command.envs([ROOM_FOR_ALL]).current_dir(ROOT).args(["vm", "--timeout", "900"]).args(options);
     command
 }
 

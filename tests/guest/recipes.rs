@@ -14,7 +14,7 @@ fn with_tools(program: impl AsRef<std::ffi::OsStr>, folders: &[&Path]) -> Comman
     let (ours, machine) = ([nvreach].into_iter().chain(folders.iter().copied()), std::env::var_os("PATH").unwrap());
     let path = std::env::join_paths(ours.map(PathBuf::from).chain(std::env::split_paths(&machine))).unwrap();
     let mut command = Command::new(program);
-    command.env("PATH", path).stdin(Stdio::null());
+    command.env("PATH", path).envs([ROOM_FOR_ALL]).stdin(Stdio::null());
     command
 }
 

@@ -10,12 +10,14 @@ fn suite(kernel: &str, options: &[&str], name: &str, cases: usize) {
 #[track_caller]
 fn suite_with(kernel: &str, options: &[&str], name: &str, arguments: &[&str], cases: usize) {
     let script = format!("guest-tests/{name}.sh");
-    count_cases(vm(options).args(["--kernel", kernel, "--", "sh", &script]).args(arguments), cases);
+    let mut command = vm(options);
+    command.args(["--kernel", kernel, "--", "sh", &script]).args(arguments);
+    count_cases(command, cases);
 }
 
 #[track_caller]
-fn count_cases(command: &mut Command, cases: usize) {
-    let out = passes(command);
+fn count_cases(command: Command, cases: usize) {
+    let out = saved::loaded(command);
     assert_eq!(out.lines().filter(|it| it.starts_with("ok ")).count(), cases, "{out}");
 }
 
@@ -25,7 +27,7 @@ fn changes_after_modules(kernel: &str) {
         "{}; mount -t btrfs /dev/nullb0 /tmp || grep -w btrfs /proc/filesystems; dmesg -c; sh guest-tests/changes.sh",
         kernels::HAS_MODULES
     );
-    count_cases(&mut shell(&["--kernel", kernel], &script), 6);
+    count_cases(shell(&["--kernel", kernel], &script), 6);
 }
 
 macro_rules! on_kernel {

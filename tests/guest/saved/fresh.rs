@@ -27,7 +27,7 @@ fn it_has_the_time_and_random_numbers_of_its_own() {
 }
 
 #[test]
-fn nothing_of_a_run_stays_in_the_saved_guest() {
+fn nothing_of_a_run_stays_in_the_saved_guest_which_also_serves_after_a_power_cut() {
     let (cache, dir) = (Cache::new(), tempfile::tempdir().unwrap());
     let [file, topology] = ["secret", "secret.toml"].map(|name| dir.path().join(name).display().to_string());
     fs::write(&file, SECRET).unwrap();
@@ -42,6 +42,20 @@ fn nothing_of_a_run_stays_in_the_saved_guest() {
     assert_eq!(memchr::memmem::find(&fs::read(saved).unwrap(), SECRET.as_bytes()), None);
     let mode = |path: &Path| path.metadata().unwrap().permissions().mode() & 0o777;
     assert_eq!((mode(saved), mode(&cache.folder())), (0o600, 0o700));
+
+    // A run keeps the guest that it has, even if its file goes.
+    let script = r#"[ ! -e /left ]; touch /left; echo $NVREACH_BOOT; rm -f "$(cat folder)"/*; [ $NVREACH_BOOT = 3 ] || ctl power-cut"#;
+    let note = dir.path().join("folder");
+    fs::write(&note, cache.folder().to_str().unwrap()).unwrap();
+    let options = ["--add", note.to_str().unwrap(), "--share", cache.0.path().to_str().unwrap()];
+    assert_eq!(run(&mut cache.vm(&options, script)), ("1\n2\n3\n".into(), vec![LOADED.into(); 3]));
+    assert!(cache.guests().is_empty());
+}
+
+/// Each of the other flags is in a test of its own that insists on a loaded guest.
+#[test]
+fn it_serves_with_the_hosts_root() {
+    loaded(shell(&["--host-root"], &format!("[ -f '{ROOT}/Cargo.toml' ]; copy 30 10; refused 0x4188 copy 10 11")));
 }
 
 const LOOK: &str = r#"
@@ -74,35 +88,6 @@ fn a_job_and_a_driver_see_the_same_as_after_a_boot() {
     let console = fs::read_to_string(format!("{results}/console.txt")).unwrap();
     assert!(console.matches("] Linux version ").count() == 1 && console.contains("nvme nvme0: 1/0/0"), "{console}");
     assert!(result(&results)["start"]["how"] != "booted" && result(&results)["kernel"]["version"].is_string());
-}
-
-/// Other tests do more with each. This one shows that they do not all boot.
-#[test]
-fn it_serves_every_kind_of_machine() {
-    let script = "verify 30 --size=64k >/dev/null; refused 0x4188 copy 10 11";
-    let dir = tempfile::tempdir().unwrap();
-    let topology = dir.path().join("large.toml").display().to_string();
-    fs::write(&topology, common::basic_with("controller_memory_buffer = '256MiB'")).unwrap();
-    for (options, more) in [
-        (&[&topology, "--hotplug", "--iommu"][..], "lspci -v | grep 'Memory at [0-9a-f]* .*size=256M'"),
-        (&["--iommu"], "grep DMA /sys/class/nvme/nvme0/device/iommu_group/type"),
-        (&["--cpus", "2"], "logged 'nvme0: 2/0/0'"),
-        (&["--share", "docs"], &format!("[ -f '{ROOT}/docs/guests.md' ]")),
-        (&["--host-root"], &format!("[ -f '{ROOT}/Cargo.toml' ]")),
-    ] {
-        loaded(shell(options, &format!("{script}; {more}")));
-    }
-}
-
-#[test]
-fn it_serves_after_a_power_cut_even_if_its_file_has_gone() {
-    let cache = Cache::new();
-    let script = format!(
-        "echo $NVREACH_BOOT; rm -f '{}'/*; [ $NVREACH_BOOT = 3 ] || ctl power-cut",
-        cache.folder().display().to_string().replace('\'', r"'\''")
-    );
-    let (out, log) = run(&mut cache.vm(&["--share", cache.0.path().to_str().unwrap()], &script));
-    assert_eq!((out.as_str(), log), ("1\n2\n3\n", [SAVING, LOADED, LOADED, LOADED].map(String::from).into()));
 }
 
 #[test]
@@ -140,7 +125,7 @@ fn a_loaded_guest_that_cannot_take_its_job_gives_way_to_a_boot() {
 /// The guest finds out, after a boot. The next run is spared that.
 #[test]
 fn a_guest_that_could_not_renew_its_random_numbers_is_not_saved() {
-    ["qemu", "stable", "busybox", "programs"].map(|part| fetched("aarch64", part));
+    passes(nvreach().args(["fetch", "--arch", "aarch64", "qemu", "stable", "busybox", "programs"]));
     let cache = Cache::new();
     let vm = || cache.vm(&["--arch", "aarch64", "--append", "nohibernate"], "present 30");
     assert_eq!(begins(&mut vm()), [NEW]);

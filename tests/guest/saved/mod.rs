@@ -10,6 +10,7 @@ use std::os::unix::fs::symlink;
 
 const LOADED: &str = "the guest is loaded from a saved one";
 const SAVING: &str = "the guest boots without its devices, to be saved";
+const BUSY: &str = "the guest boots: another run is saving it";
 const NEW: &str = "the guest boots: it is new, and will be saved when it is used again";
 
 /// A cache that has our parts, and saved guests of its own.
@@ -77,18 +78,23 @@ fn begins<const N: usize>(command: &mut Command) -> [String; N] {
     log.try_into().unwrap()
 }
 
-/// Runs it in the common cache until a saved guest serves, which another test may be saving. Gives its output.
+/// Runs it to its end on a saved guest of the common cache, and gives its output. A run that would boot instead is ended.
 #[track_caller]
 pub fn loaded(mut command: Command) -> String {
-    command.env("RUST_LOG", "nvreach::vm=info");
-    // That spares a new guest its first boot.
-    begins::<1>(&mut command);
-    for _ in 0..20 {
-        let (out, log) = run(&mut command);
-        if log.last().is_some_and(|line| line == LOADED) {
-            return out;
+    command.env("RUST_LOG", "nvreach::vm=info").stderr(Stdio::piped());
+    for _ in 0..1000 {
+        let mut guest = Running::start(&mut command);
+        let mut lines = BufReader::new(guest.child.stderr.take().unwrap()).lines().map(Result::unwrap);
+        let first = lines.find_map(|line| message(&line).map(String::from)).expect("it has ended before a start");
+        if first == NEW || first == BUSY {
+            drop(guest);
+            std::thread::sleep(std::time::Duration::from_millis(if first == BUSY { 500 } else { 0 }));
+            continue;
         }
-        assert!(log == ["the guest boots: another run is saving it"], "{log:?}");
+        let log = std::thread::spawn(move || lines.fold(first, |log, line| log + "\n" + &line));
+        let (out, log) = (std::io::read_to_string(&mut guest.lines).unwrap(), log.join().unwrap());
+        assert!(guest.status() == Some(0) && log.contains(LOADED) && !log.contains("the guest boots:"), "{out}\n{log}");
+        return out;
     }
     panic!("it was never loaded");
 }

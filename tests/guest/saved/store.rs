@@ -3,20 +3,34 @@
 use super::*;
 use rustix::process::Signal;
 use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::time::{Duration, UNIX_EPOCH};
+
+const LIMIT: &str = "NVREACH_SAVED_LIMIT";
 
 #[test]
-fn a_damaged_file_is_never_loaded_and_runs_side_by_side_save_one_guest() {
+fn one_run_saves_within_the_limit_many_load_and_a_damaged_file_is_never_loaded() {
     let cache = Cache::new();
     let vm = || cache.vm(&[], "present 30");
     // A run that is killed leaves no claim, and what it may have written is cleared away.
     let mut first = Running::start(vm().stderr(Stdio::piped()));
     assert!(BufReader::new(first.child.stderr.take().unwrap()).lines().any(|line| line.unwrap().contains(SAVING)));
-    assert_eq!(begins(&mut vm()), ["the guest boots: another run is saving it"]);
+    assert_eq!(begins(&mut vm()), [BUSY]);
     signal(first.child.id(), Signal::KILL);
     first.status();
     fs::write(cache.folder().join("part"), "half a guest").unwrap();
     fs::write(cache.folder().join("00000000-before-the-host-booted.guest"), "old").unwrap();
-    assert_eq!(run(&mut vm()).1, [SAVING, LOADED]);
+
+    // Of two that are named as this boot's guests are, the one that has gone unused longest makes room.
+    let mut files = fs::read_dir(cache.folder()).unwrap().map(|entry| entry.unwrap().path());
+    let note = files.find(|file| file.extension().is_some_and(|kind| kind == "note")).unwrap();
+    let [_, recent] = [1, 2].map(|day| {
+        let path = note.with_extension(format!("{day}.guest"));
+        let file = fs::File::create(&path).unwrap();
+        file.set_len(300 << 20).unwrap();
+        file.set_modified(UNIX_EPOCH + Duration::from_secs(day * 86_400)).map(|()| path).unwrap()
+    });
+    assert_eq!(run(vm().env(LIMIT, "700M")).1, [SAVING, LOADED]);
+    fs::remove_file(recent).unwrap();
     let [saved] = &cache.guests()[..] else { panic!("{:?}", cache.guests()) };
 
     std::thread::scope(|scope| {
@@ -43,30 +57,6 @@ fn a_damaged_file_is_never_loaded_and_runs_side_by_side_save_one_guest() {
 }
 
 #[test]
-fn the_guest_that_has_gone_unused_longest_makes_room() {
-    let cache = Cache::new();
-    let vm = |limit: &str| {
-        let mut command = cache.vm(&[], "true");
-        command.env("NVREACH_SAVED_LIMIT", limit);
-        command
-    };
-    assert_eq!(begins(&mut vm("0")), ["the guest boots: NVREACH_SAVED_LIMIT is 0"]);
-    assert!(begins::<1>(&mut vm("much"))[0].contains("WARN ] NVREACH_SAVED_LIMIT: "));
-    assert!(begins::<1>(&mut vm("100M"))[0].ends_with("which is over NVREACH_SAVED_LIMIT"));
-
-    // They are named as guests of this boot of the host's are.
-    let note = fs::read_dir(cache.folder()).unwrap().next().unwrap().unwrap().path();
-    let [old, recent] = [(1, "old"), (2, "recent")].map(|(day, name)| {
-        let path = note.with_extension(format!("{name}.guest"));
-        let file = fs::File::create(&path).unwrap();
-        file.set_len(300 << 20).unwrap();
-        file.set_modified(std::time::UNIX_EPOCH + std::time::Duration::from_secs(day * 86_400)).map(|()| path).unwrap()
-    });
-    assert_eq!(run(&mut vm("700M")).1, [SAVING, LOADED]);
-    assert!(!old.exists() && recent.exists() && cache.guests().len() == 2);
-}
-
-#[test]
 fn a_cache_that_cannot_be_written_or_trusted_costs_only_a_boot() {
     let cache = Cache::new();
     let vm = || cache.vm(&[], "present 30");
@@ -83,7 +73,10 @@ fn a_cache_that_cannot_be_written_or_trusted_costs_only_a_boot() {
     let (_, log) = run(&mut after(&format!("{}; {fill}", small("600M")), &vm()));
     assert!(log.len() == 3 && log[1].contains("is not kept: No space left") && log[2] == LOADED, "{log:?}");
 
-    fs::create_dir_all(cache.folder()).unwrap();
+    assert_eq!(begins(vm().env(LIMIT, "0")), ["the guest boots: NVREACH_SAVED_LIMIT is 0"]);
+    assert!(begins::<1>(vm().env(LIMIT, "much"))[0].contains("WARN ] NVREACH_SAVED_LIMIT: "));
+    fs::remove_dir_all(cache.folder()).unwrap();
+    assert!(begins::<1>(vm().env(LIMIT, "100M"))[0].ends_with("which is over NVREACH_SAVED_LIMIT"));
     fs::set_permissions(cache.folder(), PermissionsExt::from_mode(0o755)).unwrap();
     assert!(begins::<1>(&mut vm())[0].ends_with("is not yours alone"));
 }
