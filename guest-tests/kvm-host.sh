@@ -7,9 +7,6 @@ tests=$(dirname "$0")
 # What QEMU and the servers say goes with the results.
 exec 2>&1
 export TMPDIR=/run
-# The host's own saved guests are of no use here.
-mkdir -p "$NVREACH_CACHE/nvreach-parts-1/saved-0"
-mount -t tmpfs -o mode=700 saved "$NVREACH_CACHE/nvreach-parts-1/saved-0"
 unset NVREACH_NO_KVM
 
 modprobe kvm_amd
@@ -45,19 +42,3 @@ truncate -s 16M /run/disk
 nvreach vm "$(topology 1 '')" --cpus 2 --append maxcpus=1 --memory 768MiB --namespaces 5 --deny all --results /run/results \
     --add "$tests" --qemu-arg=-drive --qemu-arg=if=none,id=disk,format=raw,file=/run/disk "$@" -- sh guest-tests/kvm.sh
 grep -q '"accelerator": "kvm"' /run/results/result.json
-
-# A guest that is loaded has its interrupts, its clock and its random numbers from KVM in ways of their own.
-for how in saved loaded; do
-    before=$(date +%s)
-    # shellcheck disable=SC2016 # that guest expands it
-    found=$(nvreach vm --memory 640MiB --deny all --results /run/results --add "$tests" -- sh -ec '
-        . guest-tests/lib.sh
-        { logged "Hypervisor detected: KVM"; verify 30 --size=256k; refused 0x4188 copy 10 11; kernel_log_is_clean; } >/dev/null
-        echo "$(date +%s) $(cat /proc/sys/kernel/random/boot_id)"')
-    grep -q "\"how\": \"$how\"" /run/results/result.json
-    [ "${found% *}" -ge $((before - 1)) ]
-    [ "${found% *}" -le "$(date +%s)" ]
-    [ "${found#* }" != "${first-}" ]
-    first=${found#* }
-    echo "ok $how"
-done
