@@ -61,7 +61,7 @@ pub fn first() {
 pub fn machines() {
     let share = tempfile::tempdir().unwrap();
     let share = format!("--share {}", share.path().display());
-    for machine in ["--kernel backports", "--arch aarch64", "--cpus 2", "--hotplug --iommu", &share, "--host-root"] {
+    for machine in ["--hotplug --iommu", &share, "--host-root", "--kernel backports", "--arch aarch64", "--cpus 2"] {
         let options: Vec<&str> = machine.split(' ').collect();
         vm(&options);
         let name = format!("vm {machine} -- true, against --cold");

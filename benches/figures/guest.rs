@@ -69,17 +69,29 @@ fn compare_fio(format: Format, jobs: &[(&str, &str)]) {
 const READS: &str = "--rw=randread --bs=4k --iodepth=32";
 const WRITES: &str = "--rw=randwrite --bs=4k --iodepth=32";
 
+fn random_reads(engine: &str) {
+    let jobs = [("4k", 1), ("4k", 32), ("128k", 8)].map(|(size, depth)| {
+        let options = format!("--rw=randread --bs={size} --iodepth={depth} --ioengine={engine}");
+        (format!("{size} at depth {depth} by {engine}"), options)
+    });
+    compare_fio(Format::default(), &jobs.each_ref().map(|(name, options)| (&**name, &**options)));
+}
+
 pub fn fio() {
-    let jobs = [
-        ("4k at depth 1", "--rw=randread --bs=4k --iodepth=1"),
-        ("4k at depth 32", READS),
-        ("128k at depth 8", "--rw=randread --bs=128k --iodepth=8"),
-    ];
-    for engine in ["io_uring", "libaio"] {
-        let jobs =
-            jobs.map(|(name, options)| (format!("{name} by {engine}"), format!("{options} --ioengine={engine}")));
-        compare_fio(Format::default(), &jobs.each_ref().map(|(name, options)| (&**name, &**options)));
-    }
+    random_reads("io_uring");
+    random_reads("libaio");
+}
+
+/// Other work takes every core but one, as on a CI runner.
+pub fn fio_busy() {
+    let (sender, receiver) = crossbeam_channel::bounded::<()>(0);
+    std::thread::scope(move |scope| {
+        let _ends_them = sender;
+        for receiver in vec![receiver; std::thread::available_parallelism().unwrap().get() - 1] {
+            scope.spawn(move || while receiver.try_recv() == Err(crossbeam_channel::TryRecvError::Empty) {});
+        }
+        random_reads("io_uring");
+    });
 }
 
 /// Linux makes and checks the protection information, and has the device check it too.

@@ -47,6 +47,7 @@ fn main() {
         ("growth", growth::run),
         ("compute", compute::run),
         ("fio", guest::fio),
+        ("fio-busy", guest::fio_busy),
         ("fio-protected", guest::fio_protected),
         ("fio-zoned", guest::fio_zoned),
         ("guest-copy", guest::copy),

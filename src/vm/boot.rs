@@ -25,6 +25,9 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+/// For so long after a guest has booted to be saved, no time-out ends it.
+const SAVING: Duration = Duration::from_secs(60);
+
 /// One run of a guest. Its *job* is the command that it was booted to run.
 pub struct Boot<'a> {
     pub launch: Command,
@@ -201,7 +204,7 @@ impl<'a> Boot<'a> {
                         ))
                     });
                 let late = never_began.or(limits.patience.is_late().then_some(Ending::TimedOut));
-                let late = late.filter(|_| progress.booted.is_none());
+                let late = late.filter(|_| progress.booted.is_none_or(|booted| booted.elapsed() > SAVING));
                 interrupt
                     .status()
                     .map(Ending::Interrupted)

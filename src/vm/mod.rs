@@ -9,6 +9,7 @@ mod boot;
 mod child;
 mod command_line;
 mod console;
+mod contents;
 mod elf;
 mod ending;
 mod feed;

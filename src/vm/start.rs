@@ -10,7 +10,7 @@ use super::saved::{self, Draft, Key, Saved, Store, inbox};
 use super::scratch::Scratch;
 use crate::util::threads::joined;
 use crate::util::value::show_size;
-use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use anyhow::{Error, Result, anyhow, bail, ensure};
 use serde::Serialize;
 use std::fs::File;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -129,7 +129,9 @@ impl<'a> Starter<'a> {
         let (outcome, stopped) = turn.run_beside(boot, saved::stop)?;
         if outcome.was_stopped || matches!(outcome.ending, Ending::Crashed) && outcome.booted.is_none() {
             // A boot with the controllers may not hang.
-            if outcome.booted.is_none() && turn.limits.start.get().elapsed() > HANG {
+            if matches!(outcome.ending, Ending::NotStarted(_) | Ending::TimedOut)
+                && turn.limits.start.get().elapsed() > HANG
+            {
                 place.store.give_up(&place.key, anyhow!("it did not come up to be saved"));
             }
             return Ok((Start::Booted { why: "it ended before it could be saved".into() }, outcome));
@@ -165,13 +167,10 @@ impl<'a> Turn<'a> {
             bail!("with {word}, only the firmware may know how to set the controllers up");
         }
         let parcel = image.parcel.as_deref();
-        let (parcel, inbox) =
-            parcel.zip(parcel.and_then(|bytes| inbox::size_for(bytes.len() as u64))).with_context(|| {
-                format!(
-                    "a loaded guest takes up to {} of added files, and needs more --memory for them",
-                    show_size(inbox::LARGEST)
-                )
-            })?;
+        let Some((parcel, inbox)) = parcel.zip(parcel.and_then(|bytes| inbox::size_for(bytes.len() as u64))) else {
+            let most = show_size(inbox::LARGEST);
+            bail!("a loaded guest takes up to {most} of added files, and needs more --memory for them");
+        };
         Ok(Place { store: Store::open()?, key: self.guest.key(inbox)?, inbox, parcel })
     }
 

@@ -13,9 +13,7 @@ use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::process::Command;
 use std::thread;
-use std::time::{Duration, Instant};
-
-const READYING: Duration = Duration::from_secs(120);
+use std::time::Duration;
 
 /// One that is about to be started.
 pub struct Qemu<'a> {
@@ -62,15 +60,8 @@ fn migrate(dialogue: &mut Dialogue, command: &str, file: &File) -> Result<()> {
 /// Waits until the guest asks to be saved, and ends QEMU.
 pub fn stop(qemu: &Qemu) -> Result<Stopped> {
     let (mut dialogue, identity) = qemu.open()?;
-    let mut booted = None;
-    loop {
-        let report = fs::read_to_string(qemu.scratch.path("report"))?;
-        if report.ends_with(&format!("{}\r\n", waking::REQUEST)) {
-            break;
-        }
-        // The run's own limits end with the guest's first word.
-        let is_stuck = !report.is_empty() && booted.get_or_insert_with(Instant::now).elapsed() > READYING;
-        ensure!(!is_stuck, "it has booted, but has not got ready in {READYING:?}");
+    let request = format!("{}\r\n", waking::REQUEST);
+    while !fs::read(qemu.scratch.path("report"))?.ends_with(request.as_bytes()) {
         dialogue.ask("query-status", json!({}))?;
         thread::sleep(Duration::from_millis(20));
     }
